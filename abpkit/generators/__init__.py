@@ -1,0 +1,20 @@
+"""The generators, by the name that a checkpoint stores.
+
+A name is a promise about weights: a changed architecture takes a new name.
+"""
+
+from collections.abc import Callable
+
+from abpkit.generators import fast, paper
+from abpkit.generators.base import Generator
+
+NETWORKS: dict[str, Callable[[tuple[int, ...], int, int], Generator]] = {
+    "object": fast.object_generator,
+    "texture": fast.texture_generator,
+    "sound": fast.sound_generator,
+    "linear": fast.linear_generator,
+    "vector": fast.vector_generator,
+    "paper-object": paper.object_generator,
+    "paper-texture": paper.texture_generator,
+    "paper-sound": paper.sound_generator,
+}

@@ -1,0 +1,83 @@
+"""What a file holds, and what the trainer is allowed to see of it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Example:
+    """One input at its own size, before any resizing.
+
+    name: the file's stem below the data folder, or a row's index.
+    values: [channels, ...], NaN where a value is blank. A table comes whole, as [1, rows, columns].
+    alpha: [1, ...] opacity on [0, 1], if the file has any.
+    """
+
+    name: str
+    values: Tensor
+    alpha: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The observed Y of some examples.
+
+    values: [examples, channels, ...]. Hidden ones are zero.
+    mask: True where observed; shaped like `values`, or with one channel. None if all are.
+    """
+
+    values: Tensor
+    mask: Tensor | None = None
+
+    @classmethod
+    def without(cls, values: Tensor, hidden: Tensor | None = None) -> Self:
+        """Measurements that keep no trace of the `hidden` values, nor of any NaN."""
+        gaps = values.isnan() if hidden is None else values.isnan() | hidden
+        if not gaps.any():
+            return cls(values)
+        if gaps.eq(gaps[:, :1]).all():
+            gaps = gaps[:, :1]
+        return cls(values.masked_fill(gaps, 0), ~gaps)
+
+    @classmethod
+    def join(cls, parts: list["Measurements"]) -> Self:
+        """All the examples of `parts`, in order."""
+        values = torch.cat([part.values for part in parts])
+        if all(part.mask is None for part in parts):
+            return cls(values)
+        masks = [
+            torch.ones_like(part.values[:, :1], dtype=torch.bool)
+            if part.mask is None
+            else part.mask
+            for part in parts
+        ]
+        channels = max(mask.shape[1] for mask in masks)
+        return cls(values, torch.cat([m.expand(-1, channels, *m.shape[2:]) for m in masks]))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Tensor | slice) -> "Measurements":
+        return Measurements(self.values[index], None if self.mask is None else self.mask[index])
+
+    def to(self, device: torch.device | str) -> "Measurements":
+        """The same measurements on another device."""
+        mask = None if self.mask is None else self.mask.to(device)
+        return Measurements(self.values.to(device), mask)
+
+    @property
+    def observed(self) -> Tensor:
+        """The mask, shaped like `values` even if nothing is hidden."""
+        mask = self.values.new_ones((), dtype=torch.bool) if self.mask is None else self.mask
+        return mask.expand(self.values.shape)
+
+    @property
+    def counts(self) -> Tensor:
+        """[examples]: how many values of each are observed."""
+        size = self.values[0].numel()
+        if self.mask is None:
+            return self.values.new_full((len(self),), size)
+        return self.mask.flatten(1).float().mean(1) * size

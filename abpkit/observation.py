@@ -1,0 +1,143 @@
+"""The observation model p(Y | f): a sensor says what is measured, a likelihood how noisily."""
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.component import Component, Layout, per_channel
+from abpkit.measurements import Example, Measurements
+
+
+class Sensor(Component):
+    """What is measured of a signal. This base class sees every value as it is.
+
+    simulates: DATA is clean, and `measure` damages it. Evaluation may then use the originals.
+    reads_measurements: DATA holds measurements rather than signals; see `signal_shape`.
+    """
+
+    simulates: bool = False
+    reads_measurements: bool = False
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """The noiseless measurements of [batch, channels, ...] signals. Must be differentiable.
+
+        Keep them on about the scale of the signal's values, so that `--sigma` keeps its meaning.
+        """
+        return signals
+
+    def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
+        """Turn a batch of DATA, which is NaN where `find_gaps` said so, into measurements."""
+        return Measurements.without(data if self.reads_measurements else self(data))
+
+    def find_gaps(self, example: Example) -> Tensor | None:
+        """Where a real input is missing: bool, shaped like its values or with one channel."""
+        return None
+
+    def signal_shape(self, size: tuple[int, ...]) -> tuple[int, ...]:
+        """With `reads_measurements`: a signal's (channels, *size), given the size asked for."""
+        raise NotImplementedError
+
+    @property
+    def direct(self) -> bool:
+        """Whether the measurements are the signal's own values."""
+        return type(self).forward is Sensor.forward
+
+    @property
+    def finds_gaps(self) -> bool:
+        """Whether inputs may have real gaps."""
+        return type(self).find_gaps is not Sensor.find_gaps
+
+
+class Likelihood(Component):
+    """-log p(Y | prediction). A subclass must supply `energy` and `sample`.
+
+    logits: for discrete data, how many logits f gives for each value. The prediction is then
+        [batch, logits · channels, ...]. At 0, f gives the signal itself.
+    """
+
+    logits: int = 0
+
+    def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:
+        """[batch]: -log p of each example's observed values, up to a constant."""
+        raise NotImplementedError
+
+    def energy_and_gradient(
+        self, prediction: Tensor, measurements: Measurements
+    ) -> tuple[Tensor, Tensor]:
+        """The energy, and its gradient in the prediction. Override it to fuse the two."""
+        with torch.enable_grad():
+            prediction = prediction.detach().requires_grad_()
+            energy = self.energy(prediction, measurements)
+            return energy.detach(), torch.autograd.grad(energy.sum(), prediction)[0]
+
+    def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
+        """Draw Y. `rng` is a CPU generator."""
+        raise NotImplementedError
+
+    def mean(self, prediction: Tensor) -> Tensor:
+        """The expected Y."""
+        return prediction
+
+    def quantise(self, values: Tensor) -> Tensor:
+        """The nearest values that Y can take."""
+        return values
+
+    def fit(self, prediction: Tensor, measurements: Measurements) -> None:
+        """Learn the noise from a minibatch. Called at each learning step under `--learn-sigma`."""
+
+
+class GaussianLikelihood(Likelihood):
+    """‖Y - prediction‖² / 2σ² over the observed values, with one σ a channel.
+
+    A positive `robustness` a makes the cost linear past σ/a (Charbonnier's loss).
+    """
+
+    sigma: Tensor
+    least_sigma: Tensor
+    robustness: float = 0.0
+    LEARNING_RATE = 0.05  # Averages the variance over some 20 minibatches.
+
+    def prepare(self, layout: Layout, rng: torch.Generator) -> None:
+        self.register_buffer("sigma", torch.ones(layout.shape[0]))
+        self.register_buffer("least_sigma", torch.full((layout.shape[0],), 1e-3))
+
+    def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:
+        return self.energy_and_gradient(prediction, measurements)[0]
+
+    def energy_and_gradient(
+        self, prediction: Tensor, measurements: Measurements
+    ) -> tuple[Tensor, Tensor]:
+        return self.kernels.masked_residual(
+            prediction.detach(), measurements.values, measurements.mask, self.sigma, self.robustness
+        )
+
+    def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
+        noise = torch.randn(prediction.shape, generator=rng).to(prediction.device)
+        return prediction + per_channel(self.sigma, prediction) * noise
+
+    def fit(self, prediction: Tensor, measurements: Measurements) -> None:
+        # For each channel, residual · gradient averages 1 at the likeliest σ, whatever the
+        # noise's colour or tails. Scaling σ² by that mean is the EM update.
+        gradient = self.energy_and_gradient(prediction, measurements)[1]
+        others = [0, *range(2, prediction.ndim)]
+        count = measurements.observed.sum(others)
+        excess = ((prediction - measurements.values) * gradient).sum(others) - count
+        growth = 1 + self.LEARNING_RATE * excess / count.clamp(min=1)
+        self.sigma = torch.maximum(self.sigma * growth.sqrt(), self.least_sigma)
+
+
+class Observation(nn.Module):
+    """A sensor and a likelihood, as one `--obs` spec gives them."""
+
+    def __init__(self, sensor: Sensor, likelihood: Likelihood, spec: str) -> None:
+        super().__init__()
+        self.sensor, self.likelihood, self.spec = sensor, likelihood, spec
+
+    def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
+        """Measure all of DATA, a slice at a time to bound the sensor's working memory."""
+        return Measurements.join(
+            [self.sensor.measure(self.likelihood.quantise(part), rng) for part in data.split(256)]
+        )
+
+    def is_complete(self, measurements: Measurements) -> bool:
+        """Whether the measurements are the whole signal, which leaves nothing to recover."""
+        return self.sensor.direct and measurements.mask is None

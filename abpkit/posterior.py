@@ -1,0 +1,57 @@
+"""p(Z | Y, W) for one minibatch: the energy that inference descends and learning lowers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from abpkit.generators.base import Generator
+from abpkit.measurements import Measurements
+from abpkit.observation import Observation
+from abpkit.prior import Neighbours, Prior
+
+
+@dataclass(frozen=True)
+class Point:
+    """Latents, with what one forward and one backward pass say about them."""
+
+    latents: Tensor
+    output: Tensor  # f(Z; W)
+    prediction: Tensor  # What the sensor would measure of it.
+    data_energy: Tensor  # -log p(Y | Z), one an example.
+    data_gradient: Tensor
+    prior_gradient: Tensor | None  # Of log p(Z); None for N(0, I).
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """-log p(Y, Z; W) = -log p(Y | f(Z; W)) - log p(Z), as a function of Z (equation 3)."""
+
+    generator: Generator
+    observation: Observation
+    prior: Prior
+    measurements: Measurements
+    neighbours: Neighbours
+    copies: Sequence[int] | None = None
+
+    def at(self, latents: Tensor, learning: bool = False) -> Point:
+        """Back-propagate to Z. With `learning`, the same pass adds W's gradient to `.grad`."""
+        with torch.enable_grad():
+            leaf = latents.detach().requires_grad_()
+            output = self.generator(leaf, self.copies)
+            prediction = self.observation.sensor(output)
+        energy, residual = self.observation.likelihood.energy_and_gradient(
+            prediction.detach(), self.measurements
+        )
+        # Naming the inputs stops autograd from computing any other gradient.
+        prediction.backward(residual, inputs=[leaf, *(self.generator.parameters() if learning else ())])
+        assert leaf.grad is not None
+        prior_gradient = self.prior.gradient(latents, self.neighbours)
+        return Point(
+            latents, output.detach(), prediction.detach(), energy, leaf.grad, prior_gradient
+        )
+
+    def energy(self, point: Point) -> Tensor:
+        """[batch]: the complete-data energy."""
+        return point.data_energy + self.prior.energy(point.latents, self.neighbours)

@@ -1,0 +1,100 @@
+"""The Langevin update in one launch: data gradient, prior term and Philox noise."""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+BLOCK = 256  # A batch of latents is a few thousand numbers: small blocks spread them over the GPU.
+
+
+@triton.jit
+def _open_uniform(word: tl.tensor) -> tl.tensor:
+    return ((word >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07  # 2**-23
+
+
+@triton.jit
+def _normal(seed: tl.tensor, counter: tl.tensor, key: tl.tensor, position: tl.tensor) -> tl.tensor:
+    zero = tl.zeros_like(position)
+    w0, w1, w2, w3 = tl.philox(
+        seed,
+        (position // 4).to(tl.uint32),
+        key.to(tl.uint32),
+        (zero + counter).to(tl.uint32),
+        ((zero + counter) >> 32).to(tl.uint32),
+    )
+    first_pair = position % 4 < 2
+    radius = tl.sqrt(-2.0 * tl.log(_open_uniform(tl.where(first_pair, w0, w2))))
+    angle = 6.283185307179586 * _open_uniform(tl.where(first_pair, w1, w3))
+    return radius * tl.where(position % 2 == 0, tl.cos(angle), tl.sin(angle))
+
+
+@triton.jit(do_not_specialize=["seed", "counter"])
+def langevin_kernel(
+    out_ptr: tl.tensor,
+    latents_ptr: tl.tensor,
+    data_ptr: tl.tensor,
+    prior_ptr: tl.tensor,
+    step_ptr: tl.tensor,
+    keys_ptr: tl.tensor,
+    total: int,
+    per_example: int,
+    per_channel: int,
+    seed: int,
+    counter: int,
+    temperature: float,
+    max_drift: float,
+    STANDARD_PRIOR: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    offset = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    inside = offset < total
+    z = tl.load(latents_ptr + offset, mask=inside, other=0.0)
+    data = tl.load(data_ptr + offset, mask=inside, other=0.0).to(tl.float32)
+    step = tl.load(step_ptr + offset // per_channel, mask=inside, other=0.0)
+    key = tl.load(keys_ptr + offset // per_example, mask=inside, other=0)
+    if STANDARD_PRIOR:
+        pull = -z
+    else:
+        pull = tl.load(prior_ptr + offset, mask=inside, other=0.0).to(tl.float32)
+    drift = 0.5 * step * (pull - data)
+    # Unlike min and max, comparisons let a NaN through, so that divergence is noticed.
+    drift = tl.where(drift > max_drift, max_drift, tl.where(drift < -max_drift, -max_drift, drift))
+    noise = _normal(seed, counter, key, offset % per_example)
+    tl.store(out_ptr + offset, z + drift + tl.sqrt(temperature * step) * noise, mask=inside)
+
+
+def langevin_update(
+    latents: Tensor,
+    data_gradient: Tensor,
+    prior_gradient: Tensor | None,
+    step: Tensor,
+    keys: Tensor,
+    seed: int,
+    counter: int,
+    temperature: float = 1.0,
+    max_drift: float = math.inf,
+) -> Tensor:
+    """See `abpkit_kernels.langevin.langevin_update`."""
+    latents = latents.contiguous()
+    moved = torch.empty_like(latents)
+    langevin_kernel[(triton.cdiv(latents.numel(), BLOCK),)](
+        moved,
+        latents,
+        data_gradient.contiguous(),
+        latents if prior_gradient is None else prior_gradient.contiguous(),
+        step.contiguous(),
+        keys.contiguous(),
+        latents.numel(),
+        math.prod(latents.shape[1:]),
+        math.prod(latents.shape[2:]),
+        seed,
+        counter,
+        float(temperature),
+        float(max_drift),
+        STANDARD_PRIOR=prior_gradient is None,
+        BLOCK=BLOCK,
+    )
+    return moved
