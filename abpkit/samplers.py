@@ -45,6 +45,8 @@ class Sampler:
     kernels: Kernels = TWINS
     _draws: Iterator[int] = field(default_factory=itertools.count, init=False)
 
+    LARGEST_STEP = math.inf  # The largest default s. Past it, a Metropolis test rejects too much.
+
     def init(self, latents: Tensor) -> State:
         return State(latents)
 
@@ -128,6 +130,8 @@ class Joint(Langevin):
 class Mala(Sampler):
     """Langevin with a Metropolis test, which removes the bias of a finite step."""
 
+    LARGEST_STEP = 0.5
+
     def step(self, state: State) -> tuple[State, Info]:
         start = self._point(state)
         end = self.posterior.at(self.langevin_move(start, self.temperature))
@@ -141,6 +145,7 @@ class Mala(Sampler):
 class Hmc(Sampler):
     """Hamiltonian Monte Carlo, with leapfrog steps of up to the Langevin step's size."""
 
+    LARGEST_STEP = 0.5
     LEAPS = 5
 
     def step(self, state: State) -> tuple[State, Info]:

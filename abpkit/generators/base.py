@@ -59,6 +59,10 @@ class Generator(nn.Module):
         self.origin = self.origin + mean @ self.frame
         self.frame = basis @ self.frame
 
+    def interior(self, latents: Tensor) -> Tensor:
+        """The part of some training-shaped latents that the data has a full say in."""
+        return latents
+
     def to_cells(self, signals: Tensor, copy: int = 0) -> Tensor:
         """[batch, *grid, values]: the piece of each signal that each latent vector stands for."""
         return signals.flatten(1)

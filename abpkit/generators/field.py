@@ -73,6 +73,10 @@ class FieldGenerator(Generator):
             place.copy_(crop(tile, [0] * len(size), place.shape[1:]))
         return output
 
+    def interior(self, latents: Tensor) -> Tensor:
+        size = [max(cells - 2 * self.shifts, 1) for cells in self.grid]
+        return crop_centre(latents, size)
+
     def to_cells(self, signals: Tensor, copy: int = 0) -> Tensor:
         for axis, shift in enumerate(self._shift(copy), start=2):
             length = signals.shape[axis]

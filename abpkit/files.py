@@ -1,0 +1,37 @@
+"""Write a file so that a crash leaves either the old one or the new one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from abpkit.errors import AbpError
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder for results, and check that it can be written to."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AbpError(
+            f"{folder}: cannot make this folder ({error.strerror}). Choose another --out."
+        ) from error
+    if not os.access(folder, os.W_OK):
+        raise AbpError(f"{folder}: no permission to write here. Choose another --out.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft to write. If all goes well, it then takes the place of `path`."""
+    make_folder(path.parent)
+    draft = path.with_name(f".{path.stem}.partial{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise AbpError(
+            f"{path}: cannot write it ({error.strerror or error}). "
+            "Free some space, or choose another --out."
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,106 @@
+"""What every medium provides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from abpkit.errors import AbpError
+from abpkit.measurements import Example
+from abpkit.media.arrays import Array
+from abpkit.observation import Sensor
+from abpkit.settings import Settings
+
+Source = Path | Array
+Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read DATA. For a trained model, `shape` and `facts` are those that it learned."""
+
+    settings: Settings
+    sensor: Sensor
+    shape: tuple[int, ...] | None = None
+    facts: Facts = field(default_factory=dict)
+
+    def find_gaps(self, example: Example, where: object) -> Tensor | None:
+        """Where an input is really missing, shaped like its values. None if it is whole."""
+        blank, gaps = example.values.isnan(), self.sensor.find_gaps(example)
+        if gaps is None and blank.any():
+            raise AbpError(f"{where}: it has missing values. Add --obs masked:nan to fill them.")
+        return None if gaps is None else gaps | blank
+
+
+@dataclass
+class Signals:
+    """DATA at the model's size, and the way back to the inputs' own form.
+
+    values: [examples, channels, ...], NaN where really missing.
+
+    The methods take results at the model's size. Where `observed` is given, they return to the
+    inputs' size and keep every observed value.
+    """
+
+    values: Tensor
+    names: list[str]
+    facts: Facts
+    files: list[Path]
+
+    def restore(self, results: Tensor, observed: Tensor | None) -> Array | list[Array]:
+        """The results as arrays, channels last. Pictures of mixed sizes make a list."""
+        raise NotImplementedError
+
+    def paths(self, folder: Path) -> list[Path]:
+        """The files that `save` writes."""
+        raise NotImplementedError
+
+    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
+        raise NotImplementedError
+
+
+class Medium:
+    """A kind of signal: how it is read, written and shown."""
+
+    noun: str
+    axes: int
+    suffixes: Sequence[str]  # For samples. The first is the default.
+    bounded = False
+    ordered = False
+
+    def read(self, source: Source, request: Request) -> Signals:
+        raise NotImplementedError
+
+    def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
+        """Blank signals, to write the results of DATA that holds only measurements."""
+        raise AbpError(
+            f"--obs {request.settings.obs}: real indirect measurements do not go with "
+            f"--model {request.settings.model}. Use a picture or table model."
+        )
+
+    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
+        """Write one picture, sound, video or table."""
+        raise NotImplementedError
+
+    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        """Show labelled batches of signals, which are NaN where hidden."""
+        raise NotImplementedError
+
+
+def blank(count: int, shape: Sequence[int]) -> Tensor:
+    """Zeros that take no memory."""
+    return torch.zeros(()).expand(count, *shape)
+
+
+def numbered(count: int) -> list[str]:
+    """Names for the rows of an array."""
+    return [str(index).zfill(len(str(count - 1))) for index in range(count)]
+
+
+def describe(source: Source) -> str:
+    """How a message names DATA."""
+    return str(source) if isinstance(source, Path) else "DATA"

@@ -1,0 +1,58 @@
+"""Take a picture to the model's size and back, without mixing hidden and observed pixels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from abpkit.generators.base import crop_centre
+from abpkit.interpolation import push_pull
+
+
+def resize(pictures: Tensor, size: Sequence[int]) -> Tensor:
+    """[batch, channels, *size] on [0, 1], by bicubic interpolation."""
+    if pictures.shape[2:] == tuple(size):
+        return pictures
+    return functional.interpolate(pictures, tuple(size), mode="bicubic", antialias=True).clamp(0, 1)
+
+
+def with_channels(picture: Tensor, channels: int) -> Tensor:
+    """[channels, H, W]: grey from colour, or the reverse."""
+    if len(picture) == channels:
+        return picture
+    return picture.mean(0, keepdim=True).expand(channels, -1, -1)
+
+
+def _window(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
+    """A view of the part of [channels, H, W] that the model sees, as a batch of one."""
+    if fit == "stretch":
+        return picture[None]
+    scale = min(have / want for have, want in zip(picture.shape[1:], size, strict=True))
+    return crop_centre(picture[None], [max(1, round(side * scale)) for side in size])
+
+
+def shrink(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
+    """[channels, *size]. With gaps, a pixel averages the observed ones that it covers, or is NaN."""
+    window = _window(picture, size, fit)
+    observed = ~window.isnan()
+    if observed.all():
+        return resize(window, size)[0]
+    total = functional.adaptive_avg_pool2d(window.nan_to_num(), (size[0], size[1]))
+    return (total / functional.adaptive_avg_pool2d(observed.float(), (size[0], size[1])))[0]
+
+
+def paste(result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
+    """`picture`, with `result` in its own gaps and where the model's `hidden` pixels lie."""
+    size, estimate, gaps = result.shape[1:], torch.zeros_like(picture), picture.isnan()
+    window, covered = _window(estimate, size, fit), torch.zeros_like(gaps)
+    window.copy_(resize(with_channels(result, len(picture))[None], window.shape[2:]))
+    _window(covered, size, fit).fill_(True)
+    if not gaps.any():
+        blocks = hidden.any(0)[None, None].float()
+        blocks = functional.interpolate(blocks, window.shape[2:], mode="nearest-exact")
+        _window(gaps, size, fit).copy_(blocks > 0)
+    # Carrying the difference into the gaps hides their edges.
+    detail = push_pull((picture - estimate)[None], (~gaps & covered)[None])[0]
+    filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
+    return push_pull(filled[None], (covered | ~gaps)[None])[0]

@@ -1,0 +1,57 @@
+"""A moving texture: each frame is an example."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from abpkit.errors import AbpError
+from abpkit.media.arrays import is_array
+from abpkit.media.base import Facts, Request, Signals, Source, describe
+from abpkit.media.folders import find_file
+from abpkit.media.pictures import Pictures, PictureSet
+from abpkit.media.video_files import DEFAULT_FPS, frame_rate, read_frames, write_video
+
+
+@dataclass
+class Clip(PictureSet):
+    """The frames of one file, whose result is one MP4."""
+
+    def paths(self, folder: Path) -> list[Path]:
+        return [folder / f"{self.files[0].stem}.mp4"]
+
+    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
+        frames = (frame for frame, _ in self.finished(results, observed))
+        write_video(frames, self.paths(folder)[0], self.facts["fps"], observed is not None)
+
+
+class Video(Pictures):
+    """A video, an animated picture, a folder of frames or an array of them."""
+
+    noun = "frame"
+    suffixes = (".mp4", ".gif")
+    ordered = True
+
+    def default_size(self, height: int, width: int) -> tuple[int, int]:
+        scale = 64 / (height * width) ** 0.5
+        low, high = self.sides
+        height, width = (min(max(2 * round(n * scale / 2), low), high) for n in (height, width))
+        return height, width
+
+    def read(self, source: Source, request: Request) -> Signals:
+        if isinstance(source, Path) and not source.is_dir() and not is_array(source):
+            path = source if source.is_file() else find_file(source, "videos")
+            fps = frame_rate(path)
+            frames = self.gather(lambda: read_frames(path), [path], request, str(path))
+            signals: Signals = Clip(**vars(frames) | {"facts": {"fps": fps}})
+        else:
+            signals = super().read(source, request)
+        if request.shape is None and len(signals.names) < 3:
+            raise AbpError(
+                f"{describe(source)}: it has fewer than 3 frames. "
+                "Give a video, or use --model texture for a still picture."
+            )
+        return signals
+
+    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
+        write_video(sample, path, facts.get("fps", DEFAULT_FPS))

@@ -1,0 +1,100 @@
+"""The defaults of `--preset fast` and `--preset paper`, for each model."""
+
+from typing import Any
+
+from abpkit.errors import unknown_name
+from abpkit.samplers import SAMPLERS
+from abpkit.settings import Settings
+
+Recipe = dict[str, Any]
+
+_FAST: Recipe = {
+    "sampler": "joint",
+    "sigma": 0.3,
+    "robustness": 3.0,
+    "step_size": 1.0,
+    "temperature": 0.3,
+    "learning_rate": 4e-3,
+    "weight_decay": 0.1,
+    "batch_size": 32,
+    "inference_steps": 60,
+    "averaged_steps": 10,
+}
+_FAST_FIELD: Recipe = _FAST | {
+    "prior": "patches",
+    "robustness": 0.0,
+    "step_size": 0.7,
+    "learning_rate": 2e-3,
+    "batch_size": 1,
+    "copies": 8,
+    "minutes": 2,
+}
+_FAST_TABLE: Recipe = _FAST | {
+    "prior": "gaussian",
+    "sampler": "hmc",
+    "sigma": 0.5,
+    "learn_sigma": True,
+    "robustness": 0.0,
+    "step_size": 0.5,
+    "temperature": 1.0,
+    "learning_rate": 1e-2,
+    "batch_size": 256,
+    "inference_steps": 50,
+    "averaged_steps": 100,
+    "updates": 2000,
+    "minutes": 2,
+}
+_PAPER: Recipe = {
+    "prior": "gaussian",
+    "sampler": "langevin",
+    "sigma": 0.3,
+    "steps": 30,
+    "step_size": 0.3,
+    "learning_rate": 1e-4,
+    "weight_decay": 1e-4,
+    "batch_size": 64,
+    "epochs": 600,
+    "inference_steps": 300,
+    "averaged_steps": 0,
+}
+_PAPER_SHORT: Recipe = _PAPER | {"steps": 10, "step_size": 0.1}
+
+PRESETS: dict[str, dict[str, Recipe]] = {
+    "fast": {
+        "object": _FAST | {"network": "object", "latent_dim": 100, "prior": "mixture", "minutes": 3},
+        "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
+        "sound": _FAST_FIELD | {"network": "sound", "latent_dim": 32, "sigma": 0.05},
+        "dynamic": _FAST
+        | {"network": "object", "latent_dim": 20, "prior": "var", "batch_size": 16, "minutes": 3},
+        "linear": _FAST_TABLE | {"network": "linear", "latent_dim": 10, "weight_decay": 0.0},
+        "vector": _FAST_TABLE | {"network": "vector", "latent_dim": 20},
+    },
+    "paper": {
+        "object": _PAPER | {"network": "paper-object", "latent_dim": 100},
+        "texture": _PAPER_SHORT | {"network": "paper-texture", "latent_dim": 1},
+        "sound": _PAPER_SHORT | {"network": "paper-sound", "latent_dim": 1, "sample_rate": 11025},
+        "dynamic": _PAPER | {"network": "paper-object", "latent_dim": 20, "prior": "var"},
+        "linear": _PAPER_SHORT | {"network": "linear", "latent_dim": 10},
+        "vector": _PAPER_SHORT | {"network": "vector", "latent_dim": 20},
+    },
+}
+NO_BUDGET: Recipe = {"epochs": None, "minutes": None, "updates": None}
+
+
+def choose_settings(given: Recipe) -> Settings:
+    """The preset's settings, overridden by the options that were given."""
+    model, preset = given.get("model", "object"), given.get("preset", "fast")
+    if preset not in PRESETS:
+        raise unknown_name("--preset", preset, PRESETS)
+    if model not in PRESETS[preset]:
+        raise unknown_name("--model", model, PRESETS[preset])
+    recipe = PRESETS[preset][model] | {"model": model, "preset": preset}
+    sampler = given.get("sampler", recipe["sampler"])
+    if sampler not in SAMPLERS:
+        raise unknown_name("--sampler", sampler, SAMPLERS)
+    recipe["step_size"] = min(recipe["step_size"], SAMPLERS[sampler].LARGEST_STEP)
+    if given.keys() & NO_BUDGET.keys():
+        recipe |= NO_BUDGET
+    if "sigma" in given:
+        recipe["learn_sigma"] = False
+    return Settings(**recipe | given)
