@@ -32,8 +32,11 @@ class Sensor(Component):
         """Where a real input is missing: bool, shaped like its values or with one channel."""
         return None
 
-    def signal_shape(self, size: tuple[int, ...]) -> tuple[int, ...]:
-        """With `reads_measurements`: a signal's (channels, *size), given the size asked for."""
+    def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
+        """With `reads_measurements`: a signal's (channels, ...).
+
+        axes: 2 for pictures, 0 for tables. size: the height and width of `--size`, if given.
+        """
         raise NotImplementedError
 
     @property
@@ -80,6 +83,9 @@ class Likelihood(Component):
     def quantise(self, values: Tensor) -> Tensor:
         """The nearest values that Y can take."""
         return values
+
+    def check(self, data: Tensor) -> None:
+        """Raise `AbpError` if DATA, which may hold NaN, is not of this kind at all."""
 
     def fit(self, prediction: Tensor, measurements: Measurements) -> None:
         """Learn the noise from a minibatch. Called at each learning step under `--learn-sigma`."""
@@ -134,6 +140,7 @@ class Observation(nn.Module):
 
     def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
         """Measure all of DATA, a slice at a time to bound the sensor's working memory."""
+        self.likelihood.check(data)
         return Measurements.join(
             [self.sensor.measure(self.likelihood.quantise(part), rng) for part in data.split(256)]
         )
@@ -141,3 +148,8 @@ class Observation(nn.Module):
     def is_complete(self, measurements: Measurements) -> bool:
         """Whether the measurements are the whole signal, which leaves nothing to recover."""
         return self.sensor.direct and measurements.mask is None
+
+    def kept(self, measurements: Measurements) -> Tensor | None:
+        """Which of the signal's values a result must keep, if it has gaps to fill. On the CPU."""
+        has_gaps = measurements.mask is not None or self.sensor.finds_gaps
+        return measurements.observed.cpu() if self.sensor.direct and has_gaps else None

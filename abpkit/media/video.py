@@ -46,6 +46,7 @@ class Video(Pictures):
             signals: Signals = Clip(**vars(frames) | {"facts": {"fps": fps}})
         else:
             signals = super().read(source, request)
+            signals.facts = {"fps": DEFAULT_FPS}
         if request.shape is None and len(signals.names) < 3:
             raise AbpError(
                 f"{describe(source)}: it has fewer than 3 frames. "
@@ -54,4 +55,4 @@ class Video(Pictures):
         return signals
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_video(sample, path, facts.get("fps", DEFAULT_FPS))
+        write_video(sample, path, facts["fps"])

@@ -1,0 +1,50 @@
+"""Train generator networks by alternating back-propagation.
+
+The names here, `abpkit.plugin` and `abpkit.testing` are the public API. All else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from abpkit.errors import AbpError, AbpWarning
+
+if TYPE_CHECKING:
+    from abpkit.api import (
+        Evaluation,
+        Model,
+        Progress,
+        Result,
+        Samples,
+        evaluate,
+        infer,
+        info,
+        load,
+        plugins,
+        synthesize,
+        train,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "AbpError",
+    "AbpWarning",
+    "Evaluation",
+    "Model",
+    "Progress",
+    "Result",
+    "Samples",
+    "evaluate",
+    "infer",
+    "info",
+    "load",
+    "plugins",
+    "synthesize",
+    "train",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Importing torch takes seconds, and `abp --help` does not need it.
+    if name in __all__:
+        return getattr(importlib.import_module("abpkit.api"), name)
+    raise AttributeError(f"module 'abpkit' has no attribute '{name}'")

@@ -1,0 +1,3 @@
+from abpkit.cli import main
+
+main()

@@ -1,0 +1,25 @@
+"""The public functions: one for each command."""
+
+from abpkit.api.inferring import evaluate, infer
+from abpkit.api.inspecting import info, load, plugins
+from abpkit.api.results import Result, Samples
+from abpkit.api.synthesizing import synthesize
+from abpkit.api.training import train
+from abpkit.evaluation import Evaluation
+from abpkit.model import Model
+from abpkit.progress import Progress
+
+__all__ = [
+    "Evaluation",
+    "Model",
+    "Progress",
+    "Result",
+    "Samples",
+    "evaluate",
+    "infer",
+    "info",
+    "load",
+    "plugins",
+    "synthesize",
+    "train",
+]

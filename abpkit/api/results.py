@@ -1,0 +1,47 @@
+"""What the public functions return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from abpkit.evaluation import Evaluation
+from abpkit.media.arrays import Array
+from abpkit.model import Model
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `train` or `infer` made of DATA.
+
+    names, latents: one for each example. paths: the files and folders written.
+    """
+
+    model: Model = field(repr=False)
+    names: list[str] = field(repr=False)
+    latents: Array = field(repr=False)
+    evaluation: Evaluation
+    paths: list[Path]
+    _restore: Callable[[], Array | list[Array]] = field(repr=False)
+
+    @cached_property
+    def recovered(self) -> Array | list[Array]:
+        """DATA with its gaps filled, or f(Z) if it had none.
+
+        Pictures and frames are [count, height, width, channels] on [0, 1], or a list if their
+        sizes differ. A sound is [samples, channels], and a table [rows, columns].
+        """
+        return self._restore()
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What `synthesize` made.
+
+    values: [count, height, width, channels] on [0, 1] for pictures, [count, frames, height,
+        width, channels] for videos, [count, samples, channels] for sounds, and [count, columns]
+        for tables. paths: the files written.
+    """
+
+    values: Array = field(repr=False)
+    paths: list[Path]

@@ -1,0 +1,203 @@
+"""`synthesize`: choose the latents that the options ask for, and write what they make."""
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from abpkit import synthesis
+from abpkit.api.inferring import infer
+from abpkit.api.inspecting import Checkpoint, load
+from abpkit.api.results import Samples
+from abpkit.errors import AbpError
+from abpkit.files import make_folder
+from abpkit.media import resizing, sheets, sound
+from abpkit.media.base import numbered
+from abpkit.model import Model
+from abpkit.randomness import stream
+from abpkit.settings import Size, check_ranges, flag, parse_size
+
+log = logging.getLogger("abpkit")
+MAX_VALUES = 2**30
+_OPTIONS = {
+    "object": {"size", "grid", "interpolate"},
+    "texture": {"size", "tileable"},
+    "sound": {"seconds", "tileable"},
+    "dynamic": {"size", "frames", "seconds"},
+}
+
+
+@dataclass(frozen=True)
+class _Order:
+    """What was asked for."""
+
+    count: int | None
+    size: tuple[int, int] | None
+    seconds: float | None
+    frames: int | None
+    grid: int | None
+    interpolate: Sequence[str | int | os.PathLike[str]]
+    tileable: bool
+
+
+@torch.no_grad()
+def synthesize(
+    checkpoint: Checkpoint,
+    *,
+    count: int | None = None,
+    size: Size | None = None,
+    seconds: float | None = None,
+    frames: int | None = None,
+    grid: int | None = None,
+    interpolate: Sequence[str | int | os.PathLike[str]] = (),
+    tileable: bool = False,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    device: str = "auto",
+) -> Samples:
+    """Make new signals. The arguments are the options of `abp synthesize`.
+
+    `out` is a file, whose extension gives the format, or a folder, which gets a file a sample.
+    Without it, nothing is written.
+    """
+    check_ranges(count=count, seconds=seconds, frames=frames, grid=grid, seed=seed)
+    order = _Order(count, parse_size(size), seconds, frames, grid, interpolate, tileable)
+    model = load(checkpoint, device=device)
+    kind, medium, rng = model.settings.model, model.medium, stream(seed, "synthesis")
+    for name, value in vars(order).items():
+        if value and name not in {"count", *_OPTIONS.get(kind, ())}:
+            raise AbpError(f"{flag(name)}: it does not go with --model {kind}. Leave it out.")
+    path = None if out is None else Path(out)
+    single = path is not None and _is_file(path, medium.suffixes)
+
+    if kind == "object":
+        values, columns = _objects(model, order, rng)
+        files = _object_files(values, columns, order.size, single) if path else []
+    elif medium.axes == 0:
+        _check_volume(count or 1, *model.record.shape)
+        values = synthesis.sample(model, count or min(len(model.record.names), 1000), rng)
+        files = [values]
+    else:
+        make = {"texture": _texture, "sound": _sound, "dynamic": _video}[kind]
+        values = torch.stack([make(model, order, rng) for _ in range(count or 1)])
+        files = list(values)
+
+    paths = [] if path is None else _paths(path, single, len(files), medium.suffixes[0])
+    for file, sample in zip(paths, files, strict=False):
+        medium.write(sample, file, model.record.facts)
+    return Samples(values.movedim(-1 - medium.axes, -1).numpy(), paths)
+
+
+def _is_file(path: Path, suffixes: Sequence[str]) -> bool:
+    """Whether `--out` names a file and not a folder. Either way, check that it can be written."""
+    single = bool(path.suffix) and not path.is_dir()
+    if single and path.suffix.lower() not in suffixes:
+        raise AbpError(
+            f"--out {path}: this model does not write {path.suffix}. "
+            f"Use a folder, or {', '.join(suffixes)}."
+        )
+    make_folder(path.parent if single else path)
+    return single
+
+
+def _paths(path: Path, single: bool, count: int, suffix: str) -> list[Path]:
+    if not single:
+        return [path / f"{name}{suffix}" for name in numbered(count)]
+    return [path] if count == 1 else [path.with_stem(f"{path.stem}-{n}") for n in numbered(count)]
+
+
+def _check_volume(*sides: int) -> None:
+    if math.prod(sides) > MAX_VALUES:
+        raise AbpError(
+            f"The output would hold {math.prod(sides):,} values, and the limit is {MAX_VALUES:,}. "
+            "Ask for less with --size, --count, --seconds or --frames."
+        )
+
+
+def _objects(model: Model, order: _Order, rng: torch.Generator) -> tuple[Tensor, int]:
+    """Pictures, and how many make a row of their sheet."""
+    channels, height, width = model.record.shape
+    down, across = order.size or (8 * height, 8 * width)
+    _check_volume(channels, down, across)
+    if order.interpolate:
+        corners, columns = _corners(model, order.interpolate), order.grid or order.count or 9
+        _check_volume(columns ** (len(corners) // 2), channels, height, width)
+        latents = synthesis.interpolated_latents(corners, columns)
+    elif order.grid:
+        if model.settings.latent_dim != 2:
+            raise AbpError(
+                f"--grid: it needs 2 latent factors, and this model has "
+                f"{model.settings.latent_dim}. Train with --latent-dim 2, or use --interpolate."
+            )
+        latents, columns = synthesis.grid_latents(order.grid).to(model.runtime.device), order.grid
+    else:
+        columns = max(1, round(across / width))
+        count = order.count or columns * max(1, round(down / height))
+        _check_volume(count, channels, height, width)
+        if order.count:
+            columns = min(count, math.ceil(math.sqrt(count * across * height / (down * width))))
+        latents = model.draw((count, model.settings.latent_dim), rng)
+    return synthesis.decode(model, latents, rng), columns
+
+
+def _object_files(
+    pictures: Tensor, columns: int, size: tuple[int, int] | None, single: bool
+) -> list[Tensor]:
+    if single and len(pictures) > 1:
+        height, width = pictures.shape[2:]
+        log.info(
+            f"This model's pictures are {width}×{height}, so the file is a sheet of {len(pictures)}."
+        )
+        pictures = sheets.tile(pictures, columns)[None]
+    return list(resizing.resize(pictures, size) if size else pictures)
+
+
+def _corners(model: Model, items: Sequence[str | int | os.PathLike[str]]) -> Tensor:
+    if len(items) not in (2, 4):
+        raise AbpError(f"--interpolate: it was given {len(items)}. Give 2 or 4 pictures or names.")
+    names, corners = model.record.names, []
+    for item in items:
+        text = str(item)
+        if Path(text).is_file():
+            corners.append(torch.from_numpy(infer(model, text, obs="full").latents[0]))
+        elif text in names and not isinstance(item, int):
+            corners.append(model.latents[names.index(text)])
+        elif text.isdecimal() and int(text) < len(names):
+            corners.append(model.latents[int(text)])
+        else:
+            raise AbpError(
+                f"--interpolate: '{text}' is neither a file nor a training example. Give a "
+                f"picture, a name such as '{names[0]}', or an index from 0 to {len(names) - 1}."
+            )
+    return torch.stack([corner.to(model.runtime.device) for corner in corners])
+
+
+def _texture(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
+    channels, height, width = model.record.shape
+    size = order.size or (2 * height, 2 * width)
+    _check_volume(order.count or 1, channels, *size)
+    return synthesis.grow(model, size, rng, order.tileable)
+
+
+def _sound(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
+    rate, model_rate = model.record.facts["rate"], model.record.facts["model_rate"]
+    length = round((order.seconds or 10) * rate)
+    _check_volume(order.count or 1, model.record.shape[0], length)
+    made = synthesis.grow(model, [math.ceil(length * model_rate / rate)], rng, order.tileable)
+    if order.tileable:
+        return synthesis.resample_periodic(made, [length])
+    return sound.resample(made, model_rate, rate, length)
+
+
+def _video(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
+    if order.frames and order.seconds:
+        raise AbpError("--frames and --seconds: both give the length. Keep one of them.")
+    count = order.frames or max(1, round((order.seconds or 8) * model.record.facts["fps"]))
+    channels, *size = model.record.shape
+    _check_volume(order.count or 1, count, channels, *max(size, list(order.size or size)))
+    return resizing.resize(synthesis.sample(model, count, rng), order.size or size)

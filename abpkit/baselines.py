@@ -1,0 +1,66 @@
+"""Simple methods to start from, and to be judged against."""
+
+import torch
+from torch import Tensor
+
+from abpkit.component import per_channel
+from abpkit.interpolation import interpolate
+from abpkit.linalg import principal_components
+from abpkit.measurements import Measurements
+from abpkit.model import Model
+from abpkit.observation import Sensor
+
+# By the signal's number of axes. A sound's length is so long that its gaps are straight lines.
+NAMES = {0: "column means", 1: "linear interpolation", 2: "Gaussian-process interpolation"}
+_LENGTHS = {0: 1.0, 1: 1e4, 2: 12.0}
+_ENOUGH_FOR_A_MEAN = 10
+
+
+def channel_means(values: Tensor, observed: Tensor) -> Tensor:
+    """[channels]: the mean of each channel's observed values."""
+    others = [0, *range(2, values.ndim)]
+    return (values * observed).sum(others) / observed.sum(others).clamp(min=1)
+
+
+def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Tensor:
+    """The signals, as well as they can be told without a generator."""
+    values, length = measurements.values, _LENGTHS[model.medium.axes]
+    shape = (len(values), *model.record.shape)
+    if not sensor.direct:
+        around = values.new_full((), 0.5 * model.medium.bounded)
+    elif measurements.mask is None:
+        return values
+    else:
+        counts = measurements.observed.sum(0, keepdim=True)
+        flat = per_channel(channel_means(values, measurements.observed), values)
+        mean = Measurements(values.sum(0) / counts.clamp(min=1), counts >= _ENOUGH_FOR_A_MEAN)
+        around = interpolate(mean, sensor, flat.expand(counts.shape), length)
+    filled = interpolate(measurements, sensor, around.expand(shape), length)
+    return filled.clamp(0, 1) if model.medium.bounded else filled
+
+
+def _cells(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
+    generator = model.generator
+    centre, unit = per_channel(generator.centre, signals), per_channel(generator.unit, signals)
+    return generator.to_cells((signals - centre) / unit, copy)
+
+
+def fit_pca(model: Model, signals: Tensor, rng: torch.Generator) -> None:
+    """Keep as many principal components as Z has numbers for each cell."""
+    rows = _cells(model, signals).flatten(0, -2).cpu()
+    mean, basis = principal_components(rows, model.settings.latent_dim, rng)
+    model.pca_mean, model.pca_basis = mean.to(signals.device), basis.half().to(signals.device)
+
+
+def pca_scores(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
+    """[examples, *grid, components]."""
+    return (_cells(model, signals, copy) - model.pca_mean) @ model.pca_basis.float().T
+
+
+def pca_reconstruction(model: Model, signals: Tensor) -> Tensor:
+    """What the principal components of the training data make of these signals."""
+    generator = model.generator
+    cells = pca_scores(model, signals) @ model.pca_basis.float() + model.pca_mean
+    centre, unit = per_channel(generator.centre, signals), per_channel(generator.unit, signals)
+    result = centre + unit * generator.from_cells(cells)
+    return result.clamp(0, 1) if model.medium.bounded else result

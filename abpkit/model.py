@@ -1,0 +1,137 @@
+"""Everything that a run learns, and so everything that its checkpoint holds."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.component import Layout
+from abpkit.generators import NETWORKS
+from abpkit.grain import Grain
+from abpkit.media import MEDIA
+from abpkit.media.base import Facts, Medium
+from abpkit.observation import GaussianLikelihood, Observation
+from abpkit.prior import Prior
+from abpkit.randomness import derive_seed, stream
+from abpkit.registry import blaming
+from abpkit.runtime import Runtime
+from abpkit.settings import Settings
+
+
+@dataclass
+class Record:
+    """What a checkpoint says about its run, besides the settings. It is stored as JSON."""
+
+    shape: tuple[int, ...]
+    names: list[str]
+    facts: Facts
+    packages: dict[str, dict[str, str]]
+    fingerprint: str = ""  # Of the measurements, so that a run resumes only on the same ones.
+    step: int = 0
+    epochs: float = 0.0
+    seconds: float = 0.0
+    calibrated_at: int | None = None
+    finished: bool = False
+    evaluation: dict[str, Any] = field(default_factory=dict)
+
+
+def prepare_observation(
+    observation: Observation, settings: Settings, shape: tuple[int, ...]
+) -> None:
+    """Tell a new observation model what signals it will see."""
+    medium = MEDIA[settings.model]
+    layout = Layout(shape, settings.model, medium.bounded, medium.ordered)
+    with blaming("obs", observation.spec):
+        observation.sensor.prepare(layout, stream(settings.seed, "sensor"))
+        measured = observation.sensor(torch.zeros(1, *shape)).shape[1:]
+        rng = stream(settings.seed, "likelihood")
+        observation.likelihood.prepare(replace(layout, shape=tuple(measured)), rng)
+    if type(observation.likelihood) is GaussianLikelihood:
+        observation.likelihood.robustness = settings.robustness
+
+
+class Model(nn.Module):
+    """A trained generator with its prior, its observation model and its examples' latents.
+
+    Pass it wherever a checkpoint's path would go. Its attributes are not public.
+    """
+
+    latents: Tensor  # [copies · examples, ...]: copy 0 of every example, then copy 1, and so on.
+    curvature: Tensor  # [latent_dim]: the preconditioner. Zeros give the paper's plain step.
+    pca_mean: Tensor
+    pca_basis: Tensor
+
+    def __init__(
+        self, settings: Settings, record: Record, observation: Observation, prior: Prior
+    ) -> None:
+        super().__init__()
+        self.settings, self.record, self.runtime = settings, record, Runtime()
+        self.observation, self.prior, self.grain = observation, prior, Grain()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(derive_seed(settings.seed, "weights"))
+            build = NETWORKS[settings.network]
+            self.generator = build(record.shape, settings.latent_dim, observation.likelihood.logits)
+        latent_shape = self.generator.latent_shape
+        with blaming("prior", settings.prior):
+            layout = Layout(latent_shape, settings.model, False, self.medium.ordered)
+            prior.prepare(layout, stream(settings.seed, "prior"))
+        rows = settings.copies * len(record.names)
+        self.register_buffer("latents", torch.zeros(rows, *latent_shape))
+        self.register_buffer("curvature", torch.zeros(settings.latent_dim))
+        self.register_buffer("pca_mean", torch.empty(0))
+        self.register_buffer("pca_basis", torch.empty(0))
+
+    @property
+    def medium(self) -> Medium:
+        return MEDIA[self.settings.model]
+
+    @property
+    def acting_prior(self) -> Prior:
+        """The prior inside Langevin. The paper fits its prior only afterwards."""
+        return Prior() if self.prior.learns_online and not self.settings.tuned else self.prior
+
+    def place(self, runtime: Runtime) -> "Model":
+        """Move to a device, and use its kernels and precision."""
+        self.runtime = runtime
+        self.to(runtime.device)
+        self.generator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        # Its 8 bits suit pictures, but would be heard in a sound and seen in a table.
+        self.generator.bfloat16 = runtime.bfloat16 and self.medium.bounded
+        self.prior.kernels = runtime.kernels
+        self.adopt(self.observation)
+        return self
+
+    def adopt(self, observation: Observation) -> None:
+        """Put an observation model on this model's runtime."""
+        observation.to(self.runtime.device)
+        observation.sensor.kernels = observation.likelihood.kernels = self.runtime.kernels
+
+    def set_noise(self, observation: Observation) -> None:
+        """Give Gaussian noise its starting σ, in the signal's own units."""
+        likelihood, unit = observation.likelihood, self.generator.unit
+        if isinstance(likelihood, GaussianLikelihood):
+            if not observation.sensor.direct:
+                unit = unit.mean().expand(likelihood.sigma.shape)
+            likelihood.sigma = self.settings.sigma * unit
+            likelihood.least_sigma = 0.01 * unit
+
+    def fit_prior(self) -> None:
+        """Fit the prior to the latents as they stand."""
+        latents = self.generator.interior(self.latents).cpu()
+        with self._prior_on_cpu() as prior:
+            prior.fit(latents, self.curvature.cpu())
+
+    def draw(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+        """Latents from the prior."""
+        with self._prior_on_cpu() as prior:
+            return prior.sample(shape, rng).to(self.runtime.device)
+
+    @contextmanager
+    def _prior_on_cpu(self) -> Iterator[Prior]:
+        try:
+            yield self.prior.cpu()
+        finally:
+            self.prior.to(self.runtime.device)

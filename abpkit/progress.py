@@ -1,0 +1,27 @@
+"""How long jobs tell their caller where they are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A report from a job.
+
+    stage: "training" or "inferring". done: the share of that stage, from 0 to 1.
+    step, epoch: in training, how many have ended.
+    energy: in training, -log p(Y | Z) for each observed value, up to a constant.
+    """
+
+    stage: str
+    done: float
+    step: int = 0
+    epoch: float = 0.0
+    energy: float | None = None
+
+
+Reporter = Callable[[Progress], object]
+
+
+def silent(progress: Progress) -> None:
+    """The reporter that tells no one."""

@@ -1,0 +1,85 @@
+"""The folder that a training run writes."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from PIL import Image
+from torch import Tensor
+
+from abpkit import checkpoint
+from abpkit.errors import AbpError
+from abpkit.files import make_folder, replacing
+from abpkit.model import Model
+from abpkit.progress import Progress
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """A checkpoint, with its preview, its log and what it recovered."""
+
+    path: Path
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / checkpoint.FILE_NAME
+
+    @property
+    def preview(self) -> Path:
+        return self.path / "preview.png"
+
+    @property
+    def recovered(self) -> Path:
+        return self.path / "recovered"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    def check_vacant(self) -> None:
+        if any(path.exists() for path in (self.checkpoint, self.preview, self.recovered)):
+            raise AbpError(
+                f"{self.path}: it already holds a run. "
+                "Choose another --out, or add --resume or --overwrite."
+            )
+
+    @contextmanager
+    def claimed(self, resume: bool, overwrite: bool, inputs: list[Path]) -> Iterator[None]:
+        """Hold the folder against other runs."""
+        recovered = self.recovered.resolve()
+        if any(file.resolve().is_relative_to(recovered) for file in inputs):
+            raise AbpError(f"{self.path}: this run would replace its own DATA. Choose another --out.")
+        make_folder(self.path)
+        try:
+            lock = FileLock(self.path / ".lock", timeout=0).acquire()
+        except Timeout as error:
+            raise AbpError(
+                f"{self.path}: another run is writing here. Wait for it, or choose another --out."
+            ) from error
+        with lock:
+            if not (resume or overwrite):
+                self.check_vacant()
+            if not resume:
+                self.metrics.write_text("")
+            yield
+
+    def log(self, progress: Progress, seconds: float) -> None:
+        entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
+        with self.metrics.open("a") as file:
+            file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
+
+    def save(self, model: Model, optimiser: dict[str, Tensor]) -> None:
+        checkpoint.save(model, optimiser, self.checkpoint)
+
+    def save_preview(self, preview: Image.Image) -> None:
+        with replacing(self.preview) as draft:
+            preview.save(draft)
+
+    def clear_recovered(self) -> None:
+        """Remove an earlier run's results, which would pass for this one's."""
+        if self.recovered.is_dir():
+            shutil.rmtree(self.recovered)

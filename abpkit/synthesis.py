@@ -1,0 +1,99 @@
+"""New signals from a trained model: f(Z) for latents that no example had."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from abpkit.generators.base import cells_needed
+from abpkit.generators.field import FieldGenerator
+from abpkit.model import Model
+
+GRID_REACH = 2.0  # The paper's panel covers [-2, 2]².
+
+
+@contextmanager
+def _exact(model: Model) -> Iterator[None]:
+    """Use float32, so that a sample is the same on any processor."""
+    generator = model.eval().generator
+    was, generator.bfloat16 = generator.bfloat16, False
+    try:
+        yield
+    finally:
+        generator.bfloat16 = was
+
+
+def _finished(model: Model, outputs: Tensor, rng: torch.Generator) -> Tensor:
+    likelihood = model.observation.likelihood
+    # In a table the noise is part of each column's spread. In a picture it would only be noise.
+    if model.medium.axes == 0 and model.observation.sensor.direct:
+        outputs = likelihood.sample(outputs, rng)
+    else:
+        outputs = likelihood.quantise(likelihood.mean(outputs))
+    return (outputs.clamp_(0, 1) if model.medium.bounded else outputs).cpu()
+
+
+def decode(model: Model, latents: Tensor, rng: torch.Generator) -> Tensor:
+    """[count, channels, ...] signals of the model's own size."""
+    with _exact(model):
+        parts = latents.split(model.settings.batch_size)
+        return torch.cat([_finished(model, model.generator(part), rng) for part in parts])
+
+
+def sample(model: Model, count: int, rng: torch.Generator) -> Tensor:
+    """Signals of the model's own size. Under a prior that couples them, they are a sequence."""
+    if isinstance(model.generator, FieldGenerator):
+        return torch.stack([grow(model, model.record.shape[1:], rng) for _ in range(count)])
+    return decode(model, model.draw((count, model.settings.latent_dim), rng), rng)
+
+
+def grow(model: Model, size: Sequence[int], rng: torch.Generator, wrap: bool = False) -> Tensor:
+    """One [channels, *size] texture or sound. With `wrap`, each end continues the other."""
+    generator = model.generator
+    assert isinstance(generator, FieldGenerator)
+    grid = cells_needed(size, generator.stride)
+    whole = [cells * generator.stride for cells in grid]
+    if not wrap:
+        grid = tuple(cells + 2 * generator.reach for cells in grid)
+    with _exact(model):
+        field = model.draw((1, generator.latent_dim, *grid), rng)[0]
+        output = generator.render(field, whole if wrap else size)
+    if wrap:
+        output = resample_periodic(output, size)
+    return _finished(model, model.grain.add_to(output.cpu(), rng)[None], rng)[0]
+
+
+def resample_periodic(signal: Tensor, size: Sequence[int]) -> Tensor:
+    """[channels, *size] from one period of a signal, by cutting or padding its spectrum."""
+    for axis, side in enumerate(size, start=1):
+        if signal.shape[axis] != side:
+            spectrum = torch.fft.rfft(signal, dim=axis, norm="forward")
+            signal = torch.fft.irfft(spectrum, side, dim=axis, norm="forward")
+    return signal
+
+
+def grid_latents(side: int) -> Tensor:
+    """[side², 2]: an even grid over the plane, row by row."""
+    steps = torch.linspace(-GRID_REACH, GRID_REACH, side)
+    return torch.cartesian_prod(steps, steps).flip(1)
+
+
+def slerp(start: Tensor, end: Tensor, steps: int) -> Tensor:
+    """[steps, ..., d]: turn at an even rate from `start` to `end`, and blend their lengths."""
+    share = torch.linspace(0, 1, steps, device=start.device).view(-1, *[1] * start.ndim)
+    first, last = functional.normalize(start, dim=-1), functional.normalize(end, dim=-1)
+    cosine = (first * last).sum(-1, keepdim=True).clamp(-1, 1)
+    sideways, angle = functional.normalize(last - cosine * first, dim=-1), share * cosine.acos()
+    length = start.norm(dim=-1, keepdim=True).lerp(end.norm(dim=-1, keepdim=True), share)
+    path: Tensor = length * (angle.cos() * first + angle.sin() * sideways)
+    return path
+
+
+def interpolated_latents(corners: Tensor, steps: int) -> Tensor:
+    """A row between two latents, or a square between four, row by row."""
+    if len(corners) == 2:
+        return slerp(corners[0], corners[1], steps)
+    top, bottom = slerp(corners[0], corners[1], steps), slerp(corners[2], corners[3], steps)
+    return slerp(top, bottom, steps).flatten(0, 1)

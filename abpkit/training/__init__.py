@@ -1,0 +1,1 @@
+"""Learning: the loop, where it starts, and what keeps it well conditioned."""

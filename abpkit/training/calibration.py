@@ -1,0 +1,56 @@
+"""Keep Z standardised and its step well scaled, without changing any f(Z)."""
+
+import torch
+
+from abpkit.curvature import diagonal_bound, gauss_newton
+from abpkit.errors import AbpError
+from abpkit.model import Model, Record
+from abpkit.prior import Prior
+from abpkit.randomness import stream
+
+INTERVAL = (20, 200)  # Steps between calibrations: few while the network changes fast.
+_LEAST_VARIANCE = 0.1  # With fewer examples than dimensions, some directions have none.
+
+
+def calibration_is_due(record: Record) -> bool:
+    interval = min(max(record.step // 4, INTERVAL[0]), INTERVAL[1])
+    return record.calibrated_at is None or record.step - record.calibrated_at >= interval
+
+
+def check_finite(model: Model) -> None:
+    """Stop a run that has diverged."""
+    if not all(tensor.isfinite().all() for tensor in model.state_dict().values()):
+        raise _diverged(model)
+
+
+def _diverged(model: Model) -> AbpError:
+    return AbpError(
+        f"Training diverged by step {model.record.step}. "
+        "Lower --learning-rate or --step-size, or raise --sigma."
+    )
+
+
+def calibrate(model: Model) -> None:
+    """Whiten Z, and turn it so that the curvature is diagonal (parameter expansion)."""
+    record, prior = model.record, model.prior
+    matrix = gauss_newton(model, model.observation, stream(model.settings.seed, "probe", record.step))
+    if not (matrix.isfinite().all() and model.latents.isfinite().all()):
+        raise _diverged(model)
+    record.calibrated_at = record.step
+    if not prior.learns_online and type(prior).gradient is not Prior.gradient:
+        # A fixed prior of its own shape would mean something else in another frame.
+        model.curvature.copy_(diagonal_bound(matrix))
+        return
+
+    vectors = model.generator.interior(model.latents).movedim(1, -1).flatten(0, -2).double()
+    mean = vectors.mean(0)
+    variance, axes = torch.linalg.eigh((vectors - mean).T @ (vectors - mean) / len(vectors))
+    root = (axes * variance.clamp(min=_LEAST_VARIANCE).sqrt()).T
+    curvature, turn = torch.linalg.eigh(root @ matrix.double() @ root.T)
+    basis = turn.flip(1).T @ root
+    standard = (model.latents.movedim(1, -1) - mean.float()) @ basis.inverse().float()
+    model.latents.copy_(standard.movedim(-1, 1))
+    model.curvature.copy_(curvature.flip(0).clamp(min=0))
+    model.generator.reframe(mean.float(), basis.float())
+    if prior.learns_online:
+        model.fit_prior()

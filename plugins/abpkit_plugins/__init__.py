@@ -1,0 +1,1 @@
+"""The built-in observation models and priors. They use only `abpkit.plugin`."""

@@ -1,0 +1,75 @@
+"""Z_{t+1} = A Z_t + η, with η ~ N(0, Q) (experiment 4)."""
+
+import torch
+from torch import Tensor
+
+from abpkit.plugin import AbpError, Layout, Neighbours, Prior, hookimpl
+
+BURN_IN = 15
+LARGEST_RADIUS = 0.999
+LEAST_INNOVATION = 1e-3  # As a share of Z's variance. It bounds the prior's curvature.
+
+
+class Var(Prior):
+    """A vector autoregression that ties each frame to the one before."""
+
+    learns_online = True
+    couples_examples = True
+
+    transition: Tensor  # A
+    innovation: Tensor  # Q
+    blocks: Tensor  # Q⁻¹, Q⁻¹A and AᵀQ⁻¹A
+    stiffness: Tensor
+
+    def prepare(self, layout: Layout, rng: torch.Generator) -> None:
+        if not layout.ordered or len(layout.shape) > 1:
+            raise AbpError(
+                f"the examples of --model {layout.model} are not a sequence. Use --model dynamic."
+            )
+        for name in ("transition", "innovation", "blocks", "stiffness"):
+            self.register_buffer(name, torch.empty(0))
+        self._set(torch.zeros(*layout.shape, *layout.shape), torch.eye(*layout.shape))
+
+    def _set(self, transition: Tensor, innovation: Tensor) -> None:
+        precision = innovation.inverse()
+        coupling = precision @ transition
+        self.transition, self.innovation = transition.float(), innovation.float()
+        self.blocks = torch.stack([precision, coupling, transition.T @ coupling]).float()
+        # Absolute row sums bound a symmetric matrix from above (Gershgorin).
+        self.stiffness = (self.blocks[0] + self.blocks[2]).abs().sum(1).clamp(min=1)
+
+    def gradient(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
+        sequence, frames = neighbours.sequence, neighbours.index
+        return self.kernels.var_gradient(latents, sequence, frames, self.blocks)
+
+    def energy(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
+        # The energy is quadratic, so the trapezium rule from zero is exact.
+        at_zero = self.gradient(torch.zeros_like(latents), neighbours)
+        return -0.5 * (latents * (at_zero + self.gradient(latents, neighbours))).sum(1)
+
+    def curvature(self) -> Tensor:
+        return self.stiffness
+
+    def fit(self, latents: Tensor, influence: Tensor) -> None:
+        """Yule-Walker estimates: A is stable, and the sequence keeps the latents' covariance."""
+        latents = latents.double()
+        covariance = latents.T @ latents / len(latents)
+        ridge = LEAST_INNOVATION * covariance.diagonal().mean().clamp(min=1e-6)
+        covariance += ridge * torch.eye(len(covariance))
+        lagged = latents[1:].T @ latents[:-1] / len(latents)
+        transition = LARGEST_RADIUS * torch.linalg.solve(covariance, lagged.T).T
+        self._set(transition, covariance - transition @ covariance @ transition.T)
+
+    def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+        count, dimension = shape
+        state, frames = torch.randn(dimension, generator=rng), []
+        shocks = torch.randn(BURN_IN + count, dimension, generator=rng)
+        for shock in shocks @ torch.linalg.cholesky(self.innovation).T:
+            state = self.transition @ state + shock
+            frames.append(state)
+        return torch.stack(frames[BURN_IN:])
+
+
+@hookimpl
+def abp_priors() -> dict[str, type[Prior]]:
+    return {"var": Var}
