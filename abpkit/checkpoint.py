@@ -66,7 +66,9 @@ def read_header(path: Path) -> Header:
         with safetensors.safe_open(file, "pt") as opened:
             metadata = opened.metadata() or {}
         if metadata.get("format") != "abpkit":
-            raise AbpError(f"{file}: it is not an abpkit checkpoint. Give one that abp train wrote.")
+            raise AbpError(
+                f"{file}: it is not an abpkit checkpoint. Give one that abp train wrote."
+            )
         version = int(metadata["format_version"])
         if version > FORMAT_VERSION:
             raise AbpError(

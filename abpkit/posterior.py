@@ -45,7 +45,9 @@ class Posterior:
             prediction.detach(), self.measurements
         )
         # Naming the inputs stops autograd from computing any other gradient.
-        prediction.backward(residual, inputs=[leaf, *(self.generator.parameters() if learning else ())])
+        prediction.backward(
+            residual, inputs=[leaf, *(self.generator.parameters() if learning else ())]
+        )
         assert leaf.grad is not None
         prior_gradient = self.prior.gradient(latents, self.neighbours)
         return Point(

@@ -61,7 +61,8 @@ _PAPER_SHORT: Recipe = _PAPER | {"steps": 10, "step_size": 0.1}
 
 PRESETS: dict[str, dict[str, Recipe]] = {
     "fast": {
-        "object": _FAST | {"network": "object", "latent_dim": 100, "prior": "mixture", "minutes": 3},
+        "object": _FAST
+        | {"network": "object", "latent_dim": 100, "prior": "mixture", "minutes": 3},
         "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
         "sound": _FAST_FIELD | {"network": "sound", "latent_dim": 32, "sigma": 0.05},
         "dynamic": _FAST

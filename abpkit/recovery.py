@@ -71,7 +71,11 @@ def _likeliest_training_latents(
 
 
 def _chains(
-    model: Model, observation: Observation, measurements: Measurements, latents: Tensor, keys: Tensor
+    model: Model,
+    observation: Observation,
+    measurements: Measurements,
+    latents: Tensor,
+    keys: Tensor,
 ) -> Chains:
     settings, curvature = model.settings, model.curvature
     sampler, step_size = settings.sampler, settings.step_size
@@ -89,7 +93,10 @@ def _chains(
 def _recover(chains: Chains, burn_in: int, seed: int, report: Reporter) -> Recovery:
     model, measurements, observation = chains.model.eval(), chains.measurements, chains.observation
     latents, likelihood, batches = chains.latents, observation.likelihood, chains.batches()
-    complete, sweeps = observation.is_complete(measurements), burn_in + model.settings.averaged_steps
+    complete, sweeps = (
+        observation.is_complete(measurements),
+        burn_in + model.settings.averaged_steps,
+    )
     generated, draws = latents.new_zeros(len(latents), *model.record.shape), 1
     for sweep in range(sweeps):
         averaging = sweep >= burn_in and not complete

@@ -52,7 +52,9 @@ class RunFolder:
         """Hold the folder against other runs."""
         recovered = self.recovered.resolve()
         if any(file.resolve().is_relative_to(recovered) for file in inputs):
-            raise AbpError(f"{self.path}: this run would replace its own DATA. Choose another --out.")
+            raise AbpError(
+                f"{self.path}: this run would replace its own DATA. Choose another --out."
+            )
         make_folder(self.path)
         try:
             lock = FileLock(self.path / ".lock", timeout=0).acquire()

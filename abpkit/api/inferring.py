@@ -111,7 +111,9 @@ def evaluate(
         return infer(model, data, obs=obs, seed=seed, on_progress=on_progress).evaluation
     if obs is not None:
         raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
-    known = checkpoint if isinstance(checkpoint, Model) else checkpoints.read_header(Path(checkpoint))
+    known = (
+        checkpoint if isinstance(checkpoint, Model) else checkpoints.read_header(Path(checkpoint))
+    )
     if not known.record.evaluation:
         raise AbpError(
             f"{checkpoint}: this run has not finished, so it has no scores. "

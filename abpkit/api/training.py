@@ -22,6 +22,7 @@ from abpkit.generators.field import FieldGenerator
 from abpkit.measurements import Measurements
 from abpkit.media.base import Request, Source, describe
 from abpkit.model import Model, Record, prepare_observation
+from abpkit.observation import Observation
 from abpkit.presets import NO_BUDGET, choose_settings
 from abpkit.progress import Reporter, silent
 from abpkit.randomness import stream
@@ -100,12 +101,12 @@ def train(
         return _finish(trainer, dataset, filled, folder, on_progress)
 
 
-def _source(data: Data | None, settings: Settings, reads_measurements: bool) -> Source:
+def _source(data: Data | None, settings: Settings, observation: Observation) -> Source:
     if data is not None:
         return to_source(data)
-    if reads_measurements:
+    if observation.sensor.reads_measurements:
         raise AbpError(f"--obs {settings.obs}: it needs your measurements. Give them as DATA.")
-    description, example = demo.example(settings)
+    description, example = demo.example(settings, discrete=bool(observation.likelihood.logits))
     log.info(f"No DATA given: using the built-in example, {description}.")
     return example
 
@@ -113,7 +114,7 @@ def _source(data: Data | None, settings: Settings, reads_measurements: bool) -> 
 def _create(settings: Settings, data: Data | None) -> tuple[Model, Dataset, Measurements]:
     registry = Registry()
     observation, prior = registry.observation(settings.obs), registry.prior(settings.prior)
-    source = _source(data, settings, observation.sensor.reads_measurements)
+    source = _source(data, settings, observation)
     dataset = read_dataset(source, Request(settings, observation.sensor), settings.obs)
     signals, packages = dataset.signals, registry.packages(settings.obs, settings.prior)
     record = Record(tuple(signals.values.shape[1:]), signals.names, signals.facts, packages)
@@ -137,7 +138,7 @@ def _reopen(model: Model, data: Data | None, given: dict[str, Any]) -> tuple[Dat
         model.settings = replace(model.settings, **NO_BUDGET | given)
     settings, record, observation = model.settings, model.record, model.observation
     observation.sensor.from_checkpoint = "obs" not in given
-    source = _source(data, settings, observation.sensor.reads_measurements)
+    source = _source(data, settings, observation)
     request = Request(settings, observation.sensor, record.shape, record.facts)
     dataset = read_dataset(source, request, settings.obs)
     measurements = dataset.measure(observation, stream(settings.seed, "damage"))
@@ -200,4 +201,6 @@ def _preview(
         rows["originals"] = originals[shown]
     count = 1 if model.medium.axes == 1 else 4 if model.latents.ndim > 2 else PREVIEWED
     rows["samples"] = synthesis.sample(model, count, stream(model.settings.seed, "preview"))
-    return model.medium.preview({label: row.cpu() for label, row in rows.items()}, model.record.facts)
+    return model.medium.preview(
+        {label: row.cpu() for label, row in rows.items()}, model.record.facts
+    )

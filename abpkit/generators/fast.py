@@ -19,7 +19,11 @@ def _upsampling(channels: list[int], outputs: int, padded: bool) -> list[nn.Modu
     for above, below in itertools.pairwise(channels):
         layers += [nn.ConvTranspose2d(above, below, 4, 2, 1 if padded else 2), _activation()]
     # A transposed convolution to so few channels is several times slower than this.
-    return [*layers, nn.Conv2d(channels[-1], 4 * outputs, 3, padding=int(padded)), nn.PixelShuffle(2)]
+    return [
+        *layers,
+        nn.Conv2d(channels[-1], 4 * outputs, 3, padding=int(padded)),
+        nn.PixelShuffle(2),
+    ]
 
 
 def object_generator(shape: tuple[int, ...], latent_dim: int, logits: int) -> Generator:

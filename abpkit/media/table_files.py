@@ -65,7 +65,10 @@ class Table:
         """[rows, columns], NaN where blank."""
         parse = self.dialect.parse
         return np.array(
-            [[parse(_cell(self.lines[row], column)) for column in self.columns] for row in self.rows]
+            [
+                [parse(_cell(self.lines[row], column)) for column in self.columns]
+                for row in self.rows
+            ]
         )
 
     def write(self, values: Array, changed: Array, path: Path) -> None:
@@ -176,7 +179,9 @@ def read_table(path: Path) -> Table:
     rows = [row for row in rows if not (is_note(row) and (len(lines[row]) == 1 or 0 in columns))]
     for column in list(columns):
         cells = ((row, _cell(lines[row], column)) for row in rows)
-        strays = [(r, cell) for r, cell in cells if not (_is_blank(cell) or dialect.is_number(cell))]
+        strays = [
+            (r, cell) for r, cell in cells if not (_is_blank(cell) or dialect.is_number(cell))
+        ]
         if strays:
             columns.remove(column)
             warnings.warn(

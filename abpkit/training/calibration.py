@@ -33,7 +33,9 @@ def _diverged(model: Model) -> AbpError:
 def calibrate(model: Model) -> None:
     """Whiten Z, and turn it so that the curvature is diagonal (parameter expansion)."""
     record, prior = model.record, model.prior
-    matrix = gauss_newton(model, model.observation, stream(model.settings.seed, "probe", record.step))
+    matrix = gauss_newton(
+        model, model.observation, stream(model.settings.seed, "probe", record.step)
+    )
     if not (matrix.isfinite().all() and model.latents.isfinite().all()):
         raise _diverged(model)
     record.calibrated_at = record.step

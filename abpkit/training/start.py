@@ -16,7 +16,9 @@ def initialise(model: Model, measurements: Measurements, filled: Tensor) -> None
     model.set_noise(model.observation)
     fit_pca(model, filled, stream(model.settings.seed, "pca"))
     if model.settings.tuned:  # The paper starts Z at zero.
-        scores = torch.cat([pca_scores(model, filled, copy) for copy in range(model.settings.copies)])
+        scores = torch.cat(
+            [pca_scores(model, filled, copy) for copy in range(model.settings.copies)]
+        )
         spread = scores.flatten(0, -2).square().mean(0).sqrt()
         model.latents[:, : scores.shape[-1]] = (scores / spread).movedim(-1, 1)
 

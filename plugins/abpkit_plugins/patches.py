@@ -73,7 +73,9 @@ def _patch_cells(starts: list[Tensor], side: int, grid: Sequence[int]) -> Tensor
     index = torch.zeros(1, 1, dtype=torch.long)
     for start, length in zip(starts, grid, strict=True):
         along = (start[:, None] + torch.arange(side)) % length
-        index = (index[:, None, :, None] * length + along[None, :, None, :]).flatten(2).flatten(0, 1)
+        index = (
+            (index[:, None, :, None] * length + along[None, :, None, :]).flatten(2).flatten(0, 1)
+        )
     return index
 
 
@@ -113,7 +115,11 @@ def _rebuild(canvas: Tensor, fields: Tensor, side: int, last: bool, rng: torch.G
     taper = torch.hann_window(side + 2, periodic=False)[1:-1] ** (SHARPNESS if last else 1)
     window = (taper if len(grid) == 1 else torch.outer(taper, taper)).view(-1, 1)
 
-    total, square, weight = torch.zeros_like(flat), torch.zeros(len(flat), 1), torch.zeros(len(flat), 1)
+    total, square, weight = (
+        torch.zeros_like(flat),
+        torch.zeros(len(flat), 1),
+        torch.zeros(len(flat), 1),
+    )
     order = torch.randperm(len(cells), generator=rng)
     for part in cells[order].tensor_split(-(-len(cells) // CHUNK)):
         chosen, places = bank[_match(flat[part], bank, rng)], part.flatten()

@@ -55,11 +55,15 @@ class Projected(Sensor):
         if self.from_checkpoint:
             matrix = torch.ones(1, columns)  # The checkpoint's own takes its place.
         elif self.count * columns > MAX_ENTRIES:
-            raise AbpError(f"its matrix would have over {MAX_ENTRIES:,} entries. Lower k or --size.")
+            raise AbpError(
+                f"its matrix would have over {MAX_ENTRIES:,} entries. Lower k or --size."
+            )
         elif self.simulates:
             matrix = torch.randn(self.count, columns, generator=rng)
         elif self._columns() != columns:
-            raise AbpError(f"{self.path} needs {columns} columns, one for each of a signal's values.")
+            raise AbpError(
+                f"{self.path} needs {columns} columns, one for each of a signal's values."
+            )
         else:
             matrix = torch.from_numpy(np.array(read_array(self.path), dtype=np.float32))
         scale = matrix.square().sum(1).mean().rsqrt()

@@ -1,0 +1,122 @@
+"""Show progress, notes and errors on stderr, and results on stdout."""
+
+import json
+import logging
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from abpkit.errors import AbpError
+from abpkit.progress import Progress
+
+if TYPE_CHECKING:
+    from abpkit import Evaluation
+
+PLAIN_LINE_SECONDS = 10
+
+
+def _console(stderr: bool = False) -> Console:
+    # Without markup, a file called [bold] is shown as it is.
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+class Display(logging.Handler):
+    """A progress bar on a terminal, and plain lines anywhere else."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.console = _console(stderr=True)
+        self.bars = bars.Progress(
+            bars.TextColumn("{task.description}"),
+            bars.BarColumn(),
+            bars.TaskProgressColumn(),
+            bars.TextColumn("{task.fields[detail]}"),
+            console=self.console,
+        )
+        self.stages: dict[str, tuple[bars.TaskID, float, float]] = {}
+        self.last_line = time.monotonic()
+
+    def say(self, message: object, style: str = "") -> None:
+        self.console.print(str(message), style=style, soft_wrap=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+    def __call__(self, report: Progress) -> None:
+        now = time.monotonic()
+        if report.stage not in self.stages:
+            task = self.bars.add_task(report.stage, total=1, detail="")
+            self.stages[report.stage] = task, now, report.done
+        task, began, first = self.stages[report.stage]
+        details = []
+        if report.energy is not None:
+            details += [f"epoch {report.epoch:.0f}", f"energy {report.energy:.4f}"]
+        if first < report.done < 1:
+            left = (now - began) * (1 - report.done) / (report.done - first)
+            details.append(f"{timedelta(seconds=round(left))} left")
+        if self.console.is_terminal:
+            self.bars.start()
+            self.bars.update(task, completed=report.done, detail=", ".join(details))
+        elif now - self.last_line > PLAIN_LINE_SECONDS or report.done == 1:
+            self.say(", ".join([f"{report.stage} {report.done:.0%}", *details]))
+            self.last_line = now
+
+
+@contextmanager
+def displaying() -> Iterator[Display]:
+    """Run a job, and turn a user's mistake into a short message and an exit code."""
+    display, log = Display(), logging.getLogger("abpkit")
+    log.addHandler(display)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: display.say(f"Warning: {text}", "yellow")
+            yield display
+    except (AbpError, OSError) as error:
+        display.say(f"Error: {error}", "red")
+        raise typer.Exit(1) from error
+    except KeyboardInterrupt as interruption:
+        display.say(" ".join(["Stopped.", *filter(None, interruption.args)]))
+        raise typer.Exit(130) from interruption
+    finally:
+        log.removeHandler(display)
+        if display.bars.live.is_started:
+            display.bars.stop()
+
+
+def show_json(value: object) -> None:
+    typer.echo(json.dumps(value, indent=2, default=str))
+
+
+def show_table(rows: Sequence[Sequence[object]], header: Sequence[str] = ()) -> None:
+    table = Table(*header, box=None, show_header=bool(header), pad_edge=False)
+    for row in rows:
+        table.add_row(*map(str, row))
+    _console().print(table)
+
+
+def show_evaluation(scores: "Evaluation") -> None:
+    rows = [("abpkit", scores.mae, scores.psnr)]
+    if scores.generator_mae != scores.mae:
+        rows.append(("f(Z) alone", scores.generator_mae, scores.generator_psnr))
+    rows.append((scores.baseline, scores.baseline_mae, scores.baseline_psnr))
+    show_table(
+        [(name, f"{mae:.4f}", f"{psnr:.2f} dB") for name, mae, psnr in rows],
+        (f"On the {scores.on}", "mean abs. error", "PSNR"),
+    )
+
+
+def show_paths(paths: Sequence[Path]) -> None:
+    listed = ", ".join(map(str, paths))
+    typer.echo(
+        f"Wrote {listed}" if len(paths) < 5 else f"Wrote {len(paths):,} files, from {paths[0]}"
+    )

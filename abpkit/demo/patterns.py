@@ -1,0 +1,57 @@
+"""A texture, a sound, a moving texture and a table, made from noise."""
+
+import numpy as np
+
+from abpkit.media.arrays import Array
+
+
+def cobbles(side: int, rng: np.random.Generator) -> Array:
+    """[side, side, 3]: the cells of a jittered lattice, lit from above."""
+    pitch = 22
+    lattice = np.mgrid[-pitch : side + pitch : pitch, -pitch : side + pitch : pitch].astype(float)
+    lattice[1, ::2] += pitch / 2
+    centres = lattice.reshape(2, -1).T + rng.normal(0, 3, (lattice[0].size, 2))
+    places = np.moveaxis(np.mgrid[:side, :side], 0, -1)
+    distances = np.linalg.norm(places[:, :, None] - centres, axis=-1)
+    owner, nearest = distances.argmin(-1), np.sort(distances, -1)
+    height = np.tanh((nearest[..., 1] - nearest[..., 0]) / 4)
+    warmth, shade = rng.normal(0, 0.05, (len(centres), 1)), rng.uniform(0.5, 0.8, (len(centres), 1))
+    colours = shade * [1, 0.93, 0.84] + warmth * [1, 0, -1]
+    light = 0.3 + 0.7 * height + 0.6 * np.gradient(height, axis=0)
+    picture: Array = colours[owner] * light[..., None] + rng.normal(0, 0.02, (side, side, 1))
+    return picture.clip(0, 1)
+
+
+def fire(rate: int, rng: np.random.Generator) -> Array:
+    """Four seconds of a low roar, with short ringing cracks at random times."""
+    length = 4 * rate
+    hertz = np.fft.rfftfreq(length, 1 / rate)
+    roar = np.fft.irfft(np.fft.rfft(rng.normal(size=length)) / (1 + hertz / 150), length)
+    sound, seconds = 0.03 * roar / roar.std(), np.arange(rate // 40) / rate
+    for start in rng.integers(length - len(seconds), size=70):
+        ring = np.sin(2 * np.pi * rng.uniform(700, 3500) * seconds) + rng.normal(
+            0, 0.4, len(seconds)
+        )
+        decay = np.exp(-seconds / rng.uniform(0.001, 0.004))
+        sound[start : start + len(seconds)] += 0.5 * rng.random() ** 2 * ring * decay
+    return sound.clip(-1, 1)
+
+
+def waves(frames: int, side: int, rng: np.random.Generator) -> Array:
+    """[frames, side, side, 3]: crossing waves, with bright crests."""
+    time, down, across = np.ogrid[:frames, :side, :side]
+    height = np.zeros((frames, side, side))
+    for angle, length, phase in rng.uniform([-0.9, 10, 0], [0.9, 30, 2 * np.pi], (7, 3)):
+        along = down * np.cos(angle) + across * np.sin(angle)
+        height += np.sin(2 * np.pi * along / length - 1.5 * time / length**0.5 + phase) / 7**0.5
+    crests = np.maximum(height - 0.4, 0)[..., None] ** 2
+    video: Array = [0.1, 0.42, 0.6] + height[..., None] * [0.04, 0.11, 0.12] + 0.5 * crests
+    return video.clip(0, 1)
+
+
+def readings(rows: int, columns: int, rng: np.random.Generator) -> Array:
+    """[rows, columns]: saturating responses to three causes, plus a little noise."""
+    causes = rng.normal(size=(rows, 3))
+    responses = np.tanh(causes @ rng.normal(size=(3, columns)) + rng.normal(0, 0.5, columns))
+    table: Array = (responses + rng.normal(0, 0.05, responses.shape)) * rng.uniform(1, 20, columns)
+    return table.round(2)
