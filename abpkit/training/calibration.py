@@ -8,12 +8,12 @@ from abpkit.model import Model, Record
 from abpkit.prior import Prior
 from abpkit.randomness import stream
 
-INTERVAL = (20, 200)  # Steps between calibrations: few while the network changes fast.
+INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.
 _LEAST_VARIANCE = 0.1  # With fewer examples than dimensions, some directions have none.
 
 
 def calibration_is_due(record: Record) -> bool:
-    interval = min(max(record.step // 4, INTERVAL[0]), INTERVAL[1])
+    interval = min(max(record.step // 3, INTERVAL[0]), INTERVAL[1])
     return record.calibrated_at is None or record.step - record.calibrated_at >= interval
 
 

@@ -1,0 +1,30 @@
+"""What the benchmarks share: their options, and Markdown tables."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+
+def options(description: str, data: str | None = None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("data", type=Path, nargs="+", help=data)
+    parser.add_argument("--minutes", type=float, help="for each model (default: the preset's)")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="for runs and samples")
+    return parser.parse_args()
+
+
+def print_table(rows: Iterable[dict[str, object]]) -> None:
+    """Print each row as soon as it is ready."""
+    for index, row in enumerate(rows):
+        if index == 0:
+            print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
+        cells = [f"{v:.3f}" if isinstance(v, float | np.floating) else str(v) for v in row.values()]
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+def pixel_gradient(pictures: np.ndarray) -> float:
+    """The mean absolute difference between neighbours, in [..., height, width, channels]."""
+    return float(np.mean([np.abs(np.diff(pictures, axis=axis)).mean() for axis in (-3, -2)]))

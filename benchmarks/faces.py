@@ -1,0 +1,77 @@
+"""Fréchet distance on DINOv2 features, between 1,000 samples and 1,000 unseen pictures.
+
+The first 1,000 pictures of the folder train each method, and the next 1,000 are the unseen ones.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import dcgan
+import numpy as np
+import torch
+from common import options, print_table
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+from transformers import AutoModel
+
+import abpkit
+
+COUNT, LATENT_DIM = 1000, 100
+IMAGENET_MEAN, IMAGENET_SPREAD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+# The published width and rate, and a narrow one that takes many more steps in the same time.
+DCGANS = {"DCGAN": (64, 2e-4), "DCGAN, a quarter as wide": (16, 1e-3)}
+
+
+def read_faces(files: list[Path]) -> Tensor:
+    """[count, 64, 64, 3] on [0, 1]."""
+    pictures = [Image.open(f).convert("RGB").resize((64, 64), Image.Resampling.BICUBIC) for f in files]
+    return torch.from_numpy(np.stack(pictures)) / 255
+
+
+@torch.no_grad()
+def features(pictures: Tensor, side: int = 224) -> Tensor:
+    network, found = AutoModel.from_pretrained("facebook/dinov2-small").eval(), []
+    for batch in pictures.split(10):
+        batch = ((batch.clamp(0, 1) * 255).round() / 255 - IMAGENET_MEAN) / IMAGENET_SPREAD
+        batch = functional.interpolate(batch.movedim(-1, 1), side, mode="bicubic")
+        found.append(network(pixel_values=batch).pooler_output)
+    return torch.cat(found).double()
+
+
+def frechet_distance(first: Tensor, second: Tensor) -> float:
+    left, right = first.T.cov(), second.T.cov()
+    overlap = torch.linalg.eigvals(left @ right).real.clamp(min=0).sqrt().sum()
+    return float((first.mean(0) - second.mean(0)).square().sum() + (left + right).trace() - 2 * overlap)
+
+
+def pca_samples(pictures: Tensor) -> Tensor:
+    mean = pictures.mean(0)
+    _, spread, basis = torch.linalg.svd((pictures - mean).flatten(1), full_matrices=False)
+    scores = torch.randn(COUNT, LATENT_DIM, generator=torch.Generator().manual_seed(0))
+    rows = scores * spread[:LATENT_DIM] / len(pictures) ** 0.5 @ basis[:LATENT_DIM]
+    return mean + rows.view(-1, *mean.shape)
+
+
+def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[str, Tensor]]:
+    run = abpkit.train(pictures, minutes=minutes, out=out / "faces", overwrite=True)
+    yield "abpkit", torch.from_numpy(abpkit.synthesize(run.model, count=COUNT).values)
+    yield "PCA", pca_samples(pictures)
+    for name, (width, rate) in DCGANS.items():
+        samples, steps = dcgan.train_and_sample(pictures.movedim(-1, 1), minutes, COUNT, width, rate)
+        yield f"{name} ({steps} steps)", samples.movedim(1, -1)
+    yield "The training pictures", pictures
+
+
+def measure(folder: Path, minutes: float, out: Path) -> Iterator[dict[str, object]]:
+    files = sorted(folder.glob("*.jpg"))
+    unseen = features(read_faces(files[COUNT : 2 * COUNT]))
+    for name, samples in contenders(read_faces(files[:COUNT]), minutes, out):
+        sheet = samples[:64].clamp(0, 1).unflatten(0, (8, 8)).transpose(1, 2).reshape(512, 512, 3)
+        Image.fromarray((255 * sheet).byte().numpy()).save(out / f"{name}.png")
+        yield {"Method": name, "Distance": round(frechet_distance(features(samples), unseen))}
+
+
+if __name__ == "__main__":
+    given = options(__doc__, "a folder of at least 2,000 JPEG faces")
+    print_table(measure(given.data[0], given.minutes or 5, given.out))
