@@ -1,4 +1,4 @@
-"""The fine detail of a texture or a sound that f(Z) leaves out, as stationary Gaussian noise."""
+"""The fine detail of a texture or a sound that f(Z) leaves out, as Gaussian noise."""
 
 from collections.abc import Sequence
 
@@ -6,23 +6,34 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_BANDS = {1: 1024, 2: 16}  # Along each axis, by the number of axes.
+# Both by the signal's number of axes.
+_BANDS = {1: 1024, 2: 16}
+_NEIGHBOURHOOD = {1: 65, 2: 5}
 
 
 class Grain(nn.Module):
-    """Independent noises, each with its own spectrum, mixed into the channels."""
+    """Independent noises, each with its own spectrum, mixed into the channels.
+
+    Their level follows how busy f(Z) is nearby. An even level would spread a fire's cracks into
+    hiss, and dust a texture's flat parts.
+    """
 
     mixing: Tensor
     power: Tensor
+    level: Tensor  # At rest, and for each unit of busyness.
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("mixing", torch.empty(0))
-        self.register_buffer("power", torch.empty(0))
+        for name in ("mixing", "power", "level"):
+            self.register_buffer(name, torch.empty(0))
 
-    def fit(self, residual: Tensor, observed: Tensor) -> None:
-        """Match the spectrum of Y - f(Z), which is [examples, channels, ...]."""
-        residual = residual * observed / observed.float().mean().sqrt()
+    def fit(self, generated: Tensor, residual: Tensor, observed: Tensor) -> None:
+        """Match Y - f(Z) where it is observed. All are [examples, channels, ...]."""
+        residual, busy = residual * observed, _busyness(generated)
+        self.level = _fit_level(busy.expand_as(residual)[observed], residual[observed].abs())
+        loudness = self.level[0] + self.level[1] * busy
+        residual = residual / loudness / observed.float().mean().sqrt()
+
         values = residual.movedim(1, -1).flatten(0, -2)
         self.mixing = torch.linalg.eigh(values.T @ values).eigenvectors
         parts = (residual.movedim(1, -1) @ self.mixing).movedim(-1, 1)
@@ -33,10 +44,36 @@ class Grain(nn.Module):
 
     def add_to(self, signal: Tensor, rng: torch.Generator) -> Tensor:
         """[channels, ...] plus noise that wraps around. Before `fit`, there is none."""
-        for power, colour in zip(self.power.cpu(), self.mixing.cpu().t(), strict=True):
-            noise = _noise(power, signal.shape[1:], rng)
-            signal.addcmul_(colour.view(-1, *[1] * noise.ndim), noise)
+        if self.level.numel():
+            rest, gain = self.level.tolist()
+            loudness = _busyness(signal[None])[0].mul_(gain).add_(rest)
+            for power, colour in zip(self.power.cpu(), self.mixing.cpu().T, strict=True):
+                noise = _noise(power, signal.shape[1:], rng)
+                signal.addcmul_(colour.view(-1, *[1] * noise.ndim), loudness * noise)
         return signal
+
+
+def _busyness(signals: Tensor) -> Tensor:
+    """[batch, 1, ...]: the root mean square step between neighbours nearby, wrapping around."""
+    axes = range(2, signals.ndim)
+    grey, side = signals.mean(1, keepdim=True), _NEIGHBOURHOOD[len(axes)]
+    energy = torch.zeros_like(grey)
+    for axis in axes:
+        energy += (grey - grey.roll(1, axis)).square_()
+    for axis in axes:
+        length = energy.shape[axis]
+        ring = torch.arange(-(side // 2), length + side // 2, device=signals.device) % length
+        energy = energy.index_select(axis, ring).unfold(axis, side, 1).mean(-1)
+    return energy.sqrt_()
+
+
+def _fit_level(busy: Tensor, size: Tensor) -> Tensor:
+    """The line through the mean residuals of the calmer and the busier half, kept positive."""
+    calm = busy <= busy.median()
+    rise, run = (part[~calm].mean() - part[calm].mean() for part in (size, busy))
+    gain = (rise / run).nan_to_num().clamp(min=0)
+    rest = (size[calm].mean() - gain * busy[calm].mean()).clamp(min=0.05 * size.mean() + 1e-12)
+    return torch.stack([rest, gain])
 
 
 def _noise(power: Tensor, size: Sequence[int], rng: torch.Generator) -> Tensor:

@@ -29,6 +29,14 @@ _FAST_FIELD: Recipe = _FAST | {
     "copies": 8,
     "minutes": 2,
 }
+_FAST_DYNAMIC: Recipe = _FAST | {
+    "prior": "var",
+    "sigma": 0.1,
+    "learn_sigma": True,
+    "robustness": 1.0,
+    "batch_size": 16,
+    "minutes": 2,
+}
 _FAST_TABLE: Recipe = _FAST | {
     "prior": "gaussian",
     "sampler": "hmc",
@@ -65,8 +73,7 @@ PRESETS: dict[str, dict[str, Recipe]] = {
         | {"network": "object", "latent_dim": 100, "prior": "mixture", "minutes": 3},
         "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
         "sound": _FAST_FIELD | {"network": "sound", "latent_dim": 32, "sigma": 0.05},
-        "dynamic": _FAST
-        | {"network": "object", "latent_dim": 20, "prior": "var", "batch_size": 16, "minutes": 3},
+        "dynamic": _FAST_DYNAMIC | {"network": "dynamic", "latent_dim": 20},
         "linear": _FAST_TABLE | {"network": "linear", "latent_dim": 10, "weight_decay": 0.0},
         "vector": _FAST_TABLE | {"network": "vector", "latent_dim": 20},
     },

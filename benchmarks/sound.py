@@ -30,9 +30,10 @@ def envelope_spread(sound: np.ndarray, rate: int) -> float:
 
 
 def buzz(sound: np.ndarray, rate: int) -> float:
-    """How deeply the power is modulated at the rate of the generator's cells."""
+    """How deeply the level is modulated at the rate of the generator's cells."""
     turns = np.arange(len(sound)) / rate * min(rate, MODEL_RATE) / CELL_SAMPLES
-    return float(2 * np.abs(np.mean(sound**2 * np.exp(2j * np.pi * turns))) / np.mean(sound**2))
+    level = np.abs(sound) ** 0.5  # Compressed, or one loud crack would decide it.
+    return float(2 * np.abs(np.mean(level * np.exp(2j * np.pi * turns))) / np.mean(level))
 
 
 def compare(path: Path, model: abpkit.Model, out: Path) -> dict[str, object]:

@@ -170,7 +170,8 @@ def _finish(
     recovery = recover_training_data(model, measurements, report)
     grainy = isinstance(model.generator, FieldGenerator) and not model.generator.logits
     if grainy and model.settings.tuned and sensor.direct:
-        model.grain.fit(measurements.values - recovery.generated, measurements.observed)
+        residual = measurements.values - recovery.generated
+        model.grain.fit(recovery.generated, residual, measurements.observed)
     originals = dataset.originals(observation)
     originals = None if originals is None else originals.to(filled.device)
     evaluation = score(model, sensor, measurements, originals, recovery, filled)

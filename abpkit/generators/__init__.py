@@ -5,13 +5,14 @@ A name is a promise about weights: a changed architecture takes a new name.
 
 from collections.abc import Callable
 
-from abpkit.generators import fast, paper
+from abpkit.generators import dynamic, fast, paper
 from abpkit.generators.base import Generator
 
 NETWORKS: dict[str, Callable[[tuple[int, ...], int, int], Generator]] = {
     "object": fast.object_generator,
     "texture": fast.texture_generator,
     "sound": fast.sound_generator,
+    "dynamic": dynamic.dynamic_generator,
     "linear": fast.linear_generator,
     "vector": fast.vector_generator,
     "paper-object": paper.object_generator,

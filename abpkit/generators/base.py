@@ -59,6 +59,9 @@ class Generator(nn.Module):
         self.origin = self.origin + mean @ self.frame
         self.frame = basis @ self.frame
 
+    def start_from(self, mean: Tensor, loadings: Tensor) -> None:
+        """Start as the linear model `mean + Z @ loadings` of a cell, if the network can."""
+
     def interior(self, latents: Tensor) -> Tensor:
         """The part of some training-shaped latents that the data has a full say in."""
         return latents

@@ -21,6 +21,7 @@ def initialise(model: Model, measurements: Measurements, filled: Tensor) -> None
         )
         spread = scores.flatten(0, -2).square().mean(0).sqrt()
         model.latents[:, : scores.shape[-1]] = (scores / spread).movedim(-1, 1)
+        model.generator.start_from(model.pca_mean, spread[:, None] * model.pca_basis)
 
 
 def _set_units(model: Model, known: Measurements) -> None:

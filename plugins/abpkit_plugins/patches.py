@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from abpkit.plugin import AbpError, Layout, Prior, hookimpl
 
-SIDES = {1: (64, 64, 32, 32, 32), 2: (8, 8, 8, 6, 6, 6, 4, 4, 4)}  # In cells, by number of axes.
+SIDES = {1: (128, 128, 64), 2: (8, 8, 8, 6, 6, 6, 4, 4, 4)}  # In cells, by number of axes.
 LARGEST_BANK = 8192
 CHUNK = 1024
 SOFTNESS = 0.03  # Of the matching, as a share of the typical distance to the nearest patch.

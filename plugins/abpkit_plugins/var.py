@@ -6,8 +6,14 @@ from torch import Tensor
 from abpkit.plugin import AbpError, Layout, Neighbours, Prior, hookimpl
 
 BURN_IN = 15
-LARGEST_RADIUS = 0.999
-LEAST_INNOVATION = 1e-3  # As a share of Z's variance. It bounds the prior's curvature.
+RIDGE = 1e-4  # As a share of Z's variance. It keeps A strictly stable, and Q invertible.
+
+
+def _root(latents: Tensor) -> Tensor:
+    """The symmetric square root of the latents' second moment."""
+    variances, axes = torch.linalg.eigh(latents.T @ latents / len(latents))
+    root: Tensor = axes * (variances + RIDGE * variances.mean().clamp(min=1e-6)).sqrt() @ axes.T
+    return root
 
 
 class Var(Prior):
@@ -51,14 +57,18 @@ class Var(Prior):
         return self.stiffness
 
     def fit(self, latents: Tensor, influence: Tensor) -> None:
-        """Yule-Walker estimates: A is stable, and the sequence keeps the latents' covariance."""
-        latents = latents.double()
-        covariance = latents.T @ latents / len(latents)
-        ridge = LEAST_INNOVATION * covariance.diagonal().mean().clamp(min=1e-6)
-        covariance += ridge * torch.eye(len(covariance))
-        lagged = latents[1:].T @ latents[:-1] / len(latents)
-        transition = LARGEST_RADIUS * torch.linalg.solve(covariance, lagged.T).T
-        self._set(transition, covariance - transition @ covariance @ transition.T)
+        """Fit A through the canonical correlations of successive frames (as Vieira and Morf do).
+
+        Those cannot pass 1, so A is stable, and the sequence keeps the latents' covariance.
+        """
+        if len(latents) < 2:
+            return
+        before, after = latents[:-1].double(), latents[1:].double()
+        whitened = [part @ _root(part).inverse() for part in (after, before)]
+        correlation = whitened[0].T @ whitened[1] / len(before)
+        root = _root(latents.double())
+        unexplained = torch.eye(len(root)) - correlation @ correlation.T
+        self._set(root @ correlation @ root.inverse(), root @ unexplained @ root)
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         count, dimension = shape
