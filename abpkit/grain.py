@@ -1,4 +1,4 @@
-"""The fine detail of a texture or a sound that f(Z) leaves out, as Gaussian noise."""
+"""The fine detail of a texture, a sound or a video that f(Z) leaves out, as Gaussian noise."""
 
 from collections.abc import Sequence
 
@@ -14,26 +14,36 @@ _NEIGHBOURHOOD = {1: 65, 2: 5}
 class Grain(nn.Module):
     """Independent noises, each with its own spectrum, mixed into the channels.
 
-    Their level follows how busy f(Z) is nearby. An even level would spread a fire's cracks into
-    hiss, and dust a texture's flat parts.
+    Their level is `rest`, plus `gain` times how busy f(Z) is nearby. An even level would spread a
+    fire's cracks into hiss, and dust a texture's flat parts.
     """
 
     mixing: Tensor
     power: Tensor
-    level: Tensor  # At rest, and for each unit of busyness.
+    rest: Tensor
+    gain: Tensor
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("mixing", "power", "level"):
+        for name in ("mixing", "power", "rest", "gain"):
             self.register_buffer(name, torch.empty(0))
 
     def fit(self, generated: Tensor, residual: Tensor, observed: Tensor) -> None:
         """Match Y - f(Z) where it is observed. All are [examples, channels, ...]."""
         residual, busy = residual * observed, _busyness(generated)
-        self.level = _fit_level(busy.expand_as(residual)[observed], residual[observed].abs())
-        loudness = self.level[0] + self.level[1] * busy
-        residual = residual / loudness / observed.float().mean().sqrt()
+        self.rest, self.gain = _fit_level(busy.expand_as(residual)[observed], residual[observed].abs())
+        self._fit_spectrum(residual / (self.rest + self.gain * busy), observed)
 
+    def fit_frames(self, residual: Tensor, observed: Tensor) -> None:
+        """Match the part of a video's residual that is new in each frame, pixel by pixel."""
+        observed = observed[1:] & observed[:-1]
+        flicker = residual.diff(dim=0) * observed / 2**0.5
+        energy = flicker.square().sum((0, 1)) / observed.sum((0, 1)).clamp(min=1)
+        self.rest, self.gain = energy.sqrt().clamp(min=1e-6), energy.new_zeros(())
+        self._fit_spectrum(flicker / self.rest, observed)
+
+    def _fit_spectrum(self, residual: Tensor, observed: Tensor) -> None:
+        residual = residual / observed.float().mean().clamp(min=1e-6).sqrt()
         values = residual.movedim(1, -1).flatten(0, -2)
         self.mixing = torch.linalg.eigh(values.T @ values).eigenvectors
         parts = (residual.movedim(1, -1) @ self.mixing).movedim(-1, 1)
@@ -42,15 +52,13 @@ class Grain(nn.Module):
         bands = [_BANDS[len(axes)]] * len(axes)
         self.power = functional.interpolate(torch.fft.fftshift(power, axes), bands, mode="area")[0]
 
-    def add_to(self, signal: Tensor, rng: torch.Generator) -> Tensor:
-        """[channels, ...] plus noise that wraps around. Before `fit`, there is none."""
-        if self.level.numel():
-            rest, gain = self.level.tolist()
-            loudness = _busyness(signal[None])[0].mul_(gain).add_(rest)
+    def add_to(self, signals: Tensor, rng: torch.Generator) -> None:
+        """Add noise that wraps around to a batch on the CPU. Before `fit`, there is none."""
+        for signal in signals if self.power.numel() else ():
+            loudness = _busyness(signal[None])[0].mul_(self.gain.cpu()).add_(self.rest.cpu())
             for power, colour in zip(self.power.cpu(), self.mixing.cpu().T, strict=True):
                 noise = _noise(power, signal.shape[1:], rng)
                 signal.addcmul_(colour.view(-1, *[1] * noise.ndim), loudness * noise)
-        return signal
 
 
 def _busyness(signals: Tensor) -> Tensor:
@@ -67,13 +75,13 @@ def _busyness(signals: Tensor) -> Tensor:
     return energy.sqrt_()
 
 
-def _fit_level(busy: Tensor, size: Tensor) -> Tensor:
+def _fit_level(busy: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     """The line through the mean residuals of the calmer and the busier half, kept positive."""
     calm = busy <= busy.median()
     rise, run = (part[~calm].mean() - part[calm].mean() for part in (size, busy))
     gain = (rise / run).nan_to_num().clamp(min=0)
     rest = (size[calm].mean() - gain * busy[calm].mean()).clamp(min=0.05 * size.mean() + 1e-12)
-    return torch.stack([rest, gain])
+    return rest, gain
 
 
 def _noise(power: Tensor, size: Sequence[int], rng: torch.Generator) -> Tensor:

@@ -26,10 +26,11 @@ def _exact(model: Model) -> Iterator[None]:
 
 
 def _finished(model: Model, outputs: Tensor, rng: torch.Generator) -> Tensor:
-    likelihood = model.observation.likelihood
+    likelihood, outputs = model.observation.likelihood, outputs.cpu()
+    model.grain.add_to(outputs, rng)
     # In a table the noise is part of each column's spread. In a picture it would only be noise.
     if model.medium.axes == 0 and model.observation.sensor.direct:
-        outputs = likelihood.sample(outputs, rng)
+        outputs = likelihood.sample(outputs.to(model.runtime.device), rng)
     else:
         outputs = likelihood.quantise(likelihood.mean(outputs))
     return (outputs.clamp_(0, 1) if model.medium.bounded else outputs).cpu()
@@ -62,7 +63,7 @@ def grow(model: Model, size: Sequence[int], rng: torch.Generator, wrap: bool = F
         output = generator.render(field, whole if wrap else size)
     if wrap:
         output = resample_periodic(output, size)
-    return _finished(model, model.grain.add_to(output.cpu(), rng)[None], rng)[0]
+    return _finished(model, output[None], rng)[0]
 
 
 def resample_periodic(signal: Tensor, size: Sequence[int]) -> Tensor:

@@ -21,6 +21,7 @@ from abpkit.evaluation import score
 from abpkit.generators.field import FieldGenerator
 from abpkit.measurements import Measurements
 from abpkit.media.base import Request, Source, describe
+from abpkit.media.video import Video
 from abpkit.model import Model, Record, prepare_observation
 from abpkit.observation import Observation
 from abpkit.presets import NO_BUDGET, choose_settings
@@ -168,10 +169,12 @@ def _finish(
     model, measurements, signals = trainer.model, trainer.chains.measurements, dataset.signals
     observation, sensor = model.observation, model.observation.sensor
     recovery = recover_training_data(model, measurements, report)
-    grainy = isinstance(model.generator, FieldGenerator) and not model.generator.logits
-    if grainy and model.settings.tuned and sensor.direct:
+    if model.settings.tuned and sensor.direct and not model.generator.logits:
         residual = measurements.values - recovery.generated
-        model.grain.fit(recovery.generated, residual, measurements.observed)
+        if isinstance(model.generator, FieldGenerator):
+            model.grain.fit(recovery.generated, residual, measurements.observed)
+        elif isinstance(model.medium, Video):
+            model.grain.fit_frames(residual, measurements.observed)
     originals = dataset.originals(observation)
     originals = None if originals is None else originals.to(filled.device)
     evaluation = score(model, sensor, measurements, originals, recovery, filled)

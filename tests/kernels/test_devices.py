@@ -1,0 +1,106 @@
+"""What can be shown of the GPU path with no GPU, and what needs one."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import abpkit
+from abpkit.measurements import Measurements
+from abpkit.runtime import Runtime
+from abpkit.training.loop import Trainer
+from abpkit_kernels import Kernels
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+presets = pytest.mark.parametrize("preset", ["fast", "paper"])
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+def test_every_kernel_compiles(target, tmp_path):
+    pytest.importorskip("triton")
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, Path(__file__).with_name("compile_all.py"), target]
+    sizes = json.loads(subprocess.check_output(command, env=environment))
+    assert len(sizes) == len(dataclasses.fields(Kernels)) - 1
+    assert min(sizes.values()) > 1000
+
+
+class OneDevice(TorchDispatchMode):
+    """Fails as a GPU would when a CPU tensor meets one on the device."""
+
+    MAY_MIX = ("aten.index.", "aten.index_put_.", "aten.copy_.")
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        tensors = [x for x in tree_leaves((arguments, keywords)) if torch.is_tensor(x) and x.ndim]
+        mixed = len({tensor.device for tensor in tensors}) > 1
+        assert not mixed or str(function).startswith(self.MAY_MIX), function
+        return function(*arguments, **(keywords or {}))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"obs": "masked:p0.5"},
+        {"obs": "masked:p0.5", "preset": "paper", "steps": 2},
+        {"obs": "projected:k9", "sampler": "mala"},
+        {"obs": "masked:m4+categorical:3", "sampler": "hmc"},
+        {"obs": "coloured:2", "learn_sigma": True},
+        {"model": "dynamic", "obs": "bernoulli"},
+        {"model": "texture"},
+    ],
+    ids=str,
+)
+def test_a_step_on_a_meta_device_neither_touches_nor_waits_for_the_cpu(scenes, options):
+    model = abpkit.train(scenes[:4], size=8, latent_dim=2, epochs=1, **options).model
+    shape = model.observation.sensor(torch.zeros(4, 3, 8, 8)).shape
+    measurements = Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))
+    trainer = Trainer(model.place(Runtime(torch.device("meta"))), measurements.to("meta"))
+    with OneDevice(), torch.no_grad():  # A meta tensor has no value to wait for.
+        assert trainer.step(trainer.chains.batches()[0]).is_meta
+
+
+@presets
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the kernels are compiled here")
+def test_the_interpreter_trains_like_the_twins_and_says_that_it_is_slow(scenes, preset):
+    pytest.importorskip("triton")
+    options = {"model": "linear", "obs": "masked:p0.3", "latent_dim": 2, "epochs": 2}
+    table = scenes[:3, 8, :5, 0].astype(float)
+    options |= {"preset": preset, "sampler": "langevin", "steps": 2}
+    with pytest.warns(abpkit.AbpWarning, match="slow"):
+        fused = abpkit.train(table, backend="triton", **options)
+    assert fused.model.runtime.kernels.name == "triton"
+    np.testing.assert_allclose(fused.latents, abpkit.train(table, **options).latents, atol=1e-3)
+
+
+def test_bfloat16_stays_close_to_float32(run):
+    model = abpkit.load(run, device="cpu")
+    with torch.no_grad():
+        low, full = (
+            model.place(Runtime(bfloat16=flag)).generator(model.latents) for flag in (True, False)
+        )
+    assert 0 < (low - full).abs().mean() < 0.005
+
+
+@needs_gpu
+@presets
+def test_a_gpu_trains_alike_with_kernels_and_with_twins(scenes, preset):
+    options = {"obs": "masked:p0.5", "size": 16, "epochs": 5, "preset": preset, "device": "cuda"}
+    fused, plain = (abpkit.train(scenes, backend=name, **options) for name in ("auto", "torch"))
+    assert fused.model.runtime.kernels.name == "triton"
+    assert fused.evaluation.mae == pytest.approx(plain.evaluation.mae, rel=0.02)
+
+
+@needs_gpu
+@pytest.mark.parametrize("model", ["object", "texture", "sound", "dynamic", "linear", "vector"])
+def test_a_checkpoint_from_a_gpu_opens_on_a_cpu(model):
+    abpkit.train(model=model, obs="masked:p0.3", epochs=2, device="cuda", out="run")
+    there, here = (abpkit.synthesize("run", device=name).values for name in ("cuda", "cpu"))
+    np.testing.assert_allclose(there, here, atol=0.02)

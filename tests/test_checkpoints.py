@@ -1,0 +1,104 @@
+"""Runs repeat, resume and reopen exactly, and are never lost."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from filelock import FileLock
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from test_recovery import TINY, assert_same_tensors
+
+import abpkit
+from abpkit.training.loop import Trainer
+
+
+def test_the_same_seed_and_epochs_give_the_same_run(scenes):
+    for out, seed in (("a", 1), ("b", 1), ("c", 2)):
+        abpkit.train(scenes, obs="masked:p0.5", seed=seed, out=out, **TINY)
+    assert_same_tensors("a", "b")
+    assert not np.array_equal(*(abpkit.synthesize(run).values for run in "ac"))
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "paper", "steps": 1}, {"model": "dynamic"}])
+def test_an_interrupted_run_resumes_bit_for_bit(scenes, monkeypatch, options):
+    options = TINY | {"obs": "masked:p0.5", "batch_size": 10, "epochs": 4} | options
+    abpkit.train(scenes, out="whole", **options)
+    step = Trainer.step
+
+    def interrupted(trainer, *arguments):
+        if trainer.record.step == 6:
+            signal.raise_signal(signal.SIGINT)
+        return step(trainer, *arguments)
+
+    monkeypatch.setattr(Trainer, "step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        abpkit.train(scenes, out="broken", **options)
+    assert not abpkit.info("broken")["finished"]
+    for _ in range(2):  # The second finds a finished run, and must leave it so.
+        abpkit.train(scenes, out="broken", resume=True)
+        assert_same_tensors("whole", "broken")
+
+
+def test_resuming_with_other_data_or_settings_is_refused(scenes):
+    abpkit.train(scenes, out="run", **TINY)
+    with pytest.raises(abpkit.AbpError, match="23 examples, not 24"):
+        abpkit.train(scenes[1:], out="run", resume=True)
+    with pytest.raises(abpkit.AbpError, match="--latent-dim is 5, but the run began with 4"):
+        abpkit.train(scenes, out="run", resume=True, latent_dim=5)
+    abpkit.train(scenes, out="run", resume=True, epochs=15)
+    assert abpkit.info("run")["epochs"] == 15
+
+
+def test_a_run_is_replaced_only_with_overwrite(scenes):
+    abpkit.train(scenes, obs="masked:p0.5", out="run", **TINY)
+    before = Path("run/model.safetensors").read_bytes()
+    with pytest.raises(abpkit.AbpError, match="--overwrite"):
+        abpkit.train(scenes, out="run", **TINY)
+    with pytest.raises(abpkit.AbpError, match="its own DATA"):
+        abpkit.train("run/recovered", out="run", overwrite=True, **TINY)
+    with FileLock("run/.lock"), pytest.raises(abpkit.AbpError, match="another run"):
+        abpkit.train(scenes, out="run", overwrite=True, **TINY)
+    assert Path("run/model.safetensors").read_bytes() == before
+    abpkit.train(scenes, out="run", overwrite=True, **TINY)
+    assert abpkit.info("run")["obs"] == "full"
+    assert not Path("run/recovered").exists()
+
+
+def test_a_full_disk_or_divergence_leaves_the_last_checkpoint(scenes, monkeypatch):
+    abpkit.train(scenes, out="run", **TINY)
+    before = Path("run/model.safetensors").read_bytes()
+    wild = {"model": "linear", "preset": "paper", "step_size": 10, "epochs": 20}
+    with pytest.raises(abpkit.AbpError, match="diverged"):
+        abpkit.train(out="run", overwrite=True, **wild)
+
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(abpkit.AbpError, match="No space left"):
+        abpkit.train(scenes, out="run", overwrite=True, seed=1, **TINY)
+    assert Path("run/model.safetensors").read_bytes() == before
+    assert not list(Path("run").glob("*partial*"))
+
+
+def test_bad_checkpoints_are_named(run):
+    file = run / "model.safetensors"
+    with safe_open(file, "pt") as opened:
+        metadata = opened.metadata()
+    Path("short").write_bytes(file.read_bytes()[:-9])
+    save_file({"x": torch.zeros(1)}, "foreign")
+    save_file({"x": torch.zeros(1)}, "hollow", metadata)
+    save_file(load_file(file), "newer", metadata | {"format_version": "99"})
+    causes = {
+        "short": "cut short",
+        "foreign": "not an abpkit checkpoint",
+        "hollow": "damaged",
+        "newer": "Upgrade",
+        "absent": "no checkpoint",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(abpkit.AbpError, match=f"{name}: .*{cause}"):
+            abpkit.load(name)

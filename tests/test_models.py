@@ -1,0 +1,155 @@
+"""Each generator, through every command, and against what is known of it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from PIL import Image
+from sklearn.decomposition import FactorAnalysis
+
+import abpkit
+from abpkit.demo import patterns
+from abpkit.demo.scenes import draw_scenes
+from abpkit.generators import NETWORKS, field
+from abpkit.presets import PRESETS
+from abpkit.synthesis import slerp
+
+SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
+
+
+def tiny(model, discrete=False):
+    """Data and options that train in a moment."""
+    rng = np.random.default_rng(0)
+    if model in ("linear", "vector"):
+        table = patterns.readings(30, 5, rng)
+        return table > 0 if discrete else table, {}
+    if model == "sound":
+        return patterns.fire(8000, rng)[:2400], {"sample_rate": 8000}
+    if model == "texture":
+        return patterns.cobbles(32, rng), {}
+    return patterns.waves(6, 12, rng), {"size": 12}
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("model", PRESETS["fast"])
+def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset, monkeypatch):
+    monkeypatch.setitem(PRESETS[preset][model], "inference_steps", 2)
+    data, options = tiny(model)
+    options |= {"model": model, "preset": preset, "epochs": 2, "steps": 1}
+    run = abpkit.train(data, obs="masked:p0.3", out="run", **options)
+    assert abpkit.evaluate("run") == run.evaluation
+    assert run.evaluation.on == "hidden values"
+    assert Image.open("run/preview.png").width > 100
+    assert list(Path("run/recovered").iterdir())
+    kept = np.isclose(run.recovered.reshape(data.shape), data, rtol=1e-6, atol=1e-7)
+    assert kept.mean() == pytest.approx(0.7, abs=0.1)
+
+    wanted = SMALL_OUTPUT.get(model, {})
+    fresh, reread = (abpkit.synthesize(m, out="made", **wanted) for m in (run.model, "run"))
+    np.testing.assert_array_equal(fresh.values, reread.values)
+    assert np.isfinite(fresh.values).all()
+    assert all(path.exists() for path in abpkit.infer("run", data, out="new").paths + fresh.paths)
+    assert abpkit.evaluate("run", data, obs="full").baseline == "PCA"
+
+
+@pytest.mark.parametrize("likelihood", ["bernoulli", "categorical:3"])
+@pytest.mark.parametrize("model", ["object", "texture", "dynamic", "linear", "vector"])
+def test_discrete_data_with_gaps_stays_discrete(model, likelihood):
+    data, options = tiny(model, discrete=True)
+    run = abpkit.train(data, model=model, obs=f"masked:p0.3+{likelihood}", epochs=2, **options)
+    samples = abpkit.synthesize(run.model, **SMALL_OUTPUT.get(model, {})).values
+    assert set(np.unique(samples)) <= ({0, 1} if likelihood == "bernoulli" else {0, 0.5, 1, 2})
+    assert 0 < run.evaluation.mae < 2
+
+
+@pytest.mark.parametrize("likelihood", ["bernoulli", "categorical:2"])
+def test_binary_cells_are_filled_far_better_than_by_their_column(likelihood, rng):
+    table = rng.normal(size=(200, 1)) * rng.choice([-1, 1], 10) + rng.normal(0, 0.1, (200, 10)) > 0
+    obs = f"masked:p0.3+{likelihood}"
+    scores = abpkit.train(table, model="linear", latent_dim=1, obs=obs, epochs=200).evaluation
+    assert scores.mae < 0.25 * scores.baseline_mae
+
+
+def test_linear_is_factor_analysis(rng):
+    noise = np.linspace(0.3, 1.2, 8)
+    table = 5 + rng.normal(size=(500, 2)) @ rng.normal(size=(2, 8)) + rng.normal(0, noise, (500, 8))
+    model = abpkit.train(table, model="linear", latent_dim=2, epochs=250).model
+    reference = FactorAnalysis(2, svd_method="lapack", tol=1e-6).fit(table)
+    rows = abpkit.synthesize(model, count=200_000).values
+    np.testing.assert_allclose(np.cov(rows.T), reference.get_covariance(), atol=0.1, rtol=0.05)
+    learned = model.observation.likelihood.sigma
+    np.testing.assert_allclose(learned, reference.noise_variance_**0.5, atol=0.05)
+
+
+@pytest.mark.parametrize(("size", "channels"), [((28, 28), 1), ((45, 30), 3), ((256, 256), 3)])
+def test_objects_come_in_any_size_grey_or_colour(size, channels, rng):
+    pictures = draw_scenes(2, 32, rng)[..., :channels]
+    model = abpkit.train(pictures, size=size, latent_dim=2, epochs=1, batch_size=2, preset="paper", steps=1).model
+    assert abpkit.synthesize(model, count=1).values.shape == (1, size[1], size[0], channels)
+    fast = NETWORKS["object"]((channels, *size), 2, 0)
+    assert fast(torch.zeros(1, 2)).shape == (1, channels, *size)
+
+
+@pytest.mark.parametrize("name", ["texture", "sound", "paper-texture", "paper-sound"])
+def test_tiles_leave_no_seam_and_a_field_wraps_exactly(name, monkeypatch):
+    axes = 2 if "texture" in name else 1
+    generator = NETWORKS[name]((2, *[16] * axes), 3, 0).eval().requires_grad_(False)
+    latents, size = torch.randn(3, *[3] * axes), [3 * generator.stride] * axes
+    whole = generator.render(latents, size)
+    monkeypatch.setattr(field, "TILE_VALUES", 1)
+    tolerance = {"atol": 1e-4 * float(whole.std()), "rtol": 0}
+    torch.testing.assert_close(generator.render(latents, size), whole, **tolerance)
+    moved = generator.render(latents.roll(1, -1), size)
+    torch.testing.assert_close(moved, whole.roll(generator.stride, -1), **tolerance)
+
+
+def test_a_texture_keeps_its_contrast_and_tiles_at_any_size(rng):
+    picture = patterns.cobbles(96, rng)
+    model = abpkit.train(picture, model="texture", epochs=25).model
+    for tileable in (True, False):
+        sample = abpkit.synthesize(model, size="203x150", tileable=tileable).values[0]
+        assert sample.shape == (150, 203, 3)
+        for axis in (0, 1):
+            inside = np.abs(np.diff(sample, axis=axis)).mean()
+            assert 0.8 < inside / np.abs(np.diff(picture, axis=axis)).mean() < 1.25
+            across = np.abs(sample.take(0, axis) - sample.take(-1, axis)).mean()
+            assert (across < 1.4 * inside) == tileable
+
+
+def test_a_sound_keeps_its_rate_channels_and_pitch_and_has_the_exact_length(rng):
+    seconds = np.arange(24000)[:, None] / 48000
+    tones = 0.3 * np.sin(2 * np.pi * seconds * [440, 1500]) + rng.normal(0, 0.01, (24000, 2))
+    soundfile.write("tones.flac", tones, 48000)
+    model = abpkit.train("tones.flac", model="sound", epochs=20).model
+    for tileable in (False, True):
+        abpkit.synthesize(model, seconds=1.237, tileable=tileable, out="more.wav")
+        sound, rate = soundfile.read("more.wav")
+        assert (sound.shape, rate) == ((59376, 2), 48000)
+        peaks = np.abs(np.fft.rfft(sound, axis=0)).argmax(0) / 1.237
+        np.testing.assert_allclose(peaks, [440, 1500], rtol=0.03)
+
+
+def test_slerp_turns_evenly_on_the_sphere():
+    path, angles = slerp(torch.tensor([2.0, 0]), torch.tensor([0, 2.0]), 4), torch.arange(4) / 6
+    expected = 2 * torch.stack([(torch.pi * angles).cos(), (torch.pi * angles).sin()], 1)
+    torch.testing.assert_close(path, expected)
+
+
+def test_an_interpolation_has_its_examples_at_the_corners(run, scenes):
+    Image.fromarray(scenes[7]).save("seven.png")
+    panel = abpkit.synthesize(run, interpolate=["03", 5, "1", "seven.png"], grid=5).values
+    distances = np.abs(panel[[0, 4, 20, 24], None] - scenes / 255).mean((2, 3, 4))
+    assert list(distances.argmin(1)) == [3, 5, 1, 7]
+    assert len(abpkit.synthesize(run, interpolate=[0, 1]).values) == 9
+
+
+def test_a_grid_covers_the_plane_from_minus_two_to_two(scenes):
+    model = abpkit.train(scenes, size=16, latent_dim=2, epochs=5).model
+    panel = abpkit.synthesize(model, grid=9, out="panel.png").values
+    model.generator.bfloat16 = False
+    with torch.no_grad():
+        expected = model.generator(torch.tensor([[-2.0, -2], [2, -2], [0, 0]])).clamp(0, 1)
+    np.testing.assert_allclose(panel[[0, 8, 40]], expected.movedim(1, -1), atol=1e-5)
+    assert Image.open("panel.png").size == (144, 144)

@@ -1,0 +1,136 @@
+"""The built-in plugins, the contract checks, and a third party's package."""
+
+import importlib
+import shutil
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+from torch.testing import assert_close
+
+import abpkit
+from abpkit.plugin import Layout, Measurements
+from abpkit.registry import Registry
+from abpkit.testing import check_observation, check_prior
+from abpkit_plugins.projected import Projected
+from abpkit_plugins.var import Var
+
+ARGUMENTS = {
+    "masked": [":p0.5", ":m4", ":nan"],
+    "projected": [":k50"],
+    "categorical": [":5"],
+    "coloured": [":2"],
+}
+BUILT_IN = [entry for entry in abpkit.plugins() if entry["package"] == "abpkit"]
+
+
+@pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: entry["name"])
+def test_every_built_in_meets_its_contract(entry):
+    name = entry["name"]
+    if entry["kind"] == "prior":
+        check_prior(name, (3, 9, 9) if name == "patches" else (5,))
+    for arguments in ARGUMENTS.get(name, [""]) if entry["kind"] == "obs" else []:
+        check_observation(name + arguments)
+
+
+def test_the_checks_catch_a_wrong_gradient_and_a_wrong_adjoint(monkeypatch):
+    monkeypatch.setattr(Var, "energy", lambda self, latents, _: latents.square().sum(1))
+    with pytest.raises(AssertionError, match="gradient is wrong"):
+        check_prior("var")
+    forward = Projected.forward
+    monkeypatch.setattr(Projected, "forward", lambda self, x: forward(self, 2 * x - x.detach()))
+    with pytest.raises(AssertionError, match="adjoint"):
+        check_observation("projected:k9")
+
+
+def prepared(component, shape):
+    component.prepare(Layout(shape, ordered=True), torch.Generator().manual_seed(0))
+    return component
+
+
+def test_var_recovers_known_dynamics_and_samples_them():
+    transition = torch.tensor([[0.8, -0.4, 0], [0.4, 0.8, 0], [0.2, 0, -0.5]])
+    innovation = torch.tensor([[0.3, 0.1, 0], [0.1, 0.2, 0], [0, 0, 0.6]])
+    sequence = [torch.zeros(3)]
+    for shock in MultivariateNormal(torch.zeros(3), innovation).sample((20_000,)):
+        sequence.append(transition @ sequence[-1] + shock)
+    prior, sequence = prepared(Var(), (3,)), torch.stack(sequence)
+    for _ in range(2):
+        prior.fit(sequence, torch.ones(3))
+        assert_close((prior.transition, prior.innovation), (transition, innovation), atol=0.03, rtol=0)
+        sequence = prior.sample((20_000, 3), torch.Generator().manual_seed(1))
+
+
+@pytest.mark.parametrize("frames", [3, 60])
+def test_var_stays_stable_on_an_exploding_sequence(frames):
+    prior = prepared(Var(), (5,))
+    prior.fit(1.1 ** torch.arange(frames)[:, None] * (1 + 0.01 * torch.randn(frames, 5)), None)
+    assert torch.linalg.eigvals(prior.transition).abs().max() < 1
+    assert prior.sample((500, 5), torch.Generator()).isfinite().all()
+
+
+def test_a_mixture_keeps_out_of_the_gap_between_clusters():
+    prior, latents = prepared(Registry().prior("mixture"), (2,)), 0.1 * torch.randn(200, 2)
+    latents[:, 0] += torch.where(torch.arange(200) < 50, -1, 1)
+    prior.fit(latents, torch.ones(2))
+    draws = prior.sample((2000, 2), torch.Generator().manual_seed(0))[:, 0]
+    assert draws.abs().min() > 0.5
+    assert float((draws < 0).float().mean()) == pytest.approx(0.25, abs=0.03)
+
+
+def test_coloured_noise_has_the_stated_covariance_and_energy():
+    likelihood = prepared(Registry().observation("coloured:3").likelihood, (1, 12))
+    likelihood.sigma.fill_(0.5)
+    distance = (torch.arange(12)[:, None] - torch.arange(12)).abs()
+    covariance = 0.25 * (0.2 * torch.eye(12) + 0.8 * (-distance / 3).exp())
+    draws = likelihood.sample(torch.zeros(20_000, 1, 12), torch.Generator().manual_seed(0))
+    assert_close(draws[:, 0].T.cov(), covariance, atol=0.01, rtol=0)
+    seen = torch.arange(12) % 5 > 0
+    known = draws[0, 0, seen]
+    energy = likelihood.energy(torch.zeros(1, 1, 12), Measurements(draws[:1], seen.view(1, 1, 12)))
+    assert_close(energy[0], known @ covariance[seen][:, seen].inverse() @ known / 2)
+
+
+@pytest.mark.parametrize("spec", ["full", "coloured:2"])
+def test_sigma_is_learned(spec):
+    likelihood = prepared(Registry().observation(spec).likelihood, (2, 30))
+    likelihood.sigma, clean = torch.tensor([0.1, 2.0]), torch.zeros(60, 2, 30)
+    noisy = likelihood.sample(clean, torch.Generator().manual_seed(0))
+    likelihood.sigma = torch.ones(2)
+    for _ in range(200):
+        likelihood.fit(clean, Measurements.without(noisy, torch.rand(noisy.shape) < 0.3))
+    assert_close(likelihood.sigma, torch.tensor([0.1, 2.0]), rtol=0.05, atol=0)
+
+
+def test_the_example_package_installs_trains_and_is_missed_when_gone(tmp_path, monkeypatch, scenes):
+    source = shutil.copytree(Path(__file__).parents[1] / "examples/abpkit-blur", tmp_path / "source")
+    install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
+    subprocess.run([sys.executable, "-m", "pip", *install, source], check=True)
+    with monkeypatch.context() as installed:
+        installed.syspath_prepend(tmp_path / "site")
+        check_observation("blur:2")
+        check_prior("logistic")
+        options = {"size": 16, "latent_dim": 4, "epochs": 100, "out": "run"}
+        run = abpkit.train(scenes, obs="blur:2", prior="logistic", **options)
+        blurred = run.model.observation.sensor(torch.from_numpy(scenes / 255).movedim(-1, 1))
+        enlarged = torch.nn.functional.interpolate(blurred, 16, mode="bicubic").movedim(1, -1)
+        assert run.evaluation.mae < np.abs(enlarged.numpy() - scenes / 255).mean()
+        assert np.isfinite(abpkit.synthesize("run").values).all()
+    importlib.invalidate_caches()
+    with pytest.raises(abpkit.AbpError, match="Install the package abpkit-blur"):
+        abpkit.synthesize("run")
+    assert "abpkit-blur" in abpkit.info("run")["packages"]
+
+
+def test_a_plugin_that_fails_to_import_warns_and_disables_nothing_else(monkeypatch):
+    points = [metadata.EntryPoint("bad", "no_such_module", "abpkit")]
+    points += metadata.entry_points(group="abpkit")
+    monkeypatch.setattr(metadata, "entry_points", lambda group: points)
+    with pytest.warns(abpkit.AbpWarning, match="'bad'.*no_such_module"):
+        entries = abpkit.plugins()
+    assert all(entry in entries for entry in BUILT_IN)
