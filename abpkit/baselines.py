@@ -62,5 +62,4 @@ def pca_reconstruction(model: Model, signals: Tensor) -> Tensor:
     generator = model.generator
     cells = pca_scores(model, signals) @ model.pca_basis.float() + model.pca_mean
     centre, unit = per_channel(generator.centre, signals), per_channel(generator.unit, signals)
-    result = centre + unit * generator.from_cells(cells)
-    return result.clamp(0, 1) if model.medium.bounded else result
+    return model.clamp(centre + unit * generator.from_cells(cells))

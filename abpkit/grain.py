@@ -31,7 +31,9 @@ class Grain(nn.Module):
     def fit(self, generated: Tensor, residual: Tensor, observed: Tensor) -> None:
         """Match Y - f(Z) where it is observed. All are [examples, channels, ...]."""
         residual, busy = residual * observed, _busyness(generated)
-        self.rest, self.gain = _fit_level(busy.expand_as(residual)[observed], residual[observed].abs())
+        self.rest, self.gain = _fit_level(
+            busy.expand_as(residual)[observed], residual[observed].abs()
+        )
         self._fit_spectrum(residual / (self.rest + self.gain * busy), observed)
 
     def fit_frames(self, residual: Tensor, observed: Tensor) -> None:

@@ -18,6 +18,7 @@ from abpkit.observation import Sensor
 COLOUR_CORRELATION = 0.85
 NUGGET = 1e-4  # Measurement noise, as a share of the measurements' variance.
 LARGEST_GRAM = 4096  # Up to so many measurements, tabulating their covariance beats iterating.
+_NOWHERE = 2**40  # The place of a neighbour that does not exist.
 _CHUNK_VALUES = 2**19  # Working on this many at once stays in the cache.
 
 
@@ -84,12 +85,12 @@ def _bridge(residual: Tensor, mask: Tensor, length: float) -> Tensor:
     """Kriging along one axis, where only the nearest observed value on either side counts."""
     mask, last = mask.expand_as(residual), residual.shape[-1] - 1
     place = torch.arange(last + 1, device=residual.device)
-    before = place.where(mask, 0).cummax(-1).values
-    after = place.where(mask, last).flip(-1).cummin(-1).values.flip(-1)
+    before = place.where(mask, -_NOWHERE).cummax(-1).values
+    after = place.where(mask, _NOWHERE).flip(-1).cummin(-1).values.flip(-1)
     past, ahead = (place - before) / length, (after - place) / length
     both = (-2 * (past + ahead)).expm1().clamp(max=-1e-12)
-    left = residual.gather(-1, before) * (-past).exp() * (-2 * ahead).expm1()
-    right = residual.gather(-1, after) * (-ahead).exp() * (-2 * past).expm1()
+    left = residual.gather(-1, before.clamp(min=0)) * (-past).exp() * (-2 * ahead).expm1()
+    right = residual.gather(-1, after.clamp(max=last)) * (-ahead).exp() * (-2 * past).expm1()
     return (left + right) / both
 
 

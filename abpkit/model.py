@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from abpkit.component import Layout
+from abpkit.component import Layout, per_channel
 from abpkit.generators import NETWORKS
 from abpkit.grain import Grain
 from abpkit.media import MEDIA
@@ -61,6 +61,7 @@ class Model(nn.Module):
 
     latents: Tensor  # [copies · examples, ...]: copy 0 of every example, then copy 1, and so on.
     curvature: Tensor  # [latent_dim]: the preconditioner. Zeros give the paper's plain step.
+    bounds: Tensor  # [2, channels]: the least and the greatest value that a recovery may take.
     pca_mean: Tensor
     pca_basis: Tensor
 
@@ -81,6 +82,7 @@ class Model(nn.Module):
         rows = settings.copies * len(record.names)
         self.register_buffer("latents", torch.zeros(rows, *latent_shape))
         self.register_buffer("curvature", torch.zeros(settings.latent_dim))
+        self.register_buffer("bounds", torch.tensor([[-torch.inf], [torch.inf]]))
         self.register_buffer("pca_mean", torch.empty(0))
         self.register_buffer("pca_basis", torch.empty(0))
 
@@ -117,6 +119,9 @@ class Model(nn.Module):
                 unit = unit.mean().expand(likelihood.sigma.shape)
             likelihood.sigma = self.settings.sigma * unit
             likelihood.least_sigma = 0.01 * unit
+
+    def clamp(self, signals: Tensor) -> Tensor:
+        return signals.clamp(*(per_channel(bound, signals) for bound in self.bounds))
 
     def fit_prior(self) -> None:
         """Fit the prior to the latents as they stand."""

@@ -27,7 +27,7 @@ _FAST_FIELD: Recipe = _FAST | {
     "learning_rate": 2e-3,
     "batch_size": 1,
     "copies": 8,
-    "minutes": 2,
+    "minutes": 1,
 }
 _FAST_DYNAMIC: Recipe = _FAST | {
     "prior": "var",
@@ -49,8 +49,9 @@ _FAST_TABLE: Recipe = _FAST | {
     "batch_size": 256,
     "inference_steps": 50,
     "averaged_steps": 100,
+    "weight_decay": 0.0,
     "updates": 2000,
-    "minutes": 2,
+    "minutes": 3,
 }
 _PAPER: Recipe = {
     "prior": "gaussian",
@@ -74,8 +75,9 @@ PRESETS: dict[str, dict[str, Recipe]] = {
         "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
         "sound": _FAST_FIELD | {"network": "sound", "latent_dim": 32, "sigma": 0.05},
         "dynamic": _FAST_DYNAMIC | {"network": "dynamic", "latent_dim": 20},
-        "linear": _FAST_TABLE | {"network": "linear", "latent_dim": 10, "weight_decay": 0.0},
-        "vector": _FAST_TABLE | {"network": "vector", "latent_dim": 20},
+        "linear": _FAST_TABLE | {"network": "linear", "latent_dim": 10},
+        "vector": _FAST_TABLE
+        | {"network": "vector", "latent_dim": 20, "robustness": 0.5, "weight_prior": 500},
     },
     "paper": {
         "object": _PAPER | {"network": "paper-object", "latent_dim": 100},

@@ -105,11 +105,11 @@ def _recover(chains: Chains, burn_in: int, seed: int, report: Reporter) -> Recov
             state, info = sampler.step(sampler.init(latents[rows]))
             latents[rows] = state.latents
             if averaging:
-                generated[rows] += likelihood.mean(info.start.output)
+                generated[rows] += model.clamp(likelihood.mean(info.start.output))
             report(Progress("inferring", (sweep + visited / len(batches)) / sweeps))
         draws += averaging
     for rows in batches:
-        generated[rows] += likelihood.mean(model.generator(latents[rows]))
+        generated[rows] += model.clamp(likelihood.mean(model.generator(latents[rows])))
     generated /= draws
 
     if complete:
@@ -120,8 +120,7 @@ def _recover(chains: Chains, burn_in: int, seed: int, report: Reporter) -> Recov
         signals = measurements.values.where(measurements.observed, generated)
     else:
         signals = generated
-    if model.medium.bounded:
-        generated, signals = generated.clamp_(0, 1), signals.clamp_(0, 1)
+    signals = model.clamp(signals)
     if likelihood.logits:
         generated, signals = likelihood.quantise(generated), likelihood.quantise(signals)
     return Recovery(latents, generated, signals)

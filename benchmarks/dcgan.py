@@ -31,7 +31,10 @@ def train_and_sample(
     """Samples like [count, 3, 64, 64] pictures on [0, 1], and how many steps were taken."""
     torch.manual_seed(0)
     generator, critic = _networks(width)
-    rules = [torch.optim.Adam(n.parameters(), rate, (0.5, 0.999), fused=True) for n in (generator, critic)]
+    rules = [
+        torch.optim.Adam(n.parameters(), rate, (0.5, 0.999), fused=True)
+        for n in (generator, critic)
+    ]
     real = (2 * pictures - 1).contiguous(memory_format=torch.channels_last)
     end, steps = time.perf_counter() + 60 * minutes, 0
     while time.perf_counter() < end:

@@ -25,7 +25,9 @@ DCGANS = {"DCGAN": (64, 2e-4), "DCGAN, a quarter as wide": (16, 1e-3)}
 
 def read_faces(files: list[Path]) -> Tensor:
     """[count, 64, 64, 3] on [0, 1]."""
-    pictures = [Image.open(f).convert("RGB").resize((64, 64), Image.Resampling.BICUBIC) for f in files]
+    pictures = [
+        Image.open(f).convert("RGB").resize((64, 64), Image.Resampling.BICUBIC) for f in files
+    ]
     return torch.from_numpy(np.stack(pictures)) / 255
 
 
@@ -42,7 +44,9 @@ def features(pictures: Tensor, side: int = 224) -> Tensor:
 def frechet_distance(first: Tensor, second: Tensor) -> float:
     left, right = first.T.cov(), second.T.cov()
     overlap = torch.linalg.eigvals(left @ right).real.clamp(min=0).sqrt().sum()
-    return float((first.mean(0) - second.mean(0)).square().sum() + (left + right).trace() - 2 * overlap)
+    return float(
+        (first.mean(0) - second.mean(0)).square().sum() + (left + right).trace() - 2 * overlap
+    )
 
 
 def pca_samples(pictures: Tensor) -> Tensor:
@@ -58,7 +62,9 @@ def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[st
     yield "abpkit", torch.from_numpy(abpkit.synthesize(run.model, count=COUNT).values)
     yield "PCA", pca_samples(pictures)
     for name, (width, rate) in DCGANS.items():
-        samples, steps = dcgan.train_and_sample(pictures.movedim(-1, 1), minutes, COUNT, width, rate)
+        samples, steps = dcgan.train_and_sample(
+            pictures.movedim(-1, 1), minutes, COUNT, width, rate
+        )
         yield f"{name} ({steps} steps)", samples.movedim(1, -1)
     yield "The training pictures", pictures
 

@@ -13,7 +13,10 @@ import abpkit
 def read_video(path: Path, size: tuple[int, int]) -> np.ndarray:
     video = imageio_ffmpeg.read_frames(path)
     full_size = next(video)["size"]
-    return np.stack([ImageOps.fit(Image.frombytes("RGB", full_size, raw), size) for raw in video]) / 255
+    return (
+        np.stack([ImageOps.fit(Image.frombytes("RGB", full_size, raw), size) for raw in video])
+        / 255
+    )
 
 
 def linear_system_error(frames: np.ndarray, dimension: int) -> float:

@@ -53,7 +53,9 @@ def imputation(name: str, minutes: float | None) -> dict[str, object]:
     scales = [np.ones_like(spread), np.nanstd(damaged, 0) + (np.nanstd(damaged, 0) == 0)]
     imputers = {"KNN": impute.KNNImputer(), "Iterative": impute.IterativeImputer(random_state=0)}
     fills = {
-        "vector": [abpkit.train(damaged, model="vector", obs="masked:nan", minutes=minutes).recovered]
+        "vector": [
+            abpkit.train(damaged, model="vector", obs="masked:nan", minutes=minutes).recovered
+        ]
     } | {key: [way.fit_transform(damaged / s) * s for s in scales] for key, way in imputers.items()}
     row: dict[str, object] = {"Table": name}
     for method, candidates in fills.items():

@@ -47,7 +47,9 @@ def test_json_leaves_only_json_on_stdout(abp, folder):
 
     trained = report("train", folder, "--obs", "masked:m5", *TINY)
     assert report("evaluate", "ckpt") == trained["evaluation"]
-    assert report("evaluate", "ckpt/model.safetensors", folder, "--obs", "full")["baseline"] == "PCA"
+    assert (
+        report("evaluate", "ckpt/model.safetensors", folder, "--obs", "full")["baseline"] == "PCA"
+    )
     assert report("infer", "ckpt", folder, "--out", "new")["paths"][0] == str(Path("new/p0.png"))
     assert report("synthesize", "ckpt", "--interpolate", "p0", "p1")["shape"] == [9, 16, 16, 3]
     assert len(report("synthesize", "ckpt", "--count", 3, "--out", "each")["paths"]) == 3

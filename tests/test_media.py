@@ -47,10 +47,13 @@ def test_a_messy_folder_loses_no_picture_in_silence(folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "lossless", "error"), [("a.mp4", True, 0), ("a.mp4", False, 0.02), ("a.gif", False, 0.01)]
+    ("name", "lossless", "error"),
+    [("a.mp4", True, 0), ("a.mp4", False, 0.02), ("a.gif", False, 0.01)],
 )
 def test_a_video_of_odd_size_reads_back(name, lossless, error, rng):
-    video = (255 * torch.from_numpy(patterns.waves(7, 21, rng)).movedim(-1, 1)).round().float() / 255
+    video = (
+        255 * torch.from_numpy(patterns.waves(7, 21, rng)).movedim(-1, 1)
+    ).round().float() / 255
     write_video(video, Path(name), 20, lossless)
     frames = torch.stack([frame.values for frame in read_frames(Path(name))])
     assert (frames - video).abs().mean() <= error

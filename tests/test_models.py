@@ -7,6 +7,7 @@ import pytest
 import soundfile
 import torch
 from PIL import Image
+from scipy.stats import multivariate_normal
 from sklearn.decomposition import FactorAnalysis
 
 import abpkit
@@ -78,15 +79,16 @@ def test_linear_is_factor_analysis(rng):
     model = abpkit.train(table, model="linear", latent_dim=2, epochs=250).model
     reference = FactorAnalysis(2, svd_method="lapack", tol=1e-6).fit(table)
     rows = abpkit.synthesize(model, count=200_000).values
-    np.testing.assert_allclose(np.cov(rows.T), reference.get_covariance(), atol=0.1, rtol=0.05)
-    learned = model.observation.likelihood.sigma
-    np.testing.assert_allclose(learned, reference.noise_variance_**0.5, atol=0.05)
+    ours = multivariate_normal(rows.mean(0), np.cov(rows.T)).logpdf(table).mean()
+    assert ours == pytest.approx(reference.score(table), rel=0.003)
 
 
 @pytest.mark.parametrize(("size", "channels"), [((28, 28), 1), ((45, 30), 3), ((256, 256), 3)])
 def test_objects_come_in_any_size_grey_or_colour(size, channels, rng):
     pictures = draw_scenes(2, 32, rng)[..., :channels]
-    model = abpkit.train(pictures, size=size, latent_dim=2, epochs=1, batch_size=2, preset="paper", steps=1).model
+    model = abpkit.train(
+        pictures, size=size, latent_dim=2, epochs=1, batch_size=2, preset="paper", steps=1
+    ).model
     assert abpkit.synthesize(model, count=1).values.shape == (1, size[1], size[0], channels)
     fast = NETWORKS["object"]((channels, *size), 2, 0)
     assert fast(torch.zeros(1, 2)).shape == (1, channels, *size)

@@ -62,7 +62,9 @@ def test_var_recovers_known_dynamics_and_samples_them():
     prior, sequence = prepared(Var(), (3,)), torch.stack(sequence)
     for _ in range(2):
         prior.fit(sequence, torch.ones(3))
-        assert_close((prior.transition, prior.innovation), (transition, innovation), atol=0.03, rtol=0)
+        assert_close(
+            (prior.transition, prior.innovation), (transition, innovation), atol=0.03, rtol=0
+        )
         sequence = prior.sample((20_000, 3), torch.Generator().manual_seed(1))
 
 
@@ -108,7 +110,9 @@ def test_sigma_is_learned(spec):
 
 
 def test_the_example_package_installs_trains_and_is_missed_when_gone(tmp_path, monkeypatch, scenes):
-    source = shutil.copytree(Path(__file__).parents[1] / "examples/abpkit-blur", tmp_path / "source")
+    source = shutil.copytree(
+        Path(__file__).parents[1] / "examples/abpkit-blur", tmp_path / "source"
+    )
     install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
     subprocess.run([sys.executable, "-m", "pip", *install, source], check=True)
     with monkeypatch.context() as installed:

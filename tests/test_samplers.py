@@ -40,7 +40,9 @@ def problem():
     covariance = (torch.eye(FACTORS) + loadings.T @ loadings / SIGMA**2).inverse()
     mean = covariance @ loadings.T @ (values[seen] - bias) / SIGMA**2
     nobody = Neighbours(torch.empty(0), torch.empty(0))
-    return Problem(Posterior(generator, observation, Prior(), measurements, nobody), mean, covariance)
+    return Problem(
+        Posterior(generator, observation, Prior(), measurements, nobody), mean, covariance
+    )
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

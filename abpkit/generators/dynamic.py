@@ -38,7 +38,9 @@ class _FrameGenerator(Generator):
         network = self.network
         network.mean.copy_(mean.view(self.shape))
         network.spread.copy_(loadings.square().sum(0).mean().sqrt().clamp(min=1e-3))
-        network.linear.weight.zero_()[:, : len(loadings)] = loadings.T / network.spread / _LINEAR_GAIN
+        network.linear.weight.zero_()[:, : len(loadings)] = (
+            loadings.T / network.spread / _LINEAR_GAIN
+        )
         network.linear.bias.zero_()
 
 

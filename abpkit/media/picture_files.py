@@ -95,4 +95,6 @@ def write_picture(picture: Tensor, path: Path, deep: bool = False) -> None:
     """Write [channels, H, W] in the format of the path's extension; with `deep`, in 16 bits."""
     pixels, suffix = to_pixels(picture, np.uint16 if deep else np.uint8), path.suffix.lower()
     with replacing(path) as draft:
-        imageio.imwrite(draft, pixels, plugin="pillow", extension=suffix, quality=95, compress_level=3)
+        imageio.imwrite(
+            draft, pixels, plugin="pillow", extension=suffix, quality=95, compress_level=3
+        )

@@ -12,6 +12,7 @@ from abpkit.model import Model
 from abpkit.randomness import derive_seed, stream
 from abpkit.training.calibration import calibrate, calibration_is_due
 from abpkit.training.optimiser import Optimiser
+from abpkit.training.start import opening_chains
 
 HOLD = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
 
@@ -19,7 +20,7 @@ HOLD = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA g
 class Trainer:
     """Alternates inferential and learning back-propagation. It sees only measurements."""
 
-    def __init__(self, model: Model, measurements: Measurements) -> None:
+    def __init__(self, model: Model, measurements: Measurements, filled: Tensor) -> None:
         self.model, self.settings, self.record = model, model.settings, model.record
         self.optimiser = Optimiser(model)
         self.chains = Chains(
@@ -32,11 +33,13 @@ class Trainer:
             self.settings.step_size,
             model.curvature,
         )
+        self.opening = opening_chains(self.chains, filled)
         self.steps_an_epoch = len(self.chains.batches())
 
     def step(self, rows: Tensor, hold: bool = False) -> Tensor:
         """Visit one minibatch, and return its energy for each observed value."""
-        sampler = self.chains.sampler(rows, derive_seed(self.settings.seed, self.record.step))
+        chains = self.opening if hold else self.chains
+        sampler = chains.sampler(rows, derive_seed(self.settings.seed, self.record.step))
         posterior, latents = sampler.posterior, self.model.latents[rows]
 
         # (1) Inferential back-propagation: Langevin steps from where Z last stood (equation 5).

@@ -6,6 +6,7 @@ from torch import Tensor
 from abpkit.model import Model
 
 WARM_UP_STEPS = 50
+_FEWEST_EXAMPLES = 200  # The decay that fewer would ask for leaves nothing of W.
 PAPER_MOMENTUM = 0.5
 PAPER_LARGEST_GRADIENT = 30.0
 
@@ -17,6 +18,7 @@ class Optimiser:
         self.settings, self.record = model.settings, model.record
         self.weights = list(model.generator.parameters())
         rate, decay = self.settings.learning_rate, self.settings.weight_decay
+        decay += self.settings.weight_prior / max(len(self.record.names), _FEWEST_EXAMPLES)
         self.rule: torch.optim.Optimizer
         if self.settings.tuned:
             fused = model.runtime.device.type in ("cpu", "cuda")

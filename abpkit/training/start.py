@@ -1,12 +1,16 @@
 """Where training starts: the signal's units, the noise, and the first Z."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from abpkit.baselines import channel_means, fit_pca, pca_scores
+from abpkit.chains import Chains
 from abpkit.component import per_channel
 from abpkit.measurements import Measurements
-from abpkit.model import Model
+from abpkit.model import Model, prepare_observation
+from abpkit.observation import GaussianLikelihood, Observation, Sensor
 from abpkit.randomness import stream
 
 
@@ -24,11 +28,27 @@ def initialise(model: Model, measurements: Measurements, filled: Tensor) -> None
         model.generator.start_from(model.pca_mean, spread[:, None] * model.pca_basis)
 
 
+def opening_chains(chains: Chains, filled: Tensor) -> Chains:
+    """What W learns from while Z is held.
+
+    An indirect sensor is blind to the same patterns in every example, and W's random start would
+    stay in them. So W first learns the whole signals that `simple_fill` decoded.
+    """
+    if chains.observation.sensor.direct:
+        return chains
+    model, plain = chains.model, Observation(Sensor(), GaussianLikelihood(), "")
+    prepare_observation(plain, model.settings, model.record.shape)
+    model.adopt(plain)
+    model.set_noise(plain)
+    return replace(chains, observation=plain, measurements=Measurements(filled))
+
+
 def _set_units(model: Model, known: Measurements) -> None:
     generator = model.generator
     if model.medium.bounded:
         generator.centre.fill_(0.5)
         generator.unit.fill_(0.5)
+        model.bounds = torch.stack([generator.centre - 0.5, generator.centre + 0.5])
         return
     values, observed = known.values.double(), known.observed
     centre = channel_means(values, observed)
@@ -37,6 +57,9 @@ def _set_units(model: Model, known: Measurements) -> None:
     if model.medium.axes:
         # The paper's tanh cannot pass 1, so its sounds are scaled by their peak.
         unit[:] = unit.max() if model.settings.tuned else deviation.abs().max()
+    elif model.observation.sensor.direct:
+        seen = values.where(observed, centre)
+        model.bounds = torch.stack(seen.aminmax(dim=0)).float()
     generator.centre.copy_(centre)
     # A constant column gets a unit so small that it stays constant.
     generator.unit.copy_(unit.where(unit > 0, 1e-4 * centre.abs() + 1e-9))

@@ -21,7 +21,8 @@ def var_kernel(
 ) -> None:
     example = tl.program_id(0).to(tl.int64)
     row = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    frame = tl.load(frames_ptr + example)
+    # Spread over the block, because the interpreter cannot broadcast a scalar comparison.
+    frame = tl.load(frames_ptr + example) + tl.zeros((BLOCK,), tl.int64)
     has_past, has_future = frame > 0, frame < length - 1
     past = tl.zeros((BLOCK,), tl.float32)
     future = tl.zeros((BLOCK,), tl.float32)

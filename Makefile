@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+# The version that the tests and the figures in docs/ were made with.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint install
+
+demo: install
+	mkdir -p demo
+	cd demo && "$(BIN)/abp" train --model object --obs masked:p0.9 --overwrite
+	cd demo && "$(BIN)/abp" synthesize ckpt --size 448
+
+test: install
+	"$(BIN)/pytest"
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/pip" install --quiet "$(TORCH)"
+	"$(BIN)/pip" install --quiet --editable ".[dev]"
+	touch "$@"

@@ -1,0 +1,69 @@
+"""The guides' commands and the example scripts, at a tiny size."""
+
+import functools
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from PIL import Image
+
+import abpkit
+from abpkit.demo import patterns
+from abpkit.media.video_files import write_video
+from abpkit.presets import PRESETS
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _files_and_short_runs(folder, scenes, rng, monkeypatch):
+    for recipe in PRESETS["fast"].values():
+        for name in ("updates", "inference_steps", "averaged_steps"):
+            monkeypatch.setitem(recipe, name, 2)
+    for name in ("whole-photos", "faces", "cats"):
+        shutil.copytree(folder, name)
+    for name in ("photos", "more-photos", "masks"):
+        Path(name).mkdir()
+        for index, pixels in enumerate(scenes[:3]):
+            picture, mask = Image.fromarray(pixels), Image.fromarray(rng.random((16, 16)) < 0.5)
+            picture.putalpha(mask)
+            (mask if name == "masks" else picture).save(f"{name}/{index}.png")
+    Image.fromarray(scenes[0]).save("bark.jpg")
+    np.save("S.npy", rng.normal(size=(9, 32 * 32)))
+    np.save("readings.npy", rng.normal(size=(4, 9)))
+    soundfile.write("rain.wav", patterns.fire(4000, rng)[:2000], 4000)
+    write_video(torch.rand(5, 3, 16, 16), Path("flame.mp4"), 10)
+    Path("survey.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
+
+
+@pytest.mark.parametrize("page", ["docs/recover.md", "docs/synthesize.md"])
+def test_the_commands_of_a_guide_run(page, abp):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        result = abp(*shlex.split(line.replace("--minutes 1", "--epochs 1"))[1:])
+        assert result.exit_code == 0, result.stderr
+
+
+def test_the_python_of_the_reference_runs():
+    names = {}
+    exec(*blocks("docs/reference.md", "python"), names)
+    assert np.isfinite(names["filled"]).all()
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs(script, monkeypatch):
+    files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4"}
+    files |= dict.fromkeys(["linear", "vector"], "survey.csv")
+    monkeypatch.setattr("sys.argv", [script.name, files.get(script.stem, "faces")])
+    monkeypatch.setattr(abpkit, "train", functools.partial(abpkit.train, epochs=1))
+    runpy.run_path(script)
+    assert abpkit.info(f"runs/{script.stem}")["finished"]
