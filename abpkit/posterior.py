@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from abpkit.generators.base import Generator
 from abpkit.measurements import Measurements
@@ -35,8 +36,11 @@ class Posterior:
     neighbours: Neighbours
     copies: Sequence[int] | None = None
 
-    def at(self, latents: Tensor, learning: bool = False) -> Point:
-        """Back-propagate to Z. With `learning`, the same pass adds W's gradient to `.grad`."""
+    def at(self, latents: Tensor, learning: bool = False, smoothing: float = 0.0) -> Point:
+        """Back-propagate to Z. With `learning`, the same pass adds W's gradient to `.grad`.
+
+        smoothing: the weight of a penalty on the total variation of f(Z).
+        """
         with torch.enable_grad():
             leaf = latents.detach().requires_grad_()
             output = self.generator(leaf, self.copies)
@@ -44,10 +48,11 @@ class Posterior:
         energy, residual = self.observation.likelihood.energy_and_gradient(
             prediction.detach(), self.measurements
         )
+        if smoothing:
+            output.register_hook((smoothing * _total_variation_gradient(output.detach())).add)
         # Naming the inputs stops autograd from computing any other gradient.
-        prediction.backward(
-            residual, inputs=[leaf, *(self.generator.parameters() if learning else ())]
-        )
+        weights = self.generator.parameters() if learning else ()
+        prediction.backward(residual, inputs=[leaf, *weights])
         assert leaf.grad is not None
         prior_gradient = self.prior.gradient(latents, self.neighbours)
         return Point(
@@ -57,3 +62,10 @@ class Posterior:
     def energy(self, point: Point) -> Tensor:
         """[batch]: the complete-data energy."""
         return point.data_energy + self.prior.energy(point.latents, self.neighbours)
+
+
+def _total_variation_gradient(pictures: Tensor) -> Tensor:
+    down, across = (pictures.diff(dim=axis).sign() for axis in (2, 3))
+    return -functional.pad(down, (0, 0, 1, 1)).diff(dim=2) - functional.pad(across, (1, 1)).diff(
+        dim=3
+    )

@@ -93,11 +93,11 @@ def train(
         _announce(learner.place(runtime))
         measurements = measurements.to(runtime.device)
         filled = simple_fill(learner, learner.observation.sensor, measurements)
-        if not resume:
-            initialise(learner, measurements, filled)
-        trainer = Trainer(learner, measurements, filled)
+        trainer = Trainer(learner, measurements)
         if resume:
             trainer.optimiser.restore(optimiser)
+        else:
+            initialise(learner, measurements, filled)
         supervise(trainer, folder, on_progress)
         return _finish(trainer, dataset, filled, folder, on_progress)
 

@@ -1,5 +1,6 @@
 """Algorithm 1 of the paper, in minibatches. Every model and preset trains here."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -12,15 +13,16 @@ from abpkit.model import Model
 from abpkit.randomness import derive_seed, stream
 from abpkit.training.calibration import calibrate, calibration_is_due
 from abpkit.training.optimiser import Optimiser
-from abpkit.training.start import opening_chains
 
 HOLD = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
+# An indirect sensor is blind to the same patterns in every picture. Unopposed, f fills with them.
+SMOOTHING = 0.1
 
 
 class Trainer:
     """Alternates inferential and learning back-propagation. It sees only measurements."""
 
-    def __init__(self, model: Model, measurements: Measurements, filled: Tensor) -> None:
+    def __init__(self, model: Model, measurements: Measurements) -> None:
         self.model, self.settings, self.record = model, model.settings, model.record
         self.optimiser = Optimiser(model)
         self.chains = Chains(
@@ -33,13 +35,15 @@ class Trainer:
             self.settings.step_size,
             model.curvature,
         )
-        self.opening = opening_chains(self.chains, filled)
+        self.smoothing = 0.0
+        if self.settings.tuned and model.medium.axes == 2 and not model.observation.sensor.direct:
+            measured = measurements.values[0].numel() / math.prod(self.record.shape)
+            self.smoothing = SMOOTHING * min(measured, 1) / self.settings.sigma
         self.steps_an_epoch = len(self.chains.batches())
 
     def step(self, rows: Tensor, hold: bool = False) -> Tensor:
         """Visit one minibatch, and return its energy for each observed value."""
-        chains = self.opening if hold else self.chains
-        sampler = chains.sampler(rows, derive_seed(self.settings.seed, self.record.step))
+        sampler = self.chains.sampler(rows, derive_seed(self.settings.seed, self.record.step))
         posterior, latents = sampler.posterior, self.model.latents[rows]
 
         # (1) Inferential back-propagation: Langevin steps from where Z last stood (equation 5).
@@ -47,7 +51,7 @@ class Trainer:
             latents = sampler.before_learning(latents, self.settings.steps)
 
         # (2) Learning back-propagation: move W along the gradient at those Z (equation 6).
-        point = posterior.at(latents, learning=True)
+        point = posterior.at(latents, learning=True, smoothing=self.smoothing)
         self.optimiser.step(len(rows), self.done)
 
         if not hold:

@@ -1,16 +1,12 @@
 """Where training starts: the signal's units, the noise, and the first Z."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from abpkit.baselines import channel_means, fit_pca, pca_scores
-from abpkit.chains import Chains
 from abpkit.component import per_channel
 from abpkit.measurements import Measurements
-from abpkit.model import Model, prepare_observation
-from abpkit.observation import GaussianLikelihood, Observation, Sensor
+from abpkit.model import Model
 from abpkit.randomness import stream
 
 
@@ -26,21 +22,6 @@ def initialise(model: Model, measurements: Measurements, filled: Tensor) -> None
         spread = scores.flatten(0, -2).square().mean(0).sqrt()
         model.latents[:, : scores.shape[-1]] = (scores / spread).movedim(-1, 1)
         model.generator.start_from(model.pca_mean, spread[:, None] * model.pca_basis)
-
-
-def opening_chains(chains: Chains, filled: Tensor) -> Chains:
-    """What W learns from while Z is held.
-
-    An indirect sensor is blind to the same patterns in every example, and W's random start would
-    stay in them. So W first learns the whole signals that `simple_fill` decoded.
-    """
-    if chains.observation.sensor.direct:
-        return chains
-    model, plain = chains.model, Observation(Sensor(), GaussianLikelihood(), "")
-    prepare_observation(plain, model.settings, model.record.shape)
-    model.adopt(plain)
-    model.set_noise(plain)
-    return replace(chains, observation=plain, measurements=Measurements(filled))
 
 
 def _set_units(model: Model, known: Measurements) -> None:

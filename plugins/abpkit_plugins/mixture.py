@@ -12,6 +12,7 @@ from abpkit.plugin import AbpError, Layout, Prior, hookimpl
 EXAMPLES_EACH = 40
 MOST_COMPONENTS = 64
 ROUNDS = 20
+SPREAD = 0.8  # Draws stay a little nearer a cluster's mean than its members, where f is surer.
 
 
 class Mixture(Prior):
@@ -43,7 +44,7 @@ class Mixture(Prior):
         self.means = torch.stack([cluster.mean(0) for cluster in clusters])
         spreads = [cluster - cluster.mean(0) for cluster in clusters]
         variances, axes = torch.linalg.eigh(torch.stack([s.T @ s / len(s) for s in spreads]))
-        self.roots = axes * variances.clamp(min=0).sqrt()[:, None]
+        self.roots = SPREAD * axes * variances.clamp(min=0).sqrt()[:, None]
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         chosen = torch.multinomial(self.weights, shape[0], replacement=True, generator=rng)

@@ -64,14 +64,16 @@ def test_a_step_on_a_meta_device_neither_touches_nor_waits_for_the_cpu(scenes, o
     shape = model.observation.sensor(torch.zeros(4, 3, 8, 8)).shape
     measurements = Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))
     model.place(Runtime(torch.device("meta")))
-    trainer = Trainer(model, measurements.to("meta"), torch.zeros(4, 3, 8, 8, device="meta"))
+    trainer = Trainer(model, measurements.to("meta"))
     with OneDevice(), torch.no_grad():  # A meta tensor has no value to wait for.
         assert trainer.step(trainer.chains.batches()[0]).is_meta
 
 
 @presets
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the kernels are compiled here")
-def test_the_interpreter_trains_like_the_twins_and_says_that_it_is_slow(scenes, preset, monkeypatch):
+def test_the_interpreter_trains_like_the_twins_and_says_that_it_is_slow(
+    scenes, preset, monkeypatch
+):
     monkeypatch.setitem(PRESETS[preset]["linear"], "averaged_steps", 2)
     pytest.importorskip("triton")
     options = {"model": "linear", "obs": "masked:p0.3", "latent_dim": 2, "epochs": 2}
