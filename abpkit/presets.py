@@ -3,8 +3,9 @@
 from typing import Any
 
 from abpkit.errors import unknown_name
+from abpkit.media import MEDIA
 from abpkit.samplers import SAMPLERS
-from abpkit.settings import Settings
+from abpkit.settings import Settings, misplaced
 
 Recipe = dict[str, Any]
 
@@ -89,6 +90,7 @@ PRESETS: dict[str, dict[str, Recipe]] = {
     },
 }
 NO_BUDGET: Recipe = {"epochs": None, "minutes": None, "updates": None}
+_ONLY_WITH_AXES = {"size": 2, "fit": 2, "sample_rate": 1}
 
 
 def choose_settings(given: Recipe) -> Settings:
@@ -98,6 +100,9 @@ def choose_settings(given: Recipe) -> Settings:
         raise unknown_name("--preset", preset, PRESETS)
     if model not in PRESETS[preset]:
         raise unknown_name("--model", model, PRESETS[preset])
+    for name, axes in _ONLY_WITH_AXES.items():
+        if name in given and MEDIA[model].axes != axes:
+            raise misplaced(name, model)
     recipe = PRESETS[preset][model] | {"model": model, "preset": preset}
     sampler = given.get("sampler", recipe["sampler"])
     if sampler not in SAMPLERS:

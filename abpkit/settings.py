@@ -75,6 +75,10 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def misplaced(name: str, model: str) -> AbpError:
+    return AbpError(f"{flag(name)}: it does not go with --model {model}. Leave it out.")
+
+
 def check_ranges(**options: object) -> None:
     """Refuse any number that lies outside its option's range."""
     for name, value in options.items():

@@ -6,16 +6,16 @@ The first 1,000 pictures of the folder train each method, and the next 1,000 are
 from collections.abc import Iterator
 from pathlib import Path
 
-import dcgan
 import numpy as np
 import torch
-from common import options, print_table
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 from transformers import AutoModel
 
 import abpkit
+import dcgan
+from common import options, print_table
 
 COUNT, LATENT_DIM = 1000, 100
 IMAGENET_MEAN, IMAGENET_SPREAD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import imageio_ffmpeg
 import numpy as np
-from common import options, pixel_gradient, print_table
 from PIL import Image, ImageOps
 
 import abpkit
+from common import options, pixel_gradient, print_table
 
 
 def read_video(path: Path, size: tuple[int, int]) -> np.ndarray:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from common import options, print_table
 from scipy import signal, stats
 
 import abpkit
+from common import options, print_table
 
 THIRD_OCTAVES = 1000 * 2.0 ** (np.arange(-10, 7) / 3)  # 100 Hz to 4 kHz.
 CELL_SAMPLES, MODEL_RATE = 64, 22050

@@ -1,12 +1,12 @@
 """`linear` beside Rubin-Thayer EM, and `vector` beside scikit-learn's imputers."""
 
 import numpy as np
-from common import options, print_table
 from scipy.stats import multivariate_normal
 from sklearn import datasets, impute
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 
 import abpkit
+from common import options, print_table
 
 TABLES = {
     "digits": datasets.load_digits,

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from common import options, pixel_gradient, print_table
 from PIL import Image, ImageOps
 from scipy.signal import fftconvolve
 
 import abpkit
+from common import options, pixel_gradient, print_table
 
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
 WINDOW = 64

@@ -9,10 +9,10 @@ import torch
 from filelock import FileLock
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
-from test_recovery import TINY, assert_same_tensors
 
 import abpkit
 from abpkit.training.loop import Trainer
+from test_recovery import TINY, assert_same_tensors
 
 
 def test_the_same_seed_and_epochs_give_the_same_run(scenes):

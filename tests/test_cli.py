@@ -1,6 +1,7 @@
 """The command, as a user types it."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -84,6 +85,8 @@ MISTAKES = {
     "train --model sound --obs bernoulli": "--model sound is not discrete",
     "train --model vector --obs masked:m3": "--model vector has no squares",
     "train --obs projected:matrix=S.npy": "Give them as DATA",
+    "train --model sound --size 64": "--size: it does not go with --model sound",
+    "infer RUN pictures/p0.png --out others": "would replace this file",
     "synthesize RUN --seconds 3": "--seconds: it does not go with --model object",
     "synthesize RUN --grid 9": "--latent-dim 2",
     "synthesize RUN --interpolate 0 1 2": "2 or 4",
@@ -100,6 +103,7 @@ if not torch.cuda.is_available():
 @pytest.mark.parametrize("command", MISTAKES)
 def test_a_mistake_gets_a_short_clear_error(abp, folder, run, command):
     Path("empty").mkdir()
+    shutil.copytree(folder, "others")
     result = abp(*(run if word == "RUN" else word for word in command.split()))
     assert result.exit_code == 1
     assert result.stdout == ""

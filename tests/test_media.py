@@ -77,7 +77,13 @@ def test_a_resampled_sound_with_gaps_keeps_every_observed_sample(rng):
     assert np.isfinite(filled).all()
 
 
-TABLE = 'name,höhe,zip,mass,k\n"Lee, A",1.50,007,NA,4\nBo,,012,3e1,4\n\nCy,2.5,100,10,\nDi,-1,200,20,4\n'
+TABLE = """name,höhe,zip,mass,k
+"Lee, A",1.50,007,NA,4
+Bo,,012,3e1,4
+
+Cy,2.5,100,10,
+Di,-1,200,20,4
+"""
 
 
 @pytest.mark.parametrize(

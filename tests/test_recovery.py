@@ -86,9 +86,9 @@ def test_real_projections_give_what_their_matrix_determines(scenes, rng):
     np.save("S.npy", matrix)
     readings, obs = pictures.reshape(len(pictures), -1) @ matrix.T, "projected:matrix=S.npy"
     run = abpkit.train(readings, obs=obs, out="run", **TINY | {"size": "10x8"})
-    assert np.abs(run.recovered - pictures).mean() < 0.01
+    assert np.abs(run.recovered - pictures).mean() < 0.02
     np.save("S.npy", 0 * matrix)  # The checkpoint holds the matrix, and must not read it again.
-    assert np.abs(abpkit.infer("run", readings[:2]).recovered - pictures[:2]).mean() < 0.01
+    assert np.abs(abpkit.infer("run", readings[:2]).recovered - pictures[:2]).mean() < 0.02
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])

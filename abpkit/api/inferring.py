@@ -25,6 +25,8 @@ from abpkit.recovery import recover_new_data
 from abpkit.registry import Registry
 from abpkit.settings import check_ranges
 
+LATENTS_FILE = "latents.safetensors"
+
 
 def _observation(model: Model, spec: str | None) -> Observation:
     """The observation model for new data. Noise that the spec does not name stays as learned."""
@@ -47,6 +49,16 @@ def _observation(model: Model, spec: str | None) -> Observation:
             f"{trained.spec}, gives. Train a model with this --obs."
         )
     return observation
+
+
+def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
+    """Earlier results, which their latents mark, may be replaced. Nothing else may."""
+    if {path.resolve() for path in paths} & {file.resolve() for file in inputs}:
+        raise AbpError(f"{out}: the results would replace DATA itself. Choose another --out.")
+    taken = [path for path in paths if path.exists()]
+    if taken and not (out / LATENTS_FILE).exists():
+        raise AbpError(f"{taken[0]}: a result would replace this file. Choose another --out.")
+    make_folder(out)
 
 
 @torch.no_grad()
@@ -72,11 +84,9 @@ def infer(
     dataset = read_dataset(to_source(data), request, observation.spec)
     signals, device_used = dataset.signals, model.runtime.device
     measurements = dataset.measure(observation, stream(seed, "new damage")).to(device_used)
-    paths = [] if out is None else [*signals.paths(Path(out)), Path(out, "latents.safetensors")]
+    paths = [] if out is None else [*signals.paths(Path(out)), Path(out, LATENTS_FILE)]
     if out is not None:
-        if {path.resolve() for path in paths} & {file.resolve() for file in signals.files}:
-            raise AbpError(f"{out}: the results would replace DATA itself. Choose another --out.")
-        make_folder(Path(out))
+        _check_free(paths, signals.files, Path(out))
 
     recovery = recover_new_data(model, observation, measurements, seed, on_progress)
     originals = dataset.originals(observation)
@@ -87,10 +97,10 @@ def infer(
     results, latents = recovery.signals.cpu(), recovery.latents.cpu().contiguous()
     observed = observation.kept(measurements)
     if out is not None:
-        signals.save(results, observed, Path(out))
         with replacing(paths[-1]) as draft:
             names = {"names": json.dumps(signals.names)}
             draft.write_bytes(safetensors.torch.save({"latents": latents}, names))
+        signals.save(results, observed, Path(out))
     restore = partial(signals.restore, results, observed)
     return Result(model, signals.names, latents.numpy(), evaluation, paths, restore)
 

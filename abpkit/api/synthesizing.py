@@ -20,7 +20,7 @@ from abpkit.media import resizing, sheets, sound
 from abpkit.media.base import numbered
 from abpkit.model import Model
 from abpkit.randomness import stream
-from abpkit.settings import Size, check_ranges, flag, parse_size
+from abpkit.settings import Size, check_ranges, misplaced, parse_size
 
 log = logging.getLogger("abpkit")
 MAX_VALUES = 2**30
@@ -71,7 +71,7 @@ def synthesize(
     kind, medium, rng = model.settings.model, model.medium, stream(seed, "synthesis")
     for name, value in vars(order).items():
         if value and name not in {"count", *_OPTIONS.get(kind, ())}:
-            raise AbpError(f"{flag(name)}: it does not go with --model {kind}. Leave it out.")
+            raise misplaced(name, kind)
     path = None if out is None else Path(out)
     single = path is not None and _is_file(path, medium.suffixes)
 
@@ -151,7 +151,7 @@ def _object_files(
     if single and len(pictures) > 1:
         height, width = pictures.shape[2:]
         log.info(
-            f"This model's pictures are {width}×{height}, so the file is a sheet of {len(pictures)}."
+            f"The model's size is {width}×{height}, so the file is a sheet of {len(pictures)}."
         )
         pictures = sheets.tile(pictures, columns)[None]
     return list(resizing.resize(pictures, size) if size else pictures)

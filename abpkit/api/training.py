@@ -121,8 +121,6 @@ def _create(settings: Settings, data: Data | None) -> tuple[Model, Dataset, Meas
     record = Record(tuple(signals.values.shape[1:]), signals.names, signals.facts, packages)
     prepare_observation(observation, settings, record.shape)
     model = Model(settings, record, observation, prior)
-    if settings.size and model.medium.axes != 2:
-        raise AbpError(f"--size: it does not go with --model {settings.model}. Leave it out.")
     measurements = dataset.measure(observation, stream(settings.seed, "damage"))
     record.fingerprint = fingerprint(measurements)
     return model, dataset, measurements

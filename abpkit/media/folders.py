@@ -42,6 +42,11 @@ def _of_kind(files: list[Path], suffixes: Collection[str]) -> list[Path]:
     return [file for file in files if file.suffix.lower() in suffixes]
 
 
+def holds(path: Path, kind: str) -> bool:
+    """Whether this is a folder with files of that kind."""
+    return bool(_of_kind(_walk(path), SUFFIXES[kind]))
+
+
 def find_files(path: Path, kind: str) -> list[Path]:
     """The file itself, or the files of one kind at any depth of a folder."""
     if not path.exists():

@@ -33,7 +33,7 @@ def _window(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
 
 
 def shrink(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
-    """[channels, *size]. With gaps, a pixel averages the observed ones that it covers, or is NaN."""
+    """[channels, *size]. With gaps, a pixel averages the observed ones under it, or is NaN."""
     window = _window(picture, size, fit)
     observed = ~window.isnan()
     if observed.all():

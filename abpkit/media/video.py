@@ -8,7 +8,7 @@ from torch import Tensor
 from abpkit.errors import AbpError
 from abpkit.media.arrays import is_array
 from abpkit.media.base import Facts, Request, Signals, Source, describe
-from abpkit.media.folders import find_file
+from abpkit.media.folders import find_file, holds
 from abpkit.media.pictures import Pictures, PictureSet
 from abpkit.media.video_files import DEFAULT_FPS, frame_rate, read_frames, write_video
 
@@ -39,7 +39,7 @@ class Video(Pictures):
         return height, width
 
     def read(self, source: Source, request: Request) -> Signals:
-        if isinstance(source, Path) and not source.is_dir() and not is_array(source):
+        if isinstance(source, Path) and not is_array(source) and not holds(source, "pictures"):
             path = source if source.is_file() else find_file(source, "videos")
             fps = frame_rate(path)
             frames = self.gather(lambda: read_frames(path), [path], request, str(path))
