@@ -19,6 +19,7 @@ from abpkit.randomness import derive_seed, stream
 from abpkit.registry import blaming
 from abpkit.runtime import Runtime
 from abpkit.settings import Settings
+from abpkit.tones import Tones
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Record:
     facts: Facts
     packages: dict[str, dict[str, str]]
     fingerprint: str = ""  # Of the measurements, so that a run resumes only on the same ones.
+    share_measured: float = 1.0  # Observed numbers, for each value of the signals.
     step: int = 0
     epochs: float = 0.0
     seconds: float = 0.0
@@ -70,7 +72,8 @@ class Model(nn.Module):
     ) -> None:
         super().__init__()
         self.settings, self.record, self.runtime = settings, record, Runtime()
-        self.observation, self.prior, self.grain = observation, prior, Grain()
+        self.observation, self.prior = observation, prior
+        self.grain, self.tones = Grain(), Tones()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(derive_seed(settings.seed, "weights"))
             build = NETWORKS[settings.network]

@@ -15,6 +15,7 @@ _FAST: Recipe = {
     "robustness": 3.0,
     "step_size": 1.0,
     "temperature": 0.3,
+    "smoothing": 0.1,
     "learning_rate": 4e-3,
     "weight_decay": 0.1,
     "batch_size": 32,

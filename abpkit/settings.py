@@ -57,6 +57,7 @@ class Settings:
     learn_sigma: bool = False
     robustness: float = 0.0
     copies: int = 1
+    smoothing: float = 0.0  # Against the patterns that f would invent where it sees no data.
     weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
 
     def __post_init__(self) -> None:

@@ -9,6 +9,8 @@ from torch.nn import functional
 
 from abpkit.generators.base import cells_needed
 from abpkit.generators.field import FieldGenerator
+from abpkit.measurements import Measurements
+from abpkit.media.video import Video
 from abpkit.model import Model
 
 GRID_REACH = 2.0  # The paper's panel covers [-2, 2]².
@@ -25,9 +27,23 @@ def _exact(model: Model) -> Iterator[None]:
         generator.bfloat16 = was
 
 
+def fit_finishing(model: Model, measurements: Measurements, generated: Tensor) -> None:
+    """Learn from the training data what `fast` adds to the f(Z) of a sample."""
+    if not model.settings.tuned or not model.observation.sensor.direct or model.generator.logits:
+        return
+    residual, observed = measurements.values - generated, measurements.observed
+    if isinstance(model.medium, Video):
+        model.grain.fit_frames(residual, observed)
+    elif isinstance(model.generator, FieldGenerator):
+        model.grain.fit(generated, residual, observed)
+        if model.medium.bounded:
+            model.tones.fit(measurements.values, observed)
+
+
 def _finished(model: Model, outputs: Tensor, rng: torch.Generator) -> Tensor:
     likelihood, outputs = model.observation.likelihood, outputs.cpu()
     model.grain.add_to(outputs, rng)
+    model.tones.match(outputs)
     # In a table the noise is part of each column's spread. In a picture it would only be noise.
     if model.medium.axes == 0 and model.observation.sensor.direct:
         outputs = likelihood.sample(outputs.to(model.runtime.device), rng)

@@ -113,6 +113,8 @@ def test_a_texture_keeps_its_contrast_and_tiles_at_any_size(rng):
     for tileable in (True, False):
         sample = abpkit.synthesize(model, size="203x150", tileable=tileable).values[0]
         assert sample.shape == (150, 203, 3)
+        shades = (np.quantile(image, [0.05, 0.5, 0.95], axis=(0, 1)) for image in (sample, picture))
+        np.testing.assert_allclose(*shades, atol=0.01)
         for axis in (0, 1):
             inside = np.abs(np.diff(sample, axis=axis)).mean()
             assert 0.8 < inside / np.abs(np.diff(picture, axis=axis)).mean() < 1.25

@@ -1,6 +1,7 @@
 """`train`: from DATA to a run folder."""
 
 import logging
+import math
 import os
 from contextlib import nullcontext
 from dataclasses import asdict, replace
@@ -18,10 +19,8 @@ from abpkit.baselines import simple_fill
 from abpkit.dataset import Data, Dataset, fingerprint, read_dataset, to_source
 from abpkit.errors import AbpError
 from abpkit.evaluation import score
-from abpkit.generators.field import FieldGenerator
 from abpkit.measurements import Measurements
 from abpkit.media.base import Request, Source, describe
-from abpkit.media.video import Video
 from abpkit.model import Model, Record, prepare_observation
 from abpkit.observation import Observation
 from abpkit.presets import NO_BUDGET, choose_settings
@@ -123,6 +122,7 @@ def _create(settings: Settings, data: Data | None) -> tuple[Model, Dataset, Meas
     model = Model(settings, record, observation, prior)
     measurements = dataset.measure(observation, stream(settings.seed, "damage"))
     record.fingerprint = fingerprint(measurements)
+    record.share_measured = float(measurements.counts.mean()) / math.prod(record.shape)
     return model, dataset, measurements
 
 
@@ -167,12 +167,7 @@ def _finish(
     model, measurements, signals = trainer.model, trainer.chains.measurements, dataset.signals
     observation, sensor = model.observation, model.observation.sensor
     recovery = recover_training_data(model, measurements, report)
-    if model.settings.tuned and sensor.direct and not model.generator.logits:
-        residual = measurements.values - recovery.generated
-        if isinstance(model.generator, FieldGenerator):
-            model.grain.fit(recovery.generated, residual, measurements.observed)
-        elif isinstance(model.medium, Video):
-            model.grain.fit_frames(residual, measurements.observed)
+    synthesis.fit_finishing(model, measurements, recovery.generated)
     originals = dataset.originals(observation)
     originals = None if originals is None else originals.to(filled.device)
     evaluation = score(model, sensor, measurements, originals, recovery, filled)

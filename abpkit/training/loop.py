@@ -1,6 +1,5 @@
 """Algorithm 1 of the paper, in minibatches. Every model and preset trains here."""
 
-import math
 import time
 from collections.abc import Iterator
 
@@ -15,8 +14,6 @@ from abpkit.training.calibration import calibrate, calibration_is_due
 from abpkit.training.optimiser import Optimiser
 
 HOLD = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
-# An indirect sensor is blind to the same patterns in every picture. Unopposed, f fills with them.
-SMOOTHING = 0.1
 
 
 class Trainer:
@@ -35,10 +32,9 @@ class Trainer:
             self.settings.step_size,
             model.curvature,
         )
-        self.smoothing = 0.0
-        if self.settings.tuned and model.medium.axes == 2 and not model.observation.sensor.direct:
-            measured = measurements.values[0].numel() / math.prod(self.record.shape)
-            self.smoothing = SMOOTHING * min(measured, 1) / self.settings.sigma
+        seen = min(self.record.share_measured, 1) if model.medium.axes == 2 else 1
+        # It grows with the data's own pull on f, and is gone when nothing is missing.
+        self.smoothing = self.settings.smoothing * seen * (1 - seen) / self.settings.sigma
         self.steps_an_epoch = len(self.chains.batches())
 
     def step(self, rows: Tensor, hold: bool = False) -> Tensor:
