@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from abpkit.component import per_channel
-from abpkit.interpolation import interpolate
+from abpkit.interpolation import interpolate, push_pull
 from abpkit.linalg import principal_components
 from abpkit.measurements import Measurements
 from abpkit.model import Model
@@ -22,6 +22,18 @@ def channel_means(values: Tensor, observed: Tensor) -> Tensor:
     return (values * observed).sum(others) / observed.sum(others).clamp(min=1)
 
 
+def _mean_picture(values: Tensor, mask: Tensor) -> Tensor:
+    """Each pixel's observed mean, shrunk towards a smooth one as far as it is only noise."""
+    parts = zip(values.split(64), mask.split(64), strict=True)
+    smooth = torch.stack([push_pull(*part).sum(0) for part in parts]).sum(0) / len(values)
+    counts = mask.sum(0).expand_as(smooth)
+    mean, usable = values.sum(0) / counts, counts > 1
+    noise = (values.square().sum(0) / counts - mean.square()) / (counts - 1)
+    detail = (mean - smooth).where(usable, 0)
+    trust = 1 - noise[usable].sum() / detail.square().sum()
+    return smooth + trust.nan_to_num().clamp(0, 1) * detail
+
+
 def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Tensor:
     """The signals, as well as they can be told without a generator."""
     values, length = measurements.values, _LENGTHS[model.medium.axes]
@@ -30,11 +42,10 @@ def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Ten
         around = values.new_full((), 0.5 * model.medium.bounded)
     elif measurements.mask is None:
         return values
+    elif model.medium.axes == 2 and len(values) >= _ENOUGH_FOR_A_MEAN:
+        around = _mean_picture(values, measurements.mask)
     else:
-        counts = measurements.observed.sum(0, keepdim=True)
-        flat = per_channel(channel_means(values, measurements.observed), values)
-        mean = Measurements(values.sum(0) / counts.clamp(min=1), counts >= _ENOUGH_FOR_A_MEAN)
-        around = interpolate(mean, sensor, flat.expand(counts.shape), length)
+        around = per_channel(channel_means(values, measurements.observed), values)
     filled = interpolate(measurements, sensor, around.expand(shape), length)
     return filled.clamp(0, 1) if model.medium.bounded else filled
 

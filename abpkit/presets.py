@@ -15,7 +15,7 @@ _FAST: Recipe = {
     "robustness": 3.0,
     "step_size": 1.0,
     "temperature": 0.3,
-    "smoothing": 0.1,
+    "smoothing": 0.15,
     "learning_rate": 4e-3,
     "weight_decay": 0.1,
     "batch_size": 32,
@@ -73,7 +73,13 @@ _PAPER_SHORT: Recipe = _PAPER | {"steps": 10, "step_size": 0.1}
 PRESETS: dict[str, dict[str, Recipe]] = {
     "fast": {
         "object": _FAST
-        | {"network": "object", "latent_dim": 100, "prior": "mixture", "minutes": 3},
+        | {
+            "network": "object",
+            "latent_dim": 100,
+            "prior": "mixture",
+            "weight_decay": 0.3,
+            "minutes": 3,
+        },
         "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
         "sound": _FAST_FIELD | {"network": "sound", "latent_dim": 32, "sigma": 0.05},
         "dynamic": _FAST_DYNAMIC | {"network": "dynamic", "latent_dim": 20},
