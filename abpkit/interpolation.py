@@ -50,7 +50,7 @@ def push_pull(pictures: Tensor, mask: Tensor) -> Tensor:
     pictures = pictures.where(mask, 0)
     if mask.all() or max(pictures.shape[2:]) == 1:
         return pictures
-    half = [math.ceil(side / 2) for side in pictures.shape[2:]]
+    half = math.ceil(pictures.shape[2] / 2), math.ceil(pictures.shape[3] / 2)
     weight = functional.adaptive_avg_pool2d(mask.float(), half)
     coarse = functional.adaptive_avg_pool2d(pictures, half) / weight.clamp(min=1e-6)
     coarse = push_pull(coarse, weight > 0)

@@ -85,7 +85,7 @@ class Model(nn.Module):
         rows = settings.copies * len(record.names)
         self.register_buffer("latents", torch.zeros(rows, *latent_shape))
         self.register_buffer("curvature", torch.zeros(settings.latent_dim))
-        self.register_buffer("bounds", torch.tensor([[-torch.inf], [torch.inf]]))
+        self.register_buffer("bounds", torch.tensor([[-1.0], [1.0]]) * torch.finfo().max)
         self.register_buffer("pca_mean", torch.empty(0))
         self.register_buffer("pca_basis", torch.empty(0))
 
@@ -104,7 +104,7 @@ class Model(nn.Module):
         self.to(runtime.device)
         self.generator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         # Its 8 bits suit pictures, but would be heard in a sound and seen in a table.
-        self.generator.bfloat16 = runtime.bfloat16 and self.medium.bounded
+        self.generator.autocast = runtime.bfloat16 and self.medium.bounded
         self.prior.kernels = runtime.kernels
         self.adopt(self.observation)
         return self

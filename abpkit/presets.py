@@ -111,7 +111,7 @@ def choose_settings(given: Recipe) -> Settings:
         if name in given and MEDIA[model].axes != axes:
             raise misplaced(name, model)
     recipe = PRESETS[preset][model] | {"model": model, "preset": preset}
-    sampler = given.get("sampler", recipe["sampler"])
+    sampler = (recipe | given)["sampler"]
     if sampler not in SAMPLERS:
         raise unknown_name("--sampler", sampler, SAMPLERS)
     recipe["step_size"] = min(recipe["step_size"], SAMPLERS[sampler].LARGEST_STEP)

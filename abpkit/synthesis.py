@@ -20,11 +20,11 @@ GRID_REACH = 2.0  # The paper's panel covers [-2, 2]².
 def _exact(model: Model) -> Iterator[None]:
     """Use float32, so that a sample is the same on any processor."""
     generator = model.eval().generator
-    was, generator.bfloat16 = generator.bfloat16, False
+    was, generator.autocast = generator.autocast, False
     try:
         yield
     finally:
-        generator.bfloat16 = was
+        generator.autocast = was
 
 
 def fit_finishing(model: Model, measurements: Measurements, generated: Tensor) -> None:

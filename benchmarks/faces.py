@@ -19,8 +19,8 @@ from common import options, print_table
 
 COUNT, LATENT_DIM = 1000, 100
 IMAGENET_MEAN, IMAGENET_SPREAD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
-# The published width and rate, and a narrow one that takes many more steps in the same time.
-DCGANS = {"DCGAN": (64, 2e-4), "DCGAN, a quarter as wide": (16, 1e-3)}
+# A narrow one, which takes many more steps in the same time, and the published width and rate.
+DCGANS = {"DCGAN, a quarter as wide": (16, 1e-3), "DCGAN": (64, 2e-4)}
 
 
 def read_faces(files: list[Path]) -> Tensor:
@@ -66,7 +66,6 @@ def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[st
             pictures.movedim(-1, 1), minutes, COUNT, width, rate
         )
         yield f"{name} ({steps} steps)", samples.movedim(1, -1)
-    yield "The training pictures", pictures
 
 
 def measure(folder: Path, minutes: float, out: Path) -> Iterator[dict[str, object]]:

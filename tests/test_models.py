@@ -152,7 +152,7 @@ def test_an_interpolation_has_its_examples_at_the_corners(run, scenes):
 def test_a_grid_covers_the_plane_from_minus_two_to_two(scenes):
     model = abpkit.train(scenes, size=16, latent_dim=2, epochs=5).model
     panel = abpkit.synthesize(model, grid=9, out="panel.png").values
-    model.generator.bfloat16 = False
+    model.generator.autocast = False
     with torch.no_grad():
         expected = model.generator(torch.tensor([[-2.0, -2], [2, -2], [0, 0]])).clamp(0, 1)
     np.testing.assert_allclose(panel[[0, 8, 40]], expected.movedim(1, -1), atol=1e-5)

@@ -13,10 +13,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (running.train, running.infer, running.synthesize):
-    app.command()(command)
-for command in (inspecting.evaluate, inspecting.info, inspecting.plugins):
-    app.command()(command)
+app.command()(running.train)
+app.command()(running.infer)
+app.command()(running.synthesize)
+app.command()(inspecting.evaluate)
+app.command()(inspecting.info)
+app.command()(inspecting.plugins)
 
 
 def _show_version(wanted: bool) -> None:

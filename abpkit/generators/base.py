@@ -21,7 +21,7 @@ class Generator(nn.Module):
     origin: Tensor
     centre: Tensor
     unit: Tensor
-    bfloat16 = False
+    autocast = False  # To bfloat16.
 
     def __init__(
         self, network: nn.Module, shape: tuple[int, ...], latent_dim: int, logits: int
@@ -45,7 +45,7 @@ class Generator(nn.Module):
     def decode(self, latents: Tensor) -> Tensor:
         """All that the network makes of these latents, uncropped."""
         inputs = (latents.movedim(1, -1) @ self.frame + self.origin).movedim(-1, 1)
-        if self.bfloat16:
+        if self.autocast:
             with torch.autocast(latents.device.type, torch.bfloat16):
                 output: Tensor = self.network(inputs).float()
         else:
@@ -77,7 +77,9 @@ class Generator(nn.Module):
 
 def crop(signals: Tensor, start: Sequence[int], size: Sequence[int]) -> Tensor:
     """A window of the last axes."""
-    return signals[(..., *(slice(low, low + side) for low, side in zip(start, size, strict=True)))]
+    for axis, (low, side) in enumerate(zip(start, size, strict=True), start=-len(size)):
+        signals = signals.narrow(axis, low, min(side, signals.shape[axis] - low))
+    return signals
 
 
 def crop_centre(signals: Tensor, size: Sequence[int]) -> Tensor:

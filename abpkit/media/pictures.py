@@ -111,7 +111,7 @@ class Pictures(Medium):
 
     noun = "picture"
     axes = 2
-    suffixes = (*WRITABLE,)
+    suffixes: tuple[str, ...] = WRITABLE
     bounded = True
     sides = (8, 256)
 

@@ -43,10 +43,10 @@ class Video(Pictures):
             path = source if source.is_file() else find_file(source, "videos")
             fps = frame_rate(path)
             frames = self.gather(lambda: read_frames(path), [path], request, str(path))
-            signals: Signals = Clip(**vars(frames) | {"facts": {"fps": fps}})
+            signals: Signals = Clip(**vars(frames))
         else:
-            signals = super().read(source, request)
-            signals.facts = {"fps": DEFAULT_FPS}
+            signals, fps = super().read(source, request), DEFAULT_FPS
+        signals.facts = {"fps": fps}
         if request.shape is None and len(signals.names) < 3:
             raise AbpError(
                 f"{describe(source)}: it has fewer than 3 frames. "

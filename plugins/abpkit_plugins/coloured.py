@@ -48,7 +48,7 @@ class Coloured(GaussianLikelihood):
 
     def _filter(self, signals: Tensor, gain: Tensor, size: torch.Size) -> Tensor:
         filtered: Tensor = torch.fft.irfftn(torch.fft.rfftn(signals, self.ring) * gain, self.ring)
-        return filtered[(..., *map(slice, size))]
+        return filtered[tuple(map(slice, (*signals.shape[:2], *size)))]
 
     def _sigma(self, like: Tensor) -> Tensor:
         return self.sigma.view(-1, *[1] * (like.ndim - 2))
