@@ -18,7 +18,7 @@ LARGEST_BANK = 8192
 CHUNK = 1024
 SOFTNESS = 0.03  # Of the matching, as a share of the typical distance to the nearest patch.
 SHARPNESS = 4  # The power of the window with which the last patches are joined.
-LOUDNESS_WEIGHT = {1: 0.7, 2: 0.0}
+LOUDNESS_WEIGHT = {1: 4.0, 2: 0.0}  # The ear notices a jump in level more than anything else.
 
 
 class Patches(Prior):
@@ -115,19 +115,17 @@ def _rebuild(canvas: Tensor, fields: Tensor, side: int, last: bool, rng: torch.G
     taper = torch.hann_window(side + 2, periodic=False)[1:-1] ** (SHARPNESS if last else 1)
     window = (taper if len(grid) == 1 else torch.outer(taper, taper)).view(-1, 1)
 
-    total, square, weight = (
-        torch.zeros_like(flat),
-        torch.zeros(len(flat), 1),
-        torch.zeros(len(flat), 1),
-    )
-    order = torch.randperm(len(cells), generator=rng)
+    total, weight = torch.zeros_like(flat), torch.zeros(len(flat), 1)
+    energy, order = torch.zeros_like(weight), torch.randperm(len(cells), generator=rng)
     for part in cells[order].tensor_split(-(-len(cells) // CHUNK)):
         chosen, places = bank[_match(flat[part], bank, rng)], part.flatten()
+        squares = chosen[..., :-1].square().sum(2, keepdim=True)
         total.index_add_(0, places, (window * chosen).flatten(0, 1))
-        square.index_add_(0, places, (window * chosen.square().sum(2, keepdim=True)).flatten(0, 1))
+        energy.index_add_(0, places, (window * squares).flatten(0, 1))
         weight.index_add_(0, places, window.repeat(len(part), 1))
     # Averaging unlike patches would lower the contrast, so each cell keeps their mean energy.
-    return (functional.normalize(total, dim=1) * (square / weight).sqrt()).view(canvas.shape)
+    latents = functional.normalize(total[:, :-1] / weight, dim=1) * (energy / weight).sqrt()
+    return torch.cat([latents, total[:, -1:] / weight], 1).view(canvas.shape)
 
 
 @hookimpl
