@@ -113,6 +113,18 @@ def test_a_filled_table_differs_only_in_its_gaps(text, encoding):
     assert filled.numbers()[2, 2] == 4
 
 
+def test_units_totals_and_digit_groups_are_understood():
+    Path("in.csv").write_text(
+        "who;pay;age\n;EUR;years\nA;1.200,5;3\nB;2 000;#DIV/0!\nTotal;3.200,5;3"
+    )
+    np.testing.assert_array_equal(
+        read_table(Path("in.csv")).numbers(), [[1200.5, 3], [2000, np.nan]]
+    )
+    Path("in.csv").write_text('pay,age\n"1,200",3\n900,4\n')
+    with pytest.warns(abpkit.AbpWarning, match="'1,200' is read as 1200"):
+        assert read_table(Path("in.csv")).numbers()[0, 0] == 1200
+
+
 def test_gaps_are_never_taken_for_values():
     Path("in.csv").write_text(TABLE, "utf-8")
     with pytest.raises(abpkit.AbpError, match=r"in\.csv: it has missing values.*masked:nan"):

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -17,7 +18,10 @@ from abpkit.files import replacing
 from abpkit.media.arrays import Array
 
 _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "?", "-", "--", "."}
+_BLANKS |= {"#div/0!", "#value!", "#num!", "#ref!"}
+_TOTALS = {"total", "totals", "sum", "grand total"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
 _CODE = re.compile(r"0[0-9]+")  # Such as a postcode: no one writes a quantity so.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -47,8 +51,10 @@ class Dialect:
         return digits.replace(".", self.decimal)
 
     def _plain(self, cell: str) -> str:
-        cell = cell.strip().replace("−", "-")
-        return cell if self.decimal == "." else cell.translate(str.maketrans(",.", ".,"))
+        cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+        if self.decimal == ",":
+            cell = cell.translate(str.maketrans(",.", ".,"))
+        return re.sub(r"[,'\s]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 @dataclass(frozen=True)
@@ -114,20 +120,42 @@ def _split(text: str, delimiter: str) -> list[list[str]]:
     return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
 
 
-def _dialect(text: str, encoding: str) -> Dialect:
+def _dialect(text: str, encoding: str, path: Path) -> Dialect:
     """The spelling under which the start of the file holds the most evenly split numbers."""
     ending = re.search(r"\r\n|\n|\r", text)
     start = re.match(r"\ufeff?(?:sep=([,;|\t])(?:\r\n|\n|\r))?", text)
     assert start
     base = Dialect(encoding, start[0], newline=ending[0] if ending else "\n")
 
+    def sample(dialect: Dialect) -> list[list[str]]:
+        return _split(text[start.end() : 2**17], dialect.delimiter)
+
     def merit(dialect: Dialect) -> tuple[int, int]:
-        lines = _split(text[start.end() : 2**17], dialect.delimiter)
+        lines = sample(dialect)
         width, even = Counter(len(line) for line in lines if line).most_common(1)[0]
         return even * (width > 1), sum(dialect.is_number(cell) for line in lines for cell in line)
 
-    choices = itertools.product(start[1] or "\t;|,", ".,")
-    return max((replace(base, delimiter=d, decimal=point) for d, point in choices), key=merit)
+    # Of equals the first wins, and semicolons usually go with decimal commas.
+    choices = [
+        replace(base, delimiter=delimiter, decimal=decimal)
+        for delimiter in start[1] or ",\t;|"
+        for decimal in (",." if delimiter == ";" else ".,")
+    ]
+    best = max(choices, key=merit)
+    rival = replace(best, decimal="," if best.decimal == "." else ".")
+    if merit(rival) == merit(best):
+        for cell in itertools.chain(*sample(best)):
+            if (
+                best.is_number(cell)
+                and rival.is_number(cell)
+                and best.parse(cell) != rival.parse(cell)
+            ):
+                message = (
+                    f"{path}: '{cell}' is read as {best.parse(cell):g}, not {rival.parse(cell):g}."
+                )
+                warnings.warn(message + " If wrong, save it without digit groups.", AbpWarning, 1)
+                break
+    return best
 
 
 def _is_header(line: list[str], columns: list[int], dialect: Dialect) -> bool:
@@ -157,7 +185,7 @@ def read_table(path: Path) -> Table:
     if not re.search("[0-9]", text[: 2**17]):
         raise no_numbers
     try:
-        dialect = _dialect(text, encoding)
+        dialect = _dialect(text, encoding, path)
         lines = _split(text.removeprefix(dialect.prefix), dialect.delimiter)
     except csv.Error as error:
         raise AbpError(f"{path}: it is not valid CSV ({error}). Check its quotes.") from error
@@ -175,8 +203,16 @@ def read_table(path: Path) -> Table:
     header = None
     if _is_header(lines[rows[0]], columns, dialect):
         header, rows = lines[rows[0]], rows[1:]
+
+    def is_label(row: int) -> bool:
+        cells = [cell for column in columns if not _is_blank(cell := _cell(lines[row], column))]
+        return bool(cells) and not any(map(dialect.is_number, cells))
+
+    rows = list(itertools.dropwhile(is_label, rows))  # More header, or units.
     # Below the header, a lone word with its delimiters may label a row that is all gaps.
     rows = [row for row in rows if not (is_note(row) and (len(lines[row]) == 1 or 0 in columns))]
+    if rows and lines[rows[-1]][0].strip(" :").lower() in _TOTALS:
+        rows.pop()
     for column in list(columns):
         cells = ((row, _cell(lines[row], column)) for row in rows)
         strays = [
