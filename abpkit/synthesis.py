@@ -1,30 +1,39 @@
 """New signals from a trained model: f(Z) for latents that no example had."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import copy
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
-from abpkit.generators.base import cells_needed
+from abpkit.generators.base import Generator, cells_needed
 from abpkit.generators.field import FieldGenerator
 from abpkit.measurements import Measurements
 from abpkit.media.video import Video
 from abpkit.model import Model
+from abpkit.randomness import stream
 
 GRID_REACH = 2.0  # The paper's panel covers [-2, 2]².
 
 
-@contextmanager
-def _exact(model: Model) -> Iterator[None]:
-    """Use float32, so that a sample is the same on any processor."""
-    generator = model.eval().generator
-    was, generator.autocast = generator.autocast, False
-    try:
-        yield
-    finally:
-        generator.autocast = was
+def _renderer(model: Model, for_prior: bool = True) -> Generator:
+    """A copy of the generator in float32, so that a sample is the same on any processor.
+
+    The paper normalises samples by their own batch, which makes up for inferred latents being
+    wider than the prior. A fixed batch of draws does that, and keeps samples apart.
+    """
+    generator = copy.deepcopy(model.generator)
+    generator.autocast = False
+    norms = [
+        part for part in generator.modules() if isinstance(part, nn.BatchNorm1d | nn.BatchNorm2d)
+    ]
+    if norms and for_prior:
+        for norm in norms:
+            norm.momentum = 1.0
+        count = 4 if isinstance(generator, FieldGenerator) else 64
+        generator.train()(model.draw((count, *generator.latent_shape), stream(0, "statistics")))
+    return generator.eval()
 
 
 def fit_finishing(model: Model, measurements: Measurements, generated: Tensor) -> None:
@@ -52,11 +61,10 @@ def _finished(model: Model, outputs: Tensor, rng: torch.Generator) -> Tensor:
     return (outputs.clamp_(0, 1) if model.medium.bounded else outputs).cpu()
 
 
-def decode(model: Model, latents: Tensor, rng: torch.Generator) -> Tensor:
-    """[count, channels, ...] signals of the model's own size."""
-    with _exact(model):
-        parts = latents.split(model.settings.batch_size)
-        return torch.cat([_finished(model, model.generator(part), rng) for part in parts])
+def decode(model: Model, latents: Tensor, rng: torch.Generator, inferred: bool = False) -> Tensor:
+    """[count, channels, ...] signals of the model's own size, for drawn or `inferred` latents."""
+    generator, parts = _renderer(model, not inferred), latents.split(model.settings.batch_size)
+    return torch.cat([_finished(model, generator(part), rng) for part in parts])
 
 
 def sample(model: Model, count: int, rng: torch.Generator) -> Tensor:
@@ -68,15 +76,14 @@ def sample(model: Model, count: int, rng: torch.Generator) -> Tensor:
 
 def grow(model: Model, size: Sequence[int], rng: torch.Generator, wrap: bool = False) -> Tensor:
     """One [channels, *size] texture or sound. With `wrap`, each end continues the other."""
-    generator = model.generator
+    generator = _renderer(model)
     assert isinstance(generator, FieldGenerator)
     grid = cells_needed(size, generator.stride)
     whole = [cells * generator.stride for cells in grid]
     if not wrap:
         grid = tuple(cells + 2 * generator.reach for cells in grid)
-    with _exact(model):
-        field = model.draw((1, generator.latent_dim, *grid), rng)[0]
-        output = generator.render(field, whole if wrap else size)
+    field = model.draw((1, generator.latent_dim, *grid), rng)[0]
+    output = generator.render(field, whole if wrap else size)
     if wrap:
         output = resample_periodic(output, size)
     return _finished(model, output[None], rng)[0]

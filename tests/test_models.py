@@ -135,6 +135,14 @@ def test_a_sound_keeps_its_rate_channels_and_pitch_and_has_the_exact_length(rng)
         np.testing.assert_allclose(peaks, [440, 1500], rtol=0.03)
 
 
+def test_the_papers_samples_are_as_varied_as_its_data_and_independent_of_their_batch(scenes):
+    options = {"preset": "paper", "size": 8, "latent_dim": 2, "epochs": 15, "steps": 2}
+    run = abpkit.train(scenes[:8], **options)
+    many, few = (abpkit.synthesize(run.model, count=count).values for count in (32, 8))
+    assert many.std(0).mean() > 0.7 * run.recovered.std(0).mean()
+    np.testing.assert_allclose(many[:8], few, atol=1e-5)
+
+
 def test_slerp_turns_evenly_on_the_sphere():
     path, angles = slerp(torch.tensor([2.0, 0]), torch.tensor([0, 2.0]), 4), torch.arange(4) / 6
     expected = 2 * torch.stack([(torch.pi * angles).cos(), (torch.pi * angles).sin()], 1)

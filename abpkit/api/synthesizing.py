@@ -142,7 +142,7 @@ def _objects(model: Model, order: _Order, rng: torch.Generator) -> tuple[Tensor,
         if order.count:
             columns = min(count, math.ceil(math.sqrt(count * across * height / (down * width))))
         latents = model.draw((count, model.settings.latent_dim), rng)
-    return synthesis.decode(model, latents, rng), columns
+    return synthesis.decode(model, latents, rng, inferred=bool(order.interpolate)), columns
 
 
 def _object_files(
