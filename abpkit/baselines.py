@@ -7,6 +7,7 @@ from abpkit.component import per_channel
 from abpkit.interpolation import interpolate, push_pull
 from abpkit.linalg import principal_components
 from abpkit.measurements import Measurements
+from abpkit.media.video import Video
 from abpkit.model import Model
 from abpkit.observation import Sensor
 
@@ -34,6 +35,14 @@ def _mean_picture(values: Tensor, mask: Tensor) -> Tensor:
     return smooth + trust.nan_to_num().clamp(0, 1) * detail
 
 
+def _bridge_lost_frames(frames: Tensor, present: Tensor) -> Tensor:
+    """Blend each frame of which nothing is observed from the nearest ones around it."""
+    series = frames.flatten(1).T[None]
+    known = Measurements(series, present[None, None])
+    around = series.mean(2, keepdim=True).expand_as(series)
+    return interpolate(known, Sensor(), around, _LENGTHS[1])[0].T.reshape(frames.shape)
+
+
 def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Tensor:
     """The signals, as well as they can be told without a generator."""
     values, length = measurements.values, _LENGTHS[model.medium.axes]
@@ -47,6 +56,8 @@ def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Ten
     else:
         around = per_channel(channel_means(values, measurements.observed), values)
     filled = interpolate(measurements, sensor, around.expand(shape), length)
+    if isinstance(model.medium, Video) and not (present := measurements.counts > 0).all():
+        filled = _bridge_lost_frames(filled, present)
     return filled.clamp(0, 1) if model.medium.bounded else filled
 
 

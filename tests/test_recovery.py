@@ -118,7 +118,7 @@ def test_neighbouring_frames_fill_one_that_is_wholly_lost(rng):
         prior: np.abs(abpkit.train(damaged, prior=prior, **options).recovered - video).mean()
         for prior in ("var", "gaussian")
     }
-    assert errors["var"] < 0.6 * errors["gaussian"]
+    assert errors["var"] < 0.2 * errors["gaussian"]
 
 
 def test_kriging_a_sound_matches_the_dense_formula():
