@@ -4,17 +4,47 @@ import torch
 from torch import Tensor
 
 from abpkit.component import per_channel
-from abpkit.interpolation import interpolate, push_pull
+from abpkit.interpolation import Interpolator, push_pull
 from abpkit.linalg import principal_components
 from abpkit.measurements import Measurements
 from abpkit.media.video import Video
 from abpkit.model import Model
 from abpkit.observation import Sensor
+from abpkit.store import Store
 
 # By the signal's number of axes. A sound's length is so long that its gaps are straight lines.
 NAMES = {0: "column means", 1: "linear interpolation", 2: "Gaussian-process interpolation"}
-_LENGTHS = {0: 1.0, 1: 1e4, 2: 12.0}
+LENGTHS = {0: 1.0, 1: 1e4, 2: 12.0}
 _ENOUGH_FOR_A_MEAN = 10
+
+
+class SimpleFill:
+    """Tells the signals as well as can be done without a generator."""
+
+    def __init__(self, model: Model, sensor: Sensor, store: Store) -> None:
+        self.medium, self.shape, self.sensor = model.medium, model.record.shape, sensor
+        self.interpolate = Interpolator(sensor, LENGTHS[self.medium.axes])
+        if not sensor.direct or store.masks is None:
+            self.around = torch.full((), 0.5 * self.medium.bounded, device=store.device)
+        elif self.medium.axes == 2 and len(store) >= _ENOUGH_FOR_A_MEAN:
+            self.around = _mean_picture(store)
+        else:
+            known = store[:]
+            self.around = per_channel(channel_means(known.values, known.observed), known.values)
+
+    def __call__(self, measurements: Measurements, rough: bool = False) -> Tensor:
+        """rough: fill a picture's gaps ten times as fast, and well enough to start from."""
+        values, mask = measurements.values, measurements.mask
+        around = self.around.expand(len(values), *self.shape)
+        if self.sensor.direct and mask is None:
+            return values
+        if rough and self.sensor.direct and mask is not None and values.ndim == 4:
+            filled = around + push_pull(values - around, mask)
+        else:
+            filled = self.interpolate(measurements, around)
+        if isinstance(self.medium, Video) and not (present := measurements.counts > 0).all():
+            filled = _bridge_lost_frames(filled, present)
+        return filled.clamp(0, 1) if self.medium.bounded else filled
 
 
 def channel_means(values: Tensor, observed: Tensor) -> Tensor:
@@ -23,13 +53,16 @@ def channel_means(values: Tensor, observed: Tensor) -> Tensor:
     return (values * observed).sum(others) / observed.sum(others).clamp(min=1)
 
 
-def _mean_picture(values: Tensor, mask: Tensor) -> Tensor:
+def _mean_picture(store: Store) -> Tensor:
     """Each pixel's observed mean, shrunk towards a smooth one as far as it is only noise."""
-    parts = zip(values.split(64), mask.split(64), strict=True)
-    smooth = torch.stack([push_pull(*part).sum(0) for part in parts]).sum(0) / len(values)
-    counts = mask.sum(0).expand_as(smooth)
-    mean, usable = values.sum(0) / counts, counts > 1
-    noise = (values.square().sum(0) / counts - mean.square()) / (counts - 1)
+    sums = torch.zeros(4, *store.values.row_shape, device=store.device)
+    for part in store.parts():
+        assert part.mask is not None
+        terms = push_pull(part.values, part.mask), part.observed, part.values, part.values.square()
+        sums += torch.stack([term.sum(0) for term in terms])
+    smooth, counts = sums[0] / len(store), sums[1]
+    mean, usable = sums[2] / counts, counts > 1
+    noise = (sums[3] / counts - mean.square()) / (counts - 1)
     detail = (mean - smooth).where(usable, 0)
     trust = 1 - noise[usable].sum() / detail.square().sum()
     return smooth + trust.nan_to_num().clamp(0, 1) * detail
@@ -40,48 +73,36 @@ def _bridge_lost_frames(frames: Tensor, present: Tensor) -> Tensor:
     series = frames.flatten(1).T[None]
     known = Measurements(series, present[None, None])
     around = series.mean(2, keepdim=True).expand_as(series)
-    return interpolate(known, Sensor(), around, _LENGTHS[1])[0].T.reshape(frames.shape)
+    return Interpolator(Sensor(), LENGTHS[1])(known, around)[0].T.reshape(frames.shape)
 
 
-def simple_fill(model: Model, sensor: Sensor, measurements: Measurements) -> Tensor:
-    """The signals, as well as they can be told without a generator."""
-    values, length = measurements.values, _LENGTHS[model.medium.axes]
-    shape = (len(values), *model.record.shape)
-    if not sensor.direct:
-        around = values.new_full((), 0.5 * model.medium.bounded)
-    elif measurements.mask is None:
-        return values
-    elif model.medium.axes == 2 and len(values) >= _ENOUGH_FOR_A_MEAN:
-        around = _mean_picture(values, measurements.mask)
-    else:
-        around = per_channel(channel_means(values, measurements.observed), values)
-    filled = interpolate(measurements, sensor, around.expand(shape), length)
-    if isinstance(model.medium, Video) and not (present := measurements.counts > 0).all():
-        filled = _bridge_lost_frames(filled, present)
-    return filled.clamp(0, 1) if model.medium.bounded else filled
-
-
-def _cells(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
+def cells(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
+    """[examples, *grid, values]: what each latent vector stands for, in the network's units."""
     generator = model.generator
     centre, unit = per_channel(generator.centre, signals), per_channel(generator.unit, signals)
     return generator.to_cells((signals - centre) / unit, copy)
 
 
-def fit_pca(model: Model, signals: Tensor, rng: torch.Generator) -> None:
-    """Keep as many principal components as Z has numbers for each cell."""
-    rows = _cells(model, signals).flatten(0, -2).cpu()
+def fit_pca(model: Model, signals: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The mean of a cell, and as many principal components as Z has numbers for it."""
+    rows = cells(model, signals).flatten(0, -2).cpu()
     mean, basis = principal_components(rows, model.settings.latent_dim, rng)
-    model.pca_mean, model.pca_basis = mean.to(signals.device), basis.half().to(signals.device)
+    return mean.to(signals.device), basis.half().to(signals.device)
 
 
-def pca_scores(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
-    """[examples, *grid, components]."""
-    return (_cells(model, signals, copy) - model.pca_mean) @ model.pca_basis.float().T
+def _signals(model: Model, pieces: Tensor) -> Tensor:
+    generator = model.generator
+    signals = generator.from_cells(pieces)
+    return per_channel(generator.centre, signals) + per_channel(generator.unit, signals) * signals
+
+
+def mean_signal(model: Model) -> Tensor:
+    """[1, channels, ...]: the mean of the training data."""
+    return _signals(model, model.pca_mean.expand(1, *model.generator.latent_shape[1:], -1))
 
 
 def pca_reconstruction(model: Model, signals: Tensor) -> Tensor:
     """What the principal components of the training data make of these signals."""
-    generator = model.generator
-    cells = pca_scores(model, signals) @ model.pca_basis.float() + model.pca_mean
-    centre, unit = per_channel(generator.centre, signals), per_channel(generator.unit, signals)
-    return model.clamp(centre + unit * generator.from_cells(cells))
+    basis = model.pca_basis.float()
+    scores = (cells(model, signals) - model.pca_mean) @ basis.T
+    return model.clamp(_signals(model, scores @ basis + model.pca_mean))

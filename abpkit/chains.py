@@ -1,7 +1,7 @@
 """One Markov chain for each example: what training and inference both move."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from abpkit.observation import Observation
 from abpkit.posterior import Posterior
 from abpkit.prior import Neighbours
 from abpkit.samplers import SAMPLERS, Sampler
+from abpkit.store import Store
 
 MAX_DRIFT = 0.5  # In units of Z's spread. It keeps a stale preconditioner from throwing Z far.
 
@@ -25,7 +26,7 @@ class Chains:
 
     model: Model
     observation: Observation
-    measurements: Measurements
+    measurements: Measurements | Store
     latents: Tensor
     keys: Tensor
     sampler_name: str
@@ -34,7 +35,8 @@ class Chains:
 
     @cached_property
     def share_observed(self) -> Tensor:
-        return self.measurements.counts / self.measurements.values[0].numel()
+        size = self.measurements[:1].values.numel()
+        return self.measurements.counts.to(self.latents.device) / size
 
     def batches(self, rng: torch.Generator | None = None) -> list[Tensor]:
         """Every row once, in minibatches; shuffled if there is an `rng`."""
@@ -45,27 +47,36 @@ class Chains:
             groups = [order[order % 2 == parity] for parity in range(min(count, 2))]
         return [rows for group in groups for rows in group.tensor_split(-(-len(group) // size))]
 
-    def sampler(self, rows: Tensor, seed: int) -> Sampler:
-        """The sampler for one minibatch. Each visit needs a seed of its own."""
-        model, count, prior = self.model, len(self.measurements), self.model.acting_prior
-        copies = (rows // count).tolist()
-        rows = rows.to(self.latents.device, non_blocking=True)
-        examples = rows % count
-        posterior = Posterior(
+    def posterior(self, rows: Tensor) -> Posterior:
+        """p(Z | Y, W) for one minibatch."""
+        model, count = self.model, len(self.measurements)
+        placed, undo = rows.to(self.latents.device, non_blocking=True), None
+        if model.settings.altered and len(self.latents) > count:
+            undo = partial(model.alterations.undo, rows=placed)
+        return Posterior(
             model.generator,
             self.observation,
-            prior,
-            self.measurements[examples],
-            Neighbours(self.latents, rows),
-            copies,
+            model.acting_prior,
+            self.measurements[rows % count],
+            Neighbours(self.latents, placed),
+            (rows // count).tolist(),
+            undo,
         )
-        stiffness = self.share_observed[examples, None] * self.curvature + prior.curvature()
+
+    def stiffness(self, rows: Tensor) -> Tensor:
+        """[batch, channels]: about how sharply each example's energy bends in each factor."""
+        share = self.share_observed[rows % len(self.measurements), None]
+        return share * self.curvature + self.model.acting_prior.curvature()
+
+    def sampler(self, rows: Tensor, seed: int) -> Sampler:
+        """The sampler for one minibatch. Each visit needs a seed of its own."""
+        settings = self.model.settings
         return SAMPLERS[self.sampler_name](
-            posterior,
-            step_variance=self.step_size**2 / stiffness,
+            self.posterior(rows),
+            step_variance=self.step_size**2 / self.stiffness(rows),
             keys=self.keys[rows],
             seed=seed,
-            temperature=model.settings.temperature,
-            max_drift=MAX_DRIFT if model.settings.tuned else torch.inf,
-            kernels=model.runtime.kernels,
+            temperature=settings.temperature,
+            max_drift=MAX_DRIFT if settings.tuned else torch.inf,
+            kernels=self.model.runtime.kernels,
         )

@@ -17,7 +17,7 @@ from abpkit.model import Model, Record, prepare_observation
 from abpkit.registry import Registry
 from abpkit.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Format 1 lacks some keys, whose defaults are what it meant.
 FILE_NAME = "model.safetensors"
 MAX_EXAMPLE_VALUES = 2**25
 _OPTIMISER = "optimiser."

@@ -1,7 +1,7 @@
 """DATA to signals, and signals to measurements."""
 
-import hashlib
 import logging
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from abpkit.errors import AbpError
-from abpkit.measurements import Measurements
 from abpkit.media import MEDIA
 from abpkit.media.arrays import Array, as_array, checked, is_array, to_tensor
 from abpkit.media.base import Request, Signals, Source, describe, numbered
@@ -19,8 +18,14 @@ from abpkit.media.folders import find_file
 from abpkit.media.table_files import read_table
 from abpkit.observation import Observation
 from abpkit.registry import blaming
+from abpkit.stack import Stack, chunks
+from abpkit.store import Store
 
 Data = str | os.PathLike[str] | Array | Tensor
+MEASURED_AT_ONCE = (
+    256  # It sets the order of random draws, so a change would alter simulated masks.
+)
+CHECKED_VALUES = 2**24
 log = logging.getLogger("abpkit")
 
 
@@ -29,27 +34,27 @@ class Dataset:
     """DATA as read. If it holds only measurements, those are `readings` and `signals` is blank."""
 
     signals: Signals
-    readings: Tensor | None = None
+    readings: Stack | None = None
 
-    def measure(self, observation: Observation, rng: torch.Generator) -> Measurements:
+    def measure(self, observation: Observation, rng: torch.Generator) -> Store:
         """All that the trainer may see."""
         with blaming("obs", observation.spec):
             data = self.signals.values if self.readings is None else self.readings
-            device = next(observation.buffers(), data).device
-            measurements = observation.cpu().measure(data, rng)
+            device = next(observation.buffers(), torch.empty(0)).device
+            observation.cpu()
+            for part in data.parts(max(1, CHECKED_VALUES // math.prod(data.row_shape))):
+                observation.likelihood.check(part)
+            store = Store(observation.measure(part, rng) for part in data.parts(MEASURED_AT_ONCE))
             observation.to(device)
-            if measurements.mask is not None:
-                missing = 1 - float(measurements.counts.mean()) / measurements.values[0].numel()
-                if not measurements.mask.any():
+            if store.masks is not None:
+                if not store.counts.any():
                     raise AbpError("it leaves nothing observed. Check that white means missing.")
-                log.info(f"{missing:.1%} of the values are missing.")
-        return measurements
+                log.info(f"{1 - store.counts.mean() / store.size:.1%} of the values are missing.")
+        return store
 
-    def originals(self, observation: Observation) -> Tensor | None:
-        """The clean signals, where their damage is simulated."""
-        if observation.sensor.simulates:
-            return observation.likelihood.quantise(self.signals.values)
-        return None
+    def originals(self, observation: Observation, rows: slice) -> Tensor:
+        """Some clean signals. There are any only if the sensor simulates their damage."""
+        return observation.likelihood.quantise(self.signals.values[rows])
 
 
 def to_source(data: Data) -> Source:
@@ -71,13 +76,6 @@ def read_dataset(source: Source, request: Request, spec: str) -> Dataset:
     with blaming("obs", spec):
         shape = request.shape or sensor.signal_shape(medium.axes, request.settings.size)
     signals = medium.stand_in(shape, numbered(len(array)), request)
+    parts = chunks(len(array), array[0].size)
     signals.files = [source] if isinstance(source, Path) else []
-    return Dataset(signals, to_tensor(array, describe(source)))
-
-
-def fingerprint(measurements: Measurements) -> str:
-    digest = hashlib.blake2b(digest_size=16)
-    for tensor in (measurements.values, measurements.mask):
-        if tensor is not None:
-            digest.update(tensor.contiguous().numpy().data)
-    return digest.hexdigest()
+    return Dataset(signals, Stack(to_tensor(array[rows], describe(source)) for rows in parts))

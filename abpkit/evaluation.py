@@ -11,6 +11,7 @@ from abpkit.measurements import Measurements
 from abpkit.model import Model
 from abpkit.observation import Sensor
 from abpkit.recovery import Recovery
+from abpkit.store import Store
 
 _BEST_PSNR = 200.0  # JSON has no infinity.
 
@@ -20,9 +21,10 @@ class Evaluation:
     """Mean absolute error, and PSNR in decibels.
 
     on: what was compared. "hidden values" and "whole signals" are recoveries, scored against
-        originals that the model never saw. "observed values" and "measurements" show only how
-        well f(Z) fits what it was given.
+        originals that the model never saw. "held-back values" are observed ones that it was not
+        shown. "observed values" and "measurements" show only how well f(Z) fits what it was given.
     mae, psnr: of the result that is written. generator_*: of f(Z) alone.
+    beats_baseline: whether the result is better than the baseline on both measures.
 
     Pictures are on [0, 1]. A table's errors are in standard deviations of their column.
     """
@@ -36,43 +38,72 @@ class Evaluation:
     baseline: str
     baseline_mae: float
     baseline_psnr: float
+    beats_baseline: bool = False
+
+    def __post_init__(self) -> None:
+        better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr
+        object.__setattr__(self, "beats_baseline", better)
 
 
-def score(
-    model: Model,
-    sensor: Sensor,
-    measurements: Measurements,
-    originals: Tensor | None,
-    recovery: Recovery,
-    filled: Tensor,
-) -> Evaluation:
-    """Compare with the `originals` if there are any, and else with the measurements."""
-    estimates = [recovery.signals, recovery.generated, filled]
-    if originals is not None and not sensor.direct:
-        on, baseline = "whole signals", "Gaussian-process decoding"
-        truth, counted = originals, ~originals.isnan()
-    elif originals is not None and (hidden := ~measurements.observed & ~originals.isnan()).any():
-        on, baseline = "hidden values", baselines.NAMES[model.medium.axes]
-        truth, counted = originals, hidden
-    else:
-        on, baseline = "observed values" if sensor.direct else "measurements", "PCA"
-        truth, counted = measurements.values, measurements.observed
-        fitted = sensor(recovery.generated)
-        estimates = [fitted, fitted, sensor(baselines.pca_reconstruction(model, filled))]
-    estimates[2] = model.observation.likelihood.quantise(estimates[2])
-
-    peak, unit = 1.0, torch.ones((), device=truth.device)
-    if model.medium.axes == 0 and on != "measurements":
-        unit = model.generator.unit
-        standard = ((truth - model.generator.centre) / unit)[counted]
-        peak = float(standard.max() - standard.min()) or 1.0
-    result, generator, simple = (
-        _errors(((estimate - truth) / unit).where(counted, 0), int(counted.sum()), peak)
-        for estimate in estimates
-    )
-    return Evaluation(on, len(truth), *result, *generator, baseline, *simple)
+def error_unit(model: Model, in_signals: bool = True) -> Tensor:
+    """What errors are divided by: for a table, each column's standard deviation."""
+    unit = model.generator.unit
+    return unit if model.medium.axes == 0 and in_signals else unit.new_ones(())
 
 
-def _errors(difference: Tensor, count: int, peak: float) -> tuple[float, float]:
-    absolute, square = (float(difference.abs().pow(power).sum()) / count for power in (1, 2))
-    return absolute, 10 * math.log10(peak**2 / square) if square else _BEST_PSNR
+class Scorer:
+    """Adds up errors over the parts of some data. Use just one of the three `add_` methods."""
+
+    def __init__(self, model: Model, sensor: Sensor, store: Store) -> None:
+        self.model, self.sensor = model, sensor
+        self.fill = baselines.SimpleFill(model, sensor, store)
+        self.simple = (
+            baselines.NAMES[model.medium.axes] if sensor.direct else "Gaussian-process decoding"
+        )
+        self.on = self.baseline = ""
+        self.examples = self.count = 0
+        self.sums = torch.zeros(3, 2, dtype=torch.float64)
+        self.low, self.high = math.inf, -math.inf
+
+    def add_originals(self, known: Measurements, recovery: Recovery, originals: Tensor) -> None:
+        """Compare with clean signals, where the sensor did not see them."""
+        self.on = "hidden values" if self.sensor.direct else "whole signals"
+        self.baseline, counted = self.simple, ~originals.isnan()
+        estimates = [recovery.signals, recovery.generated, self.fill(known)]
+        self._add(
+            estimates, originals, counted & ~known.observed if self.sensor.direct else counted
+        )
+
+    def add_held_back(self, known: Measurements, recovery: Recovery, held: Measurements) -> None:
+        """Compare with measurements that were kept out of `known`."""
+        self.on, self.baseline = "held-back values", self.simple
+        estimates = [recovery.signals, recovery.generated, self.fill(known)]
+        self._add(list(map(self.sensor, estimates)), held.values, held.observed, self.sensor.direct)
+
+    def add_fit(self, known: Measurements, recovery: Recovery) -> None:
+        """Compare f(Z) with the very measurements that it was fitted to."""
+        self.on, self.baseline = "observed values" if self.sensor.direct else "measurements", "PCA"
+        fitted = self.sensor(recovery.generated)
+        linear = self.sensor(baselines.pca_reconstruction(self.model, self.fill(known)))
+        self._add([fitted, fitted, linear], known.values, known.observed, self.sensor.direct)
+
+    def _add(
+        self, estimates: list[Tensor], truth: Tensor, counted: Tensor, in_signals: bool = True
+    ) -> None:
+        estimates[2] = self.model.observation.likelihood.quantise(estimates[2])
+        unit = error_unit(self.model, in_signals)
+        if unit.ndim and counted.any():
+            low, high = ((truth - self.model.generator.centre) / unit)[counted].aminmax()
+            self.low, self.high = min(self.low, float(low)), max(self.high, float(high))
+        for sums, estimate in zip(self.sums, estimates, strict=True):
+            errors = ((estimate - truth) / unit).where(counted, 0)
+            sums += torch.stack([errors.abs().sum(), errors.square().sum()]).cpu()
+        self.examples, self.count = self.examples + len(truth), self.count + int(counted.sum())
+
+    def result(self) -> Evaluation:
+        peak = self.high - self.low if self.high > self.low else 1.0
+        result, generator, simple = (
+            (absolute, 10 * math.log10(peak**2 / square) if square else _BEST_PSNR)
+            for absolute, square in (self.sums / max(self.count, 1)).tolist()
+        )
+        return Evaluation(self.on, self.examples, *result, *generator, self.baseline, *simple)

@@ -1,5 +1,6 @@
 """Everything that a run learns, and so everything that its checkpoint holds."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from abpkit.alterations import Alterations, draw_amounts
 from abpkit.component import Layout, per_channel
 from abpkit.generators import NETWORKS
 from abpkit.grain import Grain
@@ -19,6 +21,7 @@ from abpkit.randomness import derive_seed, stream
 from abpkit.registry import blaming
 from abpkit.runtime import Runtime
 from abpkit.settings import Settings
+from abpkit.stack import chunks
 from abpkit.tones import Tones
 
 
@@ -32,6 +35,10 @@ class Record:
     packages: dict[str, dict[str, str]]
     fingerprint: str = ""  # Of the measurements, so that a run resumes only on the same ones.
     share_measured: float = 1.0  # Observed numbers, for each value of the signals.
+    mirrored: bool = False  # Whether some altered copies are.
+    trust: float = 1.0  # A recovery starts this far from the mean signal towards f(Z).
+    length: float = 6.0  # Over how many positions the residual stays alike.
+    spread: float = 1.5  # Scales how far completions stray from a recovery.
     step: int = 0
     epochs: float = 0.0
     seconds: float = 0.0
@@ -66,6 +73,7 @@ class Model(nn.Module):
     bounds: Tensor  # [2, channels]: the least and the greatest value that a recovery may take.
     pca_mean: Tensor
     pca_basis: Tensor
+    amounts: Tensor  # Of the alterations. They follow from the seed.
 
     def __init__(
         self, settings: Settings, record: Record, observation: Observation, prior: Prior
@@ -88,10 +96,31 @@ class Model(nn.Module):
         self.register_buffer("bounds", torch.tensor([[-1.0], [1.0]]) * torch.finfo().max)
         self.register_buffer("pca_mean", torch.empty(0))
         self.register_buffer("pca_basis", torch.empty(0))
+        self.register_buffer("amounts", draw_amounts(settings.seed), persistent=False)
 
     @property
     def medium(self) -> Medium:
         return MEDIA[self.settings.model]
+
+    @property
+    def alterations(self) -> Alterations:
+        record, tinted = self.record, not self.generator.logits
+        return Alterations(len(record.names), self.amounts, record.mirrored, tinted)
+
+    @property
+    def lifelike_latents(self) -> Tensor:
+        """Those of the examples and of their mirror images, but of no other altered copy."""
+        if not self.settings.altered:
+            return self.latents
+        return self.latents[: self.alterations.lifelike * len(self.record.names)]
+
+    def parts(self, count: int | None = None) -> list[slice]:
+        """The examples, or `count` new ones, in pieces that can each be recovered alone."""
+        count = count or len(self.record.names)
+        together = self.prior.couples_examples or self.medium.axes != 2 or self.medium.ordered
+        if together or self.latents.ndim > 2:
+            return [slice(0, count)]
+        return chunks(count, math.prod(self.record.shape))
 
     @property
     def acting_prior(self) -> Prior:
@@ -128,7 +157,7 @@ class Model(nn.Module):
 
     def fit_prior(self) -> None:
         """Fit the prior to the latents as they stand."""
-        latents = self.generator.interior(self.latents).cpu()
+        latents = self.generator.interior(self.lifelike_latents).cpu()
         with self._prior_on_cpu() as prior:
             prior.fit(latents, self.curvature.cpu())
 

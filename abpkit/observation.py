@@ -5,6 +5,8 @@ from torch import Tensor, nn
 
 from abpkit.component import Component, Layout, per_channel
 from abpkit.measurements import Example, Measurements
+from abpkit.stack import Stack
+from abpkit.store import Store
 
 
 class Sensor(Component):
@@ -139,17 +141,15 @@ class Observation(nn.Module):
         self.sensor, self.likelihood, self.spec = sensor, likelihood, spec
 
     def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
-        """Measure all of DATA, a slice at a time to bound the sensor's working memory."""
-        self.likelihood.check(data)
-        return Measurements.join(
-            [self.sensor.measure(self.likelihood.quantise(part), rng) for part in data.split(256)]
-        )
+        """Measure a batch of DATA."""
+        return self.sensor.measure(self.likelihood.quantise(data), rng)
 
-    def is_complete(self, measurements: Measurements) -> bool:
+    def is_complete(self, store: Store) -> bool:
         """Whether the measurements are the whole signal, which leaves nothing to recover."""
-        return self.sensor.direct and measurements.mask is None
+        return self.sensor.direct and store.masks is None
 
-    def kept(self, measurements: Measurements) -> Tensor | None:
-        """Which of the signal's values a result must keep, if it has gaps to fill. On the CPU."""
-        has_gaps = measurements.mask is not None or self.sensor.finds_gaps
-        return measurements.observed.cpu() if self.sensor.direct and has_gaps else None
+    def kept(self, store: Store) -> Stack | None:
+        """Which of the signal's values a result must keep, if it has gaps to fill."""
+        if not self.sensor.direct or (store.masks is None and not self.sensor.finds_gaps):
+            return None
+        return Stack(part.observed if part.mask is None else part.mask for part in store.parts())

@@ -1,6 +1,6 @@
 """p(Z | Y, W) for one minibatch: the energy that inference descends and learning lowers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -35,6 +35,7 @@ class Posterior:
     measurements: Measurements
     neighbours: Neighbours
     copies: Sequence[int] | None = None
+    undo: Callable[[Tensor], Tensor] | None = None  # From altered copies to their pictures.
 
     def at(self, latents: Tensor, learning: bool = False, smoothing: float = 0.0) -> Point:
         """Back-propagate to Z. With `learning`, the same pass adds W's gradient to `.grad`.
@@ -44,7 +45,7 @@ class Posterior:
         with torch.enable_grad():
             leaf = latents.detach().requires_grad_()
             output = self.generator(leaf, self.copies)
-            prediction = self.observation.sensor(output)
+            prediction = self.observation.sensor(self.undo(output) if self.undo else output)
         energy, residual = self.observation.likelihood.energy_and_gradient(
             prediction.detach(), self.measurements
         )

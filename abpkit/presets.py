@@ -1,5 +1,7 @@
 """The defaults of `--preset fast` and `--preset paper`, for each model."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 from abpkit.errors import unknown_name
@@ -21,6 +23,7 @@ _FAST: Recipe = {
     "batch_size": 32,
     "inference_steps": 60,
     "averaged_steps": 10,
+    "held_back": 0.04,
 }
 _FAST_FIELD: Recipe = _FAST | {
     "prior": "patches",
@@ -74,10 +77,17 @@ PRESETS: dict[str, dict[str, Recipe]] = {
     "fast": {
         "object": _FAST
         | {
-            "network": "object",
+            "network": "layered",
+            "altered": True,
+            "rounded": True,
+            "copies": 16,
+            "inference_steps": 20,
+            "averaged_steps": 6,
             "latent_dim": 100,
             "prior": "mixture",
-            "weight_decay": 0.3,
+            "weight_decay": 0.15,
+            "learning_rate": 6e-3,
+            "hold": 0.05,
             "minutes": 3,
         },
         "texture": _FAST_FIELD | {"network": "texture", "latent_dim": 24, "sigma": 0.1},
@@ -96,6 +106,9 @@ PRESETS: dict[str, dict[str, Recipe]] = {
         "vector": _PAPER_SHORT | {"network": "vector", "latent_dim": 20},
     },
 }
+VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
+VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
+FEWEST_FACTORS_TO_ALTER = 10  # Fewer have none to spare for shifts and tints.
 NO_BUDGET: Recipe = {"epochs": None, "minutes": None, "updates": None}
 _ONLY_WITH_AXES = {"size": 2, "fit": 2, "sample_rate": 1}
 
@@ -120,3 +133,13 @@ def choose_settings(given: Recipe) -> Settings:
     if "sigma" in given:
         recipe["learn_sigma"] = False
     return Settings(**recipe | given)
+
+
+def with_copies(settings: Settings, count: int, shape: tuple[int, ...]) -> Settings:
+    """The settings, with as many altered copies of `count` pictures as the budget can train."""
+    if not settings.altered:
+        return settings
+    by_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / (3 * math.prod(shape[1:]) * count)
+    epochs = min(settings.epochs or math.inf, by_time)
+    most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_ALTER else 1
+    return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))

@@ -1,25 +1,32 @@
 """With W fixed: infer latents, and from them recover the signals."""
 
+import copy
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from abpkit.baselines import mean_signal
 from abpkit.chains import Chains
 from abpkit.curvature import diagonal_bound, gauss_newton
 from abpkit.generators.field import FieldGenerator
-from abpkit.interpolation import interpolate
+from abpkit.interpolation import Interpolator
 from abpkit.measurements import Measurements
+from abpkit.mode import find_mode
 from abpkit.model import Model
-from abpkit.observation import Observation
-from abpkit.progress import Progress, Reporter
+from abpkit.observation import GaussianLikelihood, Observation
 from abpkit.randomness import derive_seed, stream
 from abpkit_kernels import philox
 
-RESIDUAL_LENGTH = 6.0  # Y - f(Z) is fine detail: it stays alike over only so many positions.
-CANDIDATES = 64
+CANDIDATES = 256  # Inference starts from the nearest of so many training examples.
 PAPER_TEST_STEP = 0.05
+CATCHING_UP = 3  # With many copies, each Z was last moved some time before training ended.
+SHARPENING = 3.0  # A robust likelihood's mode is sought with so much less σ: nearly in L1.
+
+Tick = Callable[[float], object]  # Is told the share of one part's work that is done.
 
 
 @dataclass(frozen=True)
@@ -31,96 +38,147 @@ class Recovery:
     signals: Tensor
 
 
-def recover_training_data(model: Model, measurements: Measurements, report: Reporter) -> Recovery:
-    """Go on from the latents that training left."""
-    latents = model.latents[: len(measurements)].clone()
-    keys = torch.arange(len(latents), device=latents.device)
-    chains = _chains(model, model.observation, measurements, latents, keys)
-    return _recover(chains, 0, model.settings.seed, report)
-
-
-def recover_new_data(
-    model: Model, observation: Observation, measurements: Measurements, seed: int, report: Reporter
-) -> Recovery:
-    """Start afresh. Unless the prior couples them, no example depends on the others."""
+def example_keys(measurements: Measurements) -> Tensor:
+    """A key for each example's noise that depends on its values alone, not on its place."""
     digests = [zlib.crc32(values.numpy().tobytes()) for values in measurements.values.cpu()]
-    keys = torch.tensor(digests, device=model.runtime.device)
-    shape = model.generator.latent_shape
-    model.eval()
-    if not model.settings.tuned:
-        noise = philox.normal(keys, model.latents[0].numel(), derive_seed(seed, "start"), 0)
-        latents = noise.unflatten(1, shape)
-    elif isinstance(model.generator, FieldGenerator):
-        latents = model.latents.new_zeros(len(keys), *shape)
-    else:
-        latents = _likeliest_training_latents(model, observation, measurements)
-    chains = _chains(model, observation, measurements, latents, keys)
-    return _recover(chains, model.settings.inference_steps, seed, report)
+    return torch.tensor(digests, device=measurements.values.device)
 
 
-def _likeliest_training_latents(
-    model: Model, observation: Observation, measurements: Measurements
-) -> Tensor:
-    candidates = model.latents[:: max(1, len(model.latents) // CANDIDATES)]
-    predictions = observation.sensor(model.generator(candidates))
-    choices = []
-    for index in range(len(measurements)):
-        copies = measurements[torch.full((len(candidates),), index)]
-        choices.append(observation.likelihood.energy(predictions, copies).argmin())
-    return candidates[torch.stack(choices)]
+class Recoverer:
+    """Recovers examples, a part of the data at a time. Only a prior can make them interact.
 
+    complete: nothing is missing anywhere, so each result is f of one Z.
+    """
 
-def _chains(
-    model: Model,
-    observation: Observation,
-    measurements: Measurements,
-    latents: Tensor,
-    keys: Tensor,
-) -> Chains:
-    settings, curvature = model.settings, model.curvature
-    sampler, step_size = settings.sampler, settings.step_size
-    if not settings.tuned:
-        step_size = PAPER_TEST_STEP
-    elif observation.is_complete(measurements):
-        sampler = "gradient"  # The result must be f of one Z, and the mode is the best one.
-    trained = model.observation
-    alike = observation.likelihood is trained.likelihood and observation.sensor.direct
-    if settings.tuned and observation is not trained and not alike:
-        curvature = diagonal_bound(gauss_newton(model, observation, stream(settings.seed, "probe")))
-    return Chains(model, observation, measurements, latents, keys, sampler, step_size, curvature)
+    def __init__(self, model: Model, observation: Observation, complete: bool, seed: int) -> None:
+        self.model, self.observation = model.eval(), observation
+        self.complete, self.seed = complete, seed
 
+    def __call__(
+        self, measurements: Measurements, start: Tensor | None = None, tick: Tick = bool
+    ) -> Recovery:
+        """start: the latents that training left for these examples, if it saw them."""
+        latents, generated = self.infer(measurements, start, tick)
+        signals = self.combine(measurements, generated)
+        return Recovery(latents, self.observation.likelihood.quantise(generated), signals)
 
-def _recover(chains: Chains, burn_in: int, seed: int, report: Reporter) -> Recovery:
-    model, measurements, observation = chains.model.eval(), chains.measurements, chains.observation
-    latents, likelihood, batches = chains.latents, observation.likelihood, chains.batches()
-    complete, sweeps = (
-        observation.is_complete(measurements),
-        burn_in + model.settings.averaged_steps,
-    )
-    generated, draws = latents.new_zeros(len(latents), *model.record.shape), 1
-    for sweep in range(sweeps):
-        averaging = sweep >= burn_in and not complete
-        for visited, rows in enumerate(batches, start=1):
-            sampler = chains.sampler(rows, derive_seed(seed, "inference", sweep))
-            state, info = sampler.step(sampler.init(latents[rows]))
-            latents[rows] = state.latents
-            if averaging:
-                generated[rows] += model.clamp(likelihood.mean(info.start.output))
-            report(Progress("inferring", (sweep + visited / len(batches)) / sweeps))
-        draws += averaging
-    for rows in batches:
-        generated[rows] += model.clamp(likelihood.mean(model.generator(latents[rows])))
-    generated /= draws
+    def infer(
+        self, measurements: Measurements, start: Tensor | None = None, tick: Tick = bool
+    ) -> tuple[Tensor, Tensor]:
+        """The last Z, and the mean of f over the last draws."""
+        model, settings = self.model, self.model.settings
+        if start is None:
+            burn_in, latents = settings.inference_steps, self._fresh_latents(measurements)
+        else:
+            burn_in, latents = (
+                CATCHING_UP * (settings.altered and settings.copies > 1),
+                start.clone(),
+            )
+        chains = self.chains(measurements, latents)
+        if self.complete and self._seeks_modes:
+            self._find_modes(chains, burn_in + settings.averaged_steps, tick)
+            burn_in = sweeps = 0
+        else:
+            sweeps = burn_in + settings.averaged_steps
+        total, draws = latents.new_zeros(len(latents), *model.record.shape), 1
+        for sweep in range(sweeps):
+            outputs = self.sweep(chains, "inference", sweep)
+            if sweep >= burn_in and not self.complete:
+                total, draws = total.add_(self.expected(outputs)), draws + 1
+            tick((sweep + 1) / sweeps)
+        parts = latents.split(settings.batch_size)
+        total += self.expected(torch.cat([model.generator(part) for part in parts]))
+        return latents, total.div_(draws)
 
-    if complete:
+    def combine(self, measurements: Measurements, generated: Tensor) -> Tensor:
+        """The recovery: f(Z), as far as it is trusted, and the interpolated residual."""
         signals = generated
-    elif model.settings.tuned:
-        signals = interpolate(measurements, observation.sensor, generated, RESIDUAL_LENGTH)
-    elif observation.sensor.direct:
-        signals = measurements.values.where(measurements.observed, generated)
-    else:
-        signals = generated
-    signals = model.clamp(signals)
-    if likelihood.logits:
-        generated, signals = likelihood.quantise(generated), likelihood.quantise(signals)
-    return Recovery(latents, generated, signals)
+        if self.complete:
+            pass
+        elif self.model.settings.tuned:
+            guess = mean_signal(self.model).lerp(generated, self.model.record.trust)
+            signals = self._interpolate(measurements, guess)
+        elif self.observation.sensor.direct:
+            signals = measurements.values.where(measurements.observed, generated)
+        return self.observation.likelihood.quantise(self.model.clamp(signals))
+
+    def expected(self, outputs: Tensor) -> Tensor:
+        """The signals that some f(Z) stand for."""
+        return self.model.clamp(self.observation.likelihood.mean(outputs))
+
+    def chains(self, measurements: Measurements, latents: Tensor) -> Chains:
+        settings = self.model.settings
+        sampler = "gradient" if self.complete and settings.tuned else settings.sampler
+        step_size = settings.step_size if settings.tuned else PAPER_TEST_STEP
+        keys, curvature = example_keys(measurements), self._curvature
+        return Chains(
+            self.model, self.observation, measurements, latents, keys, sampler, step_size, curvature
+        )
+
+    def sweep(self, chains: Chains, *labels: object) -> Tensor:
+        """Move every Z by one step, and return f of where each was."""
+        outputs = torch.empty(0)
+        for rows in chains.batches():
+            sampler = chains.sampler(rows, derive_seed(self.seed, *labels))
+            state, info = sampler.step(sampler.init(chains.latents[rows]))
+            chains.latents[rows] = state.latents
+            if not len(outputs):
+                outputs = state.latents.new_empty(len(chains.latents), *info.start.output.shape[1:])
+            outputs[rows] = info.start.output
+        return outputs
+
+    @cached_property
+    def _interpolate(self) -> Interpolator:
+        return Interpolator(self.observation.sensor, self.model.record.length, steered=True)
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        model, observation, trained = self.model, self.observation, self.model.observation
+        alike = observation.likelihood is trained.likelihood and observation.sensor.direct
+        if not model.settings.tuned or observation is trained or alike:
+            return model.curvature
+        return diagonal_bound(
+            gauss_newton(model, observation, stream(model.settings.seed, "probe"))
+        )
+
+    @property
+    def _seeks_modes(self) -> bool:
+        model = self.model
+        return model.settings.tuned and model.latents.ndim == 2 and not model.prior.couples_examples
+
+    def _find_modes(self, chains: Chains, passes: int, tick: Tick) -> None:
+        likelihood, sharpening = self.observation.likelihood, 1.0
+        if type(likelihood) is GaussianLikelihood and self.model.medium.bounded:
+            likelihood, sharpening = copy.copy(likelihood), SHARPENING
+            likelihood._buffers = {"sigma": likelihood.sigma / sharpening}
+        observation = Observation(self.observation.sensor, likelihood, self.observation.spec)
+        chains = replace(chains, observation=observation, curvature=sharpening * chains.curvature)
+        batches = chains.batches()
+        for index, rows in enumerate(batches, start=1):
+            posterior, variance = chains.posterior(rows), chains.stiffness(rows).reciprocal()
+            chains.latents[rows] = find_mode(posterior, chains.latents[rows], variance, passes)
+            tick(index / len(batches))
+
+    def _fresh_latents(self, measurements: Measurements) -> Tensor:
+        model, shape = self.model, self.model.generator.latent_shape
+        if not model.settings.tuned:
+            keys, seed = example_keys(measurements), derive_seed(self.seed, "start")
+            return philox.normal(keys, model.latents[0].numel(), seed, 0).unflatten(1, shape)
+        if isinstance(model.generator, FieldGenerator):
+            return model.latents.new_zeros(len(measurements), *shape)
+        latents, predictions, unit = self._candidates
+        values, seen = (measurements.values / unit).flatten(1), measurements.observed.flatten(1)
+        distance = seen.double() @ predictions.square().T - 2 * values.double() @ predictions.T
+        return latents[distance.argmin(1)]
+
+    @cached_property
+    def _candidates(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Training latents, what the sensor would measure of them, and the unit of that."""
+        model, size = self.model, self.model.settings.batch_size
+        lifelike = model.lifelike_latents
+        latents = lifelike[:: -(-len(lifelike) // CANDIDATES)]
+        outputs: Iterator[Tensor] = map(model.generator, latents.split(size))
+        predictions = torch.cat([self.observation.sensor(self.expected(f)) for f in outputs])
+        by_column = model.medium.axes == 0 and self.observation.sensor.direct
+        unit = model.generator.unit if by_column else predictions.new_ones(())
+        return latents, (predictions / unit).flatten(1).double(), unit

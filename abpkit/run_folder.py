@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from PIL import Image
 from torch import Tensor
 
 from abpkit import checkpoint
 from abpkit.errors import AbpError
-from abpkit.files import make_folder, replacing
+from abpkit.files import make_folder
 from abpkit.model import Model
 from abpkit.progress import Progress
 
@@ -76,10 +75,6 @@ class RunFolder:
 
     def save(self, model: Model, optimiser: dict[str, Tensor]) -> None:
         checkpoint.save(model, optimiser, self.checkpoint)
-
-    def save_preview(self, preview: Image.Image) -> None:
-        with replacing(self.preview) as draft:
-            preview.save(draft)
 
     def clear_recovered(self) -> None:
         """Remove an earlier run's results, which would pass for this one's."""

@@ -24,6 +24,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "seconds": (1e-3, 3600),
     "frames": (1, 10**5),
     "grid": (2, 64),
+    "samples": (0, 1000),
 }
 
 
@@ -56,7 +57,11 @@ class Settings:
     temperature: float = 1.0
     learn_sigma: bool = False
     robustness: float = 0.0
+    hold: float = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
     copies: int = 1
+    altered: bool = False  # The copies are altered pictures, and an epoch is one copy's worth.
+    rounded: bool = False  # Resized pictures of 8 bits are kept in 8 bits.
+    held_back: float = 0.0  # The share of the observed values that training does not see.
     smoothing: float = 0.0  # Against the patterns that f would invent where it sees no data.
     weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
 

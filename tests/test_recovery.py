@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 import abpkit
 from abpkit.demo import patterns
 from abpkit.demo.scenes import draw_scenes
-from abpkit.interpolation import interpolate
+from abpkit.interpolation import Interpolator
 from abpkit.measurements import Measurements
 from abpkit.observation import Sensor
 
@@ -126,5 +126,5 @@ def test_kriging_a_sound_matches_the_dense_formula():
     places, known = torch.arange(40), seen.flatten()
     kernel = (-(places[:, None] - places).abs() / 5).exp()
     expected = kernel[:, known] @ torch.linalg.solve(kernel[known][:, known], values[seen])
-    result = interpolate(Measurements(values, seen), Sensor(), torch.zeros_like(values), 5)
+    result = Interpolator(Sensor(), 5)(Measurements(values, seen), torch.zeros_like(values))
     torch.testing.assert_close(result.flatten(), expected, atol=1e-4, rtol=0)

@@ -1,6 +1,6 @@
 """What the public functions return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +8,8 @@ from pathlib import Path
 from abpkit.evaluation import Evaluation
 from abpkit.media.arrays import Array
 from abpkit.model import Model
+
+Restored = Array | list[Array]
 
 
 @dataclass(frozen=True)
@@ -22,16 +24,28 @@ class Result:
     latents: Array = field(repr=False)
     evaluation: Evaluation
     paths: list[Path]
-    _restore: Callable[[], Array | list[Array]] = field(repr=False)
+    _restore: Callable[[], Restored] = field(repr=False)
+    _completions: Sequence[Callable[[], Restored]] = field(default=(), repr=False)
+    _spread: Callable[[], Restored] | None = field(default=None, repr=False)
 
     @cached_property
-    def recovered(self) -> Array | list[Array]:
+    def recovered(self) -> Restored:
         """DATA with its gaps filled, or f(Z) if it had none.
 
         Pictures and frames are [count, height, width, channels] on [0, 1], or a list if their
         sizes differ. A sound is [samples, channels], and a table [rows, columns].
         """
         return self._restore()
+
+    @cached_property
+    def completions(self) -> list[Restored]:
+        """From `infer` with `samples`: so many plausible versions of `recovered`."""
+        return [restore() for restore in self._completions]
+
+    @cached_property
+    def spread(self) -> Restored | None:
+        """Their standard deviation about `recovered`, and shaped like it. Else None."""
+        return self._spread() if self._spread else None
 
 
 @dataclass(frozen=True)

@@ -10,33 +10,33 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image
-from torch import Tensor
 
 from abpkit import checkpoint, demo, synthesis
 from abpkit.api.results import Result
-from abpkit.baselines import simple_fill
-from abpkit.dataset import Data, Dataset, fingerprint, read_dataset, to_source
+from abpkit.dataset import Data, Dataset, read_dataset, to_source
 from abpkit.errors import AbpError
-from abpkit.evaluation import score
-from abpkit.measurements import Measurements
+from abpkit.evaluation import Evaluation, Scorer
+from abpkit.holding import HeldBack, hold_back
 from abpkit.media.base import Request, Source, describe
+from abpkit.media.sheets import save_picture
 from abpkit.model import Model, Record, prepare_observation
 from abpkit.observation import Observation
-from abpkit.presets import NO_BUDGET, choose_settings
+from abpkit.outcome import PREVIEWED, preview, recover_all
+from abpkit.presets import NO_BUDGET, choose_settings, with_copies
 from abpkit.progress import Reporter, silent
 from abpkit.randomness import stream
-from abpkit.recovery import Recovery, recover_training_data
+from abpkit.recovery import Recoverer
 from abpkit.registry import Registry
 from abpkit.run_folder import RunFolder
 from abpkit.runtime import choose_runtime
 from abpkit.settings import Settings, Size, flag, parse_size
+from abpkit.store import Store
 from abpkit.training.loop import Trainer
 from abpkit.training.start import initialise
 from abpkit.training.supervisor import supervise
+from abpkit.tuning import tune
 
 log = logging.getLogger("abpkit")
-PREVIEWED = 16
 
 
 @torch.no_grad()
@@ -81,24 +81,27 @@ def train(
         if folder is None or overwrite:
             raise AbpError("--resume: it goes on from --out. Give that, and leave out --overwrite.")
         learner, optimiser = checkpoint.load(folder.path)
-        dataset, measurements = _reopen(learner, data, given)
+        dataset, store = _reopen(learner, data, given)
     else:
         settings = choose_settings(given)
         if folder and not overwrite:
             folder.check_vacant()
-        learner, dataset, measurements = _create(settings, data)
+        learner, dataset, store = _create(settings, data)
 
     with folder.claimed(resume, overwrite, dataset.signals.files) if folder else nullcontext():
         _announce(learner.place(runtime))
-        measurements = measurements.to(runtime.device)
-        filled = simple_fill(learner, learner.observation.sensor, measurements)
-        trainer = Trainer(learner, measurements)
+        store.to(runtime.device)
+        rng = stream(learner.settings.seed, "held back")
+        held = hold_back(learner, learner.observation, store, learner.settings.held_back, rng)
+        shown = held.remaining(store) if held else store
+        trainer = Trainer(learner, shown)
         if resume:
             trainer.optimiser.restore(optimiser)
         else:
-            initialise(learner, measurements, filled)
+            initialise(learner, shown)
         supervise(trainer, folder, on_progress)
-        return _finish(trainer, dataset, filled, folder, on_progress)
+        scores = _tune(learner, store, shown, held) if held else None
+        return _finish(trainer, dataset, store, scores, folder, on_progress)
 
 
 def _source(data: Data | None, settings: Settings, observation: Observation) -> Source:
@@ -111,22 +114,24 @@ def _source(data: Data | None, settings: Settings, observation: Observation) -> 
     return example
 
 
-def _create(settings: Settings, data: Data | None) -> tuple[Model, Dataset, Measurements]:
+def _create(settings: Settings, data: Data | None) -> tuple[Model, Dataset, Store]:
     registry = Registry()
     observation, prior = registry.observation(settings.obs), registry.prior(settings.prior)
     source = _source(data, settings, observation)
     dataset = read_dataset(source, Request(settings, observation.sensor), settings.obs)
     signals, packages = dataset.signals, registry.packages(settings.obs, settings.prior)
-    record = Record(tuple(signals.values.shape[1:]), signals.names, signals.facts, packages)
+    record = Record(signals.values.row_shape, signals.names, signals.facts, packages)
     prepare_observation(observation, settings, record.shape)
-    model = Model(settings, record, observation, prior)
-    measurements = dataset.measure(observation, stream(settings.seed, "damage"))
-    record.fingerprint = fingerprint(measurements)
-    record.share_measured = float(measurements.counts.mean()) / math.prod(record.shape)
-    return model, dataset, measurements
+    model = Model(
+        with_copies(settings, len(record.names), record.shape), record, observation, prior
+    )
+    store = dataset.measure(observation, stream(settings.seed, "damage"))
+    record.fingerprint = store.fingerprint()
+    record.share_measured = float(store.counts.mean()) / math.prod(record.shape)
+    return model, dataset, store
 
 
-def _reopen(model: Model, data: Data | None, given: dict[str, Any]) -> tuple[Dataset, Measurements]:
+def _reopen(model: Model, data: Data | None, given: dict[str, Any]) -> tuple[Dataset, Store]:
     for name, value in given.items():
         if name not in NO_BUDGET and value != (before := getattr(model.settings, name)):
             raise AbpError(
@@ -140,15 +145,15 @@ def _reopen(model: Model, data: Data | None, given: dict[str, Any]) -> tuple[Dat
     source = _source(data, settings, observation)
     request = Request(settings, observation.sensor, record.shape, record.facts)
     dataset = read_dataset(source, request, settings.obs)
-    measurements = dataset.measure(observation, stream(settings.seed, "damage"))
-    if fingerprint(measurements) != record.fingerprint:
-        count, before = len(measurements), len(record.names)
+    store = dataset.measure(observation, stream(settings.seed, "damage"))
+    if store.fingerprint() != record.fingerprint:
+        count, before = len(store), len(record.names)
         change = "its values differ" if count == before else f"{count} examples, not {before}"
         raise AbpError(
             f"--resume: {describe(source)} is not what the run began with ({change}). "
             "Give the same DATA, or start a new run."
         )
-    return dataset, measurements
+    return dataset, store
 
 
 def _announce(model: Model) -> None:
@@ -160,44 +165,41 @@ def _announce(model: Model) -> None:
     )
 
 
+def _tune(model: Model, store: Store, shown: Store, held: HeldBack) -> Evaluation:
+    known, truth = shown[held.rows], held.values(store)
+    recovery = tune(model, known, truth, model.latents[held.rows])
+    scorer = Scorer(model, model.observation.sensor, shown)
+    scorer.add_held_back(known, recovery, truth)
+    return scorer.result()
+
+
 def _finish(
-    trainer: Trainer, dataset: Dataset, filled: Tensor, folder: RunFolder | None, report: Reporter
+    trainer: Trainer,
+    dataset: Dataset,
+    store: Store,
+    scores: Evaluation | None,
+    folder: RunFolder | None,
+    report: Reporter,
 ) -> Result:
     """Recover, score and write. Training is over, so the originals can no longer reach it."""
-    model, measurements, signals = trainer.model, trainer.chains.measurements, dataset.signals
-    observation, sensor = model.observation, model.observation.sensor
-    recovery = recover_training_data(model, measurements, report)
-    synthesis.fit_finishing(model, measurements, recovery.generated)
-    originals = dataset.originals(observation)
-    originals = None if originals is None else originals.to(filled.device)
-    evaluation = score(model, sensor, measurements, originals, recovery, filled)
-    model.record.evaluation, model.record.finished = asdict(evaluation), True
+    model, signals, seed = trainer.model, dataset.signals, trainer.settings.seed
+    observation = model.observation
+    recoverer = Recoverer(model, observation, observation.is_complete(store), seed)
+    outcome = recover_all(recoverer, dataset, store, report, model.latents, evaluation=scores)
+    generated = outcome.first.generated
+    synthesis.fit_finishing(model, store[: len(generated)], generated)
+    model.record.evaluation, model.record.finished = asdict(outcome.evaluation), True
 
-    results, observed, paths = recovery.signals.cpu(), observation.kept(measurements), []
+    observed, paths = observation.kept(store), []
     if folder:
         folder.save(model, trainer.optimiser.tensors())
-        folder.save_preview(_preview(model, measurements, recovery, originals))
+        count = 1 if model.medium.axes == 1 else 4 if model.latents.ndim > 2 else PREVIEWED
+        samples = {"samples": synthesis.sample(model, count, stream(seed, "preview"))}
+        save_picture(preview(recoverer, dataset, store, outcome, samples), folder.preview)
         folder.clear_recovered()
         paths = [folder.checkpoint, folder.preview]
-        if observed is not None or not sensor.direct:
-            signals.save(results, observed, folder.recovered)
+        if observed is not None or not observation.sensor.direct:
+            signals.save(outcome.signals, observed, folder.recovered)
             paths.append(folder.recovered)
-    restore = partial(signals.restore, results, observed)
-    return Result(model, signals.names, recovery.latents.cpu().numpy(), evaluation, paths, restore)
-
-
-def _preview(
-    model: Model, measurements: Measurements, recovery: Recovery, originals: Tensor | None
-) -> Image.Image:
-    shown, rows = slice(PREVIEWED), {}
-    if model.observation.sensor.direct:
-        rows["observed"] = measurements.values[shown].where(measurements[shown].observed, torch.nan)
-    complete = model.observation.is_complete(measurements)
-    rows["reconstructed" if complete else "recovered"] = recovery.signals[shown]
-    if originals is not None:
-        rows["originals"] = originals[shown]
-    count = 1 if model.medium.axes == 1 else 4 if model.latents.ndim > 2 else PREVIEWED
-    rows["samples"] = synthesis.sample(model, count, stream(model.settings.seed, "preview"))
-    return model.medium.preview(
-        {label: row.cpu() for label, row in rows.items()}, model.record.facts
-    )
+    restore = partial(signals.restore, outcome.signals, observed)
+    return Result(model, signals.names, outcome.latents.numpy(), outcome.evaluation, paths, restore)

@@ -113,6 +113,13 @@ def show_evaluation(scores: "Evaluation") -> None:
         [(name, f"{mae:.4f}", f"{psnr:.2f} dB") for name, mae, psnr in rows],
         (f"On the {scores.on}", "mean abs. error", "PSNR"),
     )
+    if scores.on in ("observed values", "measurements"):
+        return
+    if scores.beats_baseline:
+        gain = 1 - scores.mae / scores.baseline_mae
+        typer.echo(f"The model beat {scores.baseline}, with {gain:.0%} less error.")
+    else:
+        typer.echo(f"The model did not beat {scores.baseline}. Give it more time or examples.")
 
 
 def show_paths(paths: Sequence[Path]) -> None:

@@ -85,6 +85,9 @@ def infer(
     checkpoint: Checkpoint,
     data: Annotated[Path, Argument(help="A file or a folder.")],
     obs: NewObs = None,
+    samples: Annotated[
+        int, _option("Also write so many plausible completions, and a map of their spread.", "N")
+    ] = 0,
     out: Annotated[Path, _option("The folder for results.", "DIR", "inferred")] = Path("inferred"),
     seed: Seed = 0,
     device: Device = "auto",

@@ -5,11 +5,12 @@ A name is a promise about weights: a changed architecture takes a new name.
 
 from collections.abc import Callable
 
-from abpkit.generators import dynamic, fast, paper
+from abpkit.generators import dynamic, fast, layered, paper
 from abpkit.generators.base import Generator
 
 NETWORKS: dict[str, Callable[[tuple[int, ...], int, int], Generator]] = {
-    "object": fast.object_generator,
+    "object": fast.object_generator,  # Only checkpoints of format 1 name it.
+    "layered": layered.layered_generator,
     "texture": fast.texture_generator,
     "sound": fast.sound_generator,
     "dynamic": dynamic.dynamic_generator,

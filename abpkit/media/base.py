@@ -14,6 +14,7 @@ from abpkit.measurements import Example
 from abpkit.media.arrays import Array
 from abpkit.observation import Sensor
 from abpkit.settings import Settings
+from abpkit.stack import Stack
 
 Source = Path | Array
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
@@ -46,12 +47,12 @@ class Signals:
     inputs' size and keep every observed value.
     """
 
-    values: Tensor
+    values: Stack
     names: list[str]
     facts: Facts
     files: list[Path]
 
-    def restore(self, results: Tensor, observed: Tensor | None) -> Array | list[Array]:
+    def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
         """The results as arrays, channels last. Pictures of mixed sizes make a list."""
         raise NotImplementedError
 
@@ -59,8 +60,15 @@ class Signals:
         """The files that `save` writes."""
         raise NotImplementedError
 
-    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         raise NotImplementedError
+
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array | list[Array]:
+        """A map of standard deviations, laid out as `restore` lays out a result."""
+        return self.restore(spread, None)
+
+    def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
+        self.save(spread, None, folder)
 
 
 class Medium:
@@ -91,9 +99,9 @@ class Medium:
         raise NotImplementedError
 
 
-def blank(count: int, shape: Sequence[int]) -> Tensor:
-    """Zeros that take no memory."""
-    return torch.zeros(()).expand(count, *shape)
+def blank(shape: Sequence[int]) -> Stack:
+    """One signal of zeros, which tells only their shape."""
+    return Stack([torch.zeros(1, *shape)])
 
 
 def numbered(count: int) -> list[str]:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import imageio.v3 as imageio
 import numpy as np
-import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 from torch.nn import functional
@@ -85,16 +84,26 @@ def to_pixels(picture: Tensor, dtype: type[np.unsignedinteger] = np.uint8) -> Ar
     return scaled.movedim(0, -1).squeeze(-1).numpy().astype(dtype)
 
 
-def is_deep(picture: Tensor) -> bool:
-    """Whether a picture is grey, with shades that 8 bits cannot hold."""
+def needs_16_bits(picture: Tensor) -> bool:
+    """Whether a picture has shades that 8 bits cannot hold."""
     shades = picture.nan_to_num() * 255
-    return len(picture) == 1 and not torch.allclose(shades, shades.round(), atol=1e-3, rtol=0)
+    return bool((shades - shades.round()).abs_().max() > 1e-3)
+
+
+def is_deep(picture: Tensor) -> bool:
+    """Whether it is also grey, so that a PNG of 16 bits can be written."""
+    return len(picture) == 1 and needs_16_bits(picture)
 
 
 def write_picture(picture: Tensor, path: Path, deep: bool = False) -> None:
     """Write [channels, H, W] in the format of the path's extension; with `deep`, in 16 bits."""
-    pixels, suffix = to_pixels(picture, np.uint16 if deep else np.uint8), path.suffix.lower()
+    pixels = to_pixels(picture, np.uint16 if deep else np.uint8)
     with replacing(path) as draft:
         imageio.imwrite(
-            draft, pixels, plugin="pillow", extension=suffix, quality=95, compress_level=3
+            draft,
+            pixels,
+            plugin="pillow",
+            extension=path.suffix.lower(),
+            quality=95,
+            compress_level=3,
         )

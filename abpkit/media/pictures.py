@@ -21,10 +21,13 @@ from abpkit.media.picture_files import (
     UnreadableError,
     from_pixels,
     is_deep,
+    needs_16_bits,
     read_picture,
     write_picture,
 )
+from abpkit.stack import Stack
 
+WHITEST_SPREAD = 0.25  # The standard deviation that a map of spread shows as white.
 Reader = Callable[[], Iterator[Example]]  # Reading twice spares holding the full-size inputs.
 
 
@@ -35,7 +38,7 @@ class PictureSet(Signals):
     originals: Reader
     fit: str
 
-    def finished(self, results: Tensor, observed: Tensor | None) -> Iterator[tuple[Tensor, bool]]:
+    def finished(self, results: Stack, observed: Stack | None) -> Iterator[tuple[Tensor, bool]]:
         """Each result, and whether it needs 16 bits."""
         if observed is None:
             yield from ((result, False) for result in results)
@@ -43,17 +46,42 @@ class PictureSet(Signals):
         for result, seen, original in zip(results, observed, self.originals(), strict=True):
             yield resizing.paste(result, ~seen, original.values, self.fit), is_deep(original.values)
 
-    def restore(self, results: Tensor, observed: Tensor | None) -> Array | list[Array]:
-        arrays = [picture.movedim(0, -1).numpy() for picture, _ in self.finished(results, observed)]
-        return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
+    def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
+        return _arrays(picture for picture, _ in self.finished(results, observed))
+
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array | list[Array]:
+        return _arrays(self._spreads(spread, observed))
+
+    def _spreads(self, spread: Stack, observed: Stack | None) -> Iterator[Tensor]:
+        if observed is None:
+            return iter(spread)
+        return (
+            resizing.paste_spread(result, ~seen, original.values, self.fit)
+            for result, seen, original in zip(spread, observed, self.originals(), strict=True)
+        )
 
     def paths(self, folder: Path) -> list[Path]:
         return [folder / f"{name}.png" for name in self.names]
 
-    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
-        pictures = self.finished(results, observed)
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        self._write(self.finished(results, observed), observed is not None, folder)
+
+    def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
+        shown = ((_as_shades(picture), False) for picture in self._spreads(spread, observed))
+        self._write(shown, True, folder)
+
+    def _write(self, pictures: Iterator[tuple[Tensor, bool]], exact: bool, folder: Path) -> None:
         for path, (picture, deep) in zip(self.paths(folder), pictures, strict=True):
             write_picture(picture, path, deep)
+
+
+def _arrays(pictures: Iterator[Tensor]) -> Array | list[Array]:
+    arrays = [picture.movedim(0, -1).numpy() for picture in pictures]
+    return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
+
+
+def _as_shades(spread: Tensor) -> Tensor:
+    return spread.square().mean(-3, keepdim=True).sqrt() / WHITEST_SPREAD
 
 
 def _array_reader(array: Array, where: str, single: bool) -> Reader:
@@ -106,6 +134,10 @@ def _prepared(example: Example, request: Request, where: str) -> Example:
     return Example(example.name, values)
 
 
+def _rounded_like(picture: Tensor, original: Tensor) -> Tensor:
+    return picture if needs_16_bits(original) else (picture * 255).round_().div_(255)
+
+
 class Pictures(Medium):
     """Pictures of one kind of thing."""
 
@@ -138,13 +170,16 @@ class Pictures(Medium):
         # Cropping would leave the gaps near the edges without an answer from the model.
         fit = request.settings.fit or ("stretch" if request.sensor.finds_gaps else "crop")
         size = request.shape[1:] if request.shape else request.settings.size
-        names, pictures = [], []
+        names, values = [], Stack()
         for example in originals():
             size = self._checked(size or self.default_size(*example.values.shape[1:]))
             names.append(example.name)
-            pictures.append(resizing.shrink(example.values, size, fit))
-        channels = request.shape[0] if request.shape else max(map(len, pictures))
-        values = torch.stack([resizing.with_channels(picture, channels) for picture in pictures])
+            picture = resizing.shrink(example.values, size, fit)
+            if request.shape:
+                picture = resizing.with_channels(picture, request.shape[0])
+            if request.settings.rounded and picture.shape != example.values.shape:
+                picture = _rounded_like(picture, example.values)
+            values.append(picture[None])
         return PictureSet(values, names, {}, files, originals, fit)
 
     def _checked(self, size: tuple[int, ...]) -> tuple[int, ...]:
@@ -157,12 +192,14 @@ class Pictures(Medium):
 
     def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
         self._checked(shape[1:])
-        return PictureSet(blank(len(names), shape), names, {}, [], lambda: iter(()), "stretch")
+        return PictureSet(blank(shape), names, {}, [], lambda: iter(()), "stretch")
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
         write_picture(sample, path)
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        if "spread" in rows:
+            rows = rows | {"spread": _as_shades(rows["spread"])}
         return sheets.labelled(
             {label: sheets.strip(row, 1 + (label == "samples")) for label, row in rows.items()}
         )

@@ -42,8 +42,10 @@ def shrink(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
     return (total / functional.adaptive_avg_pool2d(observed.float(), (size[0], size[1])))[0]
 
 
-def paste(result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
-    """`picture`, with `result` in its own gaps and where the model's `hidden` pixels lie."""
+def _placed(
+    result: Tensor, hidden: Tensor, picture: Tensor, fit: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """At the picture's size: the result, the gaps to fill, and where the model saw anything."""
     size, estimate, gaps = result.shape[1:], torch.zeros_like(picture), picture.isnan()
     window, covered = _window(estimate, size, fit), torch.zeros_like(gaps)
     window.copy_(resize(with_channels(result, len(picture))[None], window.shape[2:]))
@@ -52,7 +54,21 @@ def paste(result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
         blocks = hidden.any(0)[None, None].float()
         blocks = functional.interpolate(blocks, window.shape[2:], mode="nearest-exact")
         _window(gaps, size, fit).copy_(blocks > 0)
+    return estimate, gaps, covered
+
+
+def paste(result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
+    """`picture`, with `result` in its own gaps and where the model's `hidden` pixels lie."""
+    estimate, gaps, covered = _placed(result, hidden, picture, fit)
+    if result.shape == picture.shape:
+        return picture.where(~gaps, estimate)
     # Carrying the difference into the gaps hides their edges.
     detail = push_pull((picture - estimate)[None], (~gaps & covered)[None])[0]
     filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
     return push_pull(filled[None], (covered | ~gaps)[None])[0]
+
+
+def paste_spread(spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
+    """A map of spread at the picture's size: zero wherever `paste` keeps the picture."""
+    estimate, gaps, covered = _placed(spread, hidden, picture, fit)
+    return push_pull(estimate[None], covered[None])[0] * gaps

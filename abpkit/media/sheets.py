@@ -1,12 +1,14 @@
 """Lay pictures out on a sheet."""
 
 import math
+from pathlib import Path
 
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit.files import replacing
 from abpkit.media.picture_files import to_pixels
 
 WIDTH = 1024
@@ -42,3 +44,8 @@ def labelled(panels: dict[str, Image.Image]) -> Image.Image:
         sheet.paste(panel, (_MARGIN, top + _LABEL))
         top += panel.height + _LABEL + _MARGIN
     return sheet
+
+
+def save_picture(sheet: Image.Image, path: Path) -> None:
+    with replacing(path) as draft:
+        sheet.save(draft)

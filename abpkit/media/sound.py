@@ -19,6 +19,7 @@ from abpkit.media import plots, sheets
 from abpkit.media.arrays import Array, as_array, is_array, to_tensor
 from abpkit.media.base import Facts, Medium, Request, Signals, Source, describe, numbered
 from abpkit.media.folders import find_file
+from abpkit.stack import Stack
 
 HIGHEST_RATE = 22050  # By default. Little of a sound texture lies above 11 kHz.
 SEGMENT_SECONDS = 6
@@ -61,26 +62,26 @@ class Recording(Signals):
     original: Example
     length: int  # At the model's rate.
 
-    def _joined(self, results: Tensor, observed: Tensor | None) -> Tensor:
+    def _joined(self, results: Stack, observed: Stack | None) -> Tensor:
         def join(segments: Tensor) -> Tensor:
             return segments.movedim(0, 1).flatten(1)[:, : self.length]
 
         original, rates = self.original.values, (self.facts["model_rate"], self.facts["rate"])
-        sound = resample(join(results), *rates, original.shape[1])
+        sound = resample(join(results[:]), *rates, original.shape[1])
         if observed is None:
             return sound
         gaps = original.isnan()
         if not gaps.any():
-            gaps = _stretch(~join(observed), original.shape[1]).any(0)
+            gaps = _stretch(~join(observed[:]), original.shape[1]).any(0)
         return original.where(~gaps, _with_channels(sound, len(original)))
 
-    def restore(self, results: Tensor, observed: Tensor | None) -> Array:
+    def restore(self, results: Stack, observed: Stack | None) -> Array:
         return self._joined(results, observed).T.numpy()
 
     def paths(self, folder: Path) -> list[Path]:
         return [folder / f"{self.original.name}.wav"]
 
-    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         sound = self._joined(results, observed)
         write_sound(sound, self.paths(folder)[0], self.facts["rate"], exact=True)
 
@@ -139,7 +140,7 @@ class Sound(Medium):
         places = torch.arange(math.ceil(length / each) * each).view(-1, each) % length
         segments = _with_channels(sound, channels)[:, places].movedim(1, 0).contiguous()
         facts = {"rate": rate, "model_rate": model_rate}
-        return Recording(segments, numbered(len(segments)), facts, files, example, length)
+        return Recording(Stack([segments]), numbered(len(segments)), facts, files, example, length)
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
         write_sound(sample, path, facts["rate"])

@@ -15,6 +15,7 @@ from abpkit.media.arrays import Array, as_array, is_array, to_tensor, write_arra
 from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, numbered
 from abpkit.media.folders import find_file
 from abpkit.media.table_files import Dialect, Table, read_table, write_lines
+from abpkit.stack import Stack
 
 
 @dataclass
@@ -24,20 +25,20 @@ class Rows(Signals):
     original: Array  # At its own precision.
     table: Table | None = None
 
-    def restore(self, results: Tensor, observed: Tensor | None) -> Array:
+    def restore(self, results: Stack, observed: Stack | None) -> Array:
         if observed is None:
-            return results.numpy()
-        return np.where(observed.numpy(), self.original, results.numpy())
+            return results[:].numpy()
+        return np.where(observed[:].numpy(), self.original, results[:].numpy())
 
     def paths(self, folder: Path) -> list[Path]:
         return [folder / (self.files[0].name if self.files else "table.npy")]
 
-    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         values, path = self.restore(results, observed), self.paths(folder)[0]
         if self.table is None:
             write_array(values, path)
         else:
-            changed = np.ones(values.shape, bool) if observed is None else ~observed.numpy()
+            changed = np.ones(values.shape, bool) & (observed is None or ~observed[:].numpy())
             self.table.write(values, changed, path)
 
 
@@ -72,10 +73,12 @@ class Tables(Medium):
             values = values.masked_fill(gaps[0], torch.nan)
         if request.shape is None and (empty := values.isnan().all(0).nonzero()).numel():
             raise AbpError(f"{where}: column {int(empty[0]) + 1} has no values. Remove it.")
-        return Rows(values, numbered(len(values)), {"columns": header}, files, array, table)
+        return Rows(
+            Stack([values]), numbered(len(values)), {"columns": header}, files, array, table
+        )
 
     def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
-        return Rows(blank(len(names), shape), names, {"columns": None}, [], np.empty(0))
+        return Rows(blank(shape), names, {"columns": None}, [], np.empty(0))
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
         if path.suffix.lower() == ".npy":
@@ -86,9 +89,11 @@ class Tables(Medium):
         write_lines([facts["columns"], *lines] if facts["columns"] else lines, dialect, path)
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
-        everything = torch.cat(list(rows.values()))
+        everything = torch.cat([row for label, row in rows.items() if label != "spread"])
         centre = everything.nanmean(0)
         spread = (everything - centre).square().nanmean(0).sqrt().clamp(min=1e-12)
+        if "spread" in rows:  # From darkest at none to brightest at a column's own spread.
+            rows = rows | {"spread": centre + 5 * rows["spread"] - 2.5 * spread}
         return sheets.labelled(
             {label: plots.table(row, centre, spread) for label, row in rows.items()}
         )

@@ -1,5 +1,6 @@
 """A moving texture: each frame is an example."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,9 +21,9 @@ class Clip(PictureSet):
     def paths(self, folder: Path) -> list[Path]:
         return [folder / f"{self.files[0].stem}.mp4"]
 
-    def save(self, results: Tensor, observed: Tensor | None, folder: Path) -> None:
-        frames = (frame for frame, _ in self.finished(results, observed))
-        write_video(frames, self.paths(folder)[0], self.facts["fps"], observed is not None)
+    def _write(self, pictures: Iterator[tuple[Tensor, bool]], exact: bool, folder: Path) -> None:
+        frames = (frame for frame, _ in pictures)
+        write_video(frames, self.paths(folder)[0], self.facts["fps"], exact)
 
 
 class Video(Pictures):

@@ -9,6 +9,7 @@ from abpkit.prior import Prior
 from abpkit.randomness import stream
 
 INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.
+_SHRINKAGE = 0.6
 _LEAST_VARIANCE = 0.1  # With fewer examples than dimensions, some directions have none.
 
 
@@ -38,6 +39,10 @@ def calibrate(model: Model) -> None:
     )
     if not (matrix.isfinite().all() and model.latents.isfinite().all()):
         raise _diverged(model)
+    if model.settings.altered and record.calibrated_at is not None:
+        # Noise in so few probes makes some directions look flat, and Z would overshoot in them.
+        # The frame is still nearly right from last time, so its diagonal is the surer part.
+        matrix = matrix.lerp(matrix.diagonal().diag(), _SHRINKAGE)
     record.calibrated_at = record.step
     if not prior.learns_online and type(prior).gradient is not Prior.gradient:
         # A fixed prior of its own shape would mean something else in another frame.

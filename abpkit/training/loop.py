@@ -7,25 +7,23 @@ import torch
 from torch import Tensor
 
 from abpkit.chains import Chains
-from abpkit.measurements import Measurements
 from abpkit.model import Model
 from abpkit.randomness import derive_seed, stream
+from abpkit.store import Store
 from abpkit.training.calibration import calibrate, calibration_is_due
 from abpkit.training.optimiser import Optimiser
-
-HOLD = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
 
 
 class Trainer:
     """Alternates inferential and learning back-propagation. It sees only measurements."""
 
-    def __init__(self, model: Model, measurements: Measurements) -> None:
+    def __init__(self, model: Model, store: Store) -> None:
         self.model, self.settings, self.record = model, model.settings, model.record
         self.optimiser = Optimiser(model)
         self.chains = Chains(
             model,
             model.observation,
-            measurements,
+            store,
             model.latents,
             torch.arange(len(model.latents), device=model.latents.device),
             self.settings.sampler,
@@ -35,7 +33,8 @@ class Trainer:
         seen = min(self.record.share_measured, 1) if model.medium.axes == 2 else 1
         # It grows with the data's own pull on f, and is gone when nothing is missing.
         self.smoothing = self.settings.smoothing * seen * (1 - seen) / self.settings.sigma
-        self.steps_an_epoch = len(self.chains.batches())
+        self.steps_a_round = len(self.chains.batches())
+        self.epochs_a_round = self.settings.copies if self.settings.altered else 1
 
     def step(self, rows: Tensor, hold: bool = False) -> Tensor:
         """Visit one minibatch, and return its energy for each observed value."""
@@ -60,15 +59,15 @@ class Trainer:
         """Train until the budget is spent. Between steps, the model is fit to save and resume."""
         record, started = self.record, time.perf_counter() - self.record.seconds
         while self.done < 1:
-            epoch, visited = divmod(record.step, self.steps_an_epoch)
-            for rows in self.chains.batches(stream(self.settings.seed, "order", epoch))[visited:]:
+            rounds, visited = divmod(record.step, self.steps_a_round)
+            for rows in self.chains.batches(stream(self.settings.seed, "order", rounds))[visited:]:
                 self.model.train()
-                hold = self.settings.tuned and self.done < HOLD
+                hold = self.settings.tuned and self.done < self.settings.hold
                 if self.settings.tuned and not hold and calibration_is_due(record):
                     calibrate(self.model)
                 energy = self.step(rows, hold)
                 record.step += 1
-                record.epochs = record.step / self.steps_an_epoch
+                record.epochs = record.step * self.epochs_a_round / self.steps_a_round
                 record.seconds = time.perf_counter() - started
                 yield energy
                 if self.done >= 1:

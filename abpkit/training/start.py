@@ -1,36 +1,66 @@
 """Where training starts: the signal's units, the noise, and the first Z."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from abpkit.baselines import channel_means, fit_pca, pca_scores
+from abpkit.alterations import mirroring_helps
+from abpkit.baselines import SimpleFill, cells, channel_means, fit_pca
 from abpkit.component import per_channel
 from abpkit.measurements import Measurements
 from abpkit.model import Model
 from abpkit.randomness import stream
+from abpkit.store import Store
+
+SAMPLE_VALUES = 2**25  # Principal components are those of so many: 2,730 pictures of 64×64.
 
 
-def initialise(model: Model, measurements: Measurements, filled: Tensor) -> None:
-    """Set a new model up from its measurements, and their `simple_fill`."""
-    _set_units(model, measurements if model.observation.sensor.direct else Measurements(filled))
+def initialise(model: Model, store: Store) -> None:
+    """Set a new model up from its measurements."""
+    settings, sensor = model.settings, model.observation.sensor
+    fill = SimpleFill(model, sensor, store)
+    stride = math.ceil(len(store) * math.prod(model.record.shape) / SAMPLE_VALUES)
+    sample = torch.cat([fill(store[rows], settings.altered)[::stride] for rows in model.parts()])
+    if model.medium.bounded:
+        model.generator.centre.fill_(0.5)
+        model.generator.unit.fill_(0.5)
+        model.bounds = torch.stack([model.generator.centre - 0.5, model.generator.centre + 0.5])
+    else:
+        _set_units(model, store[:] if sensor.direct else Measurements(sample))
     model.set_noise(model.observation)
-    fit_pca(model, filled, stream(model.settings.seed, "pca"))
-    if model.settings.tuned:  # The paper starts Z at zero.
-        scores = torch.cat(
-            [pca_scores(model, filled, copy) for copy in range(model.settings.copies)]
-        )
-        spread = scores.flatten(0, -2).square().mean(0).sqrt()
-        model.latents[:, : scores.shape[-1]] = (scores / spread).movedim(-1, 1)
-        model.generator.start_from(model.pca_mean, spread[:, None] * model.pca_basis)
+    mean, basis = model.pca_mean, model.pca_basis = fit_pca(
+        model, sample, stream(settings.seed, "pca")
+    )
+    if settings.altered and settings.copies > 1:
+        model.record.mirrored = mirroring_helps(sample, stream(settings.seed, "mirror"))
+        place = torch.arange(len(sample), device=sample.device)
+        rows = place % settings.copies * len(store) + place
+        sample = model.alterations.apply_to(sample, rows)
+        mean, basis = fit_pca(model, sample, stream(settings.seed, "altered pca"))
+    if settings.tuned:  # The paper starts Z at zero.
+        whole = None if stride > 1 or settings.altered else sample
+        _start_latents(model, store, fill, whole, mean, basis.float())
+
+
+def _start_latents(
+    model: Model, store: Store, fill: SimpleFill, whole: Tensor | None, mean: Tensor, basis: Tensor
+) -> None:
+    """Z is the whitened scores. `whole` is every example's fill, if that is at hand."""
+    settings, factors = model.settings, model.latents.movedim(1, -1)[..., : len(basis)]
+    for part in model.parts():
+        filled = fill(store[part], settings.altered) if whole is None else whole[part]
+        for copy in range(settings.copies):
+            rows = torch.arange(part.start, part.stop, device=filled.device) + copy * len(store)
+            signals = model.alterations.apply_to(filled, rows) if settings.altered else filled
+            factors[rows] = (cells(model, signals, copy) - mean) @ basis.T
+    spread = factors.flatten(0, -2).square().mean(0).sqrt()
+    factors /= spread
+    model.generator.start_from(mean, spread[:, None] * basis)
 
 
 def _set_units(model: Model, known: Measurements) -> None:
     generator = model.generator
-    if model.medium.bounded:
-        generator.centre.fill_(0.5)
-        generator.unit.fill_(0.5)
-        model.bounds = torch.stack([generator.centre - 0.5, generator.centre + 0.5])
-        return
     values, observed = known.values.double(), known.observed
     centre = channel_means(values, observed)
     deviation = (values - per_channel(centre, values)) * observed

@@ -17,6 +17,7 @@ import abpkit
 from abpkit.measurements import Measurements
 from abpkit.presets import PRESETS
 from abpkit.runtime import Runtime
+from abpkit.store import Store
 from abpkit.training.loop import Trainer
 from abpkit_kernels import Kernels
 
@@ -64,7 +65,7 @@ def test_a_step_on_a_meta_device_neither_touches_nor_waits_for_the_cpu(scenes, o
     shape = model.observation.sensor(torch.zeros(4, 3, 8, 8)).shape
     measurements = Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))
     model.place(Runtime(torch.device("meta")))
-    trainer = Trainer(model, measurements.to("meta"))
+    trainer = Trainer(model, Store([measurements]).to("meta"))
     with OneDevice(), torch.no_grad():  # A meta tensor has no value to wait for.
         assert trainer.step(trainer.chains.batches()[0]).is_meta
 

@@ -1,0 +1,64 @@
+"""Fit to held-back values what must vary with the data: how to combine, and how sure to be."""
+
+from torch import Tensor
+
+from abpkit.baselines import LENGTHS
+from abpkit.evaluation import error_unit
+from abpkit.measurements import Measurements
+from abpkit.model import Model
+from abpkit.recovery import Recoverer, Recovery
+from abpkit.uncertainty import Completer, spread_of
+
+TRUSTS = (1.0, 0.8, 0.6, 0.3, 0.0)
+LENGTHS_TRIED = {0: (), 1: (LENGTHS[1], 50.0, 6.0, 1.0), 2: (30.0, 12.0, 5.0, 2.0)}  # By axes.
+CALIBRATING_DRAWS = 8
+_COVERAGE, _ITS_HALF_WIDTH = 0.9, 1.645
+_FEWEST_VALUES = 100  # A choice made on fewer would be mostly chance.
+
+
+def tune(model: Model, known: Measurements, held: Measurements, start: Tensor) -> Recovery:
+    """Set the record's trust, length and spread, and return the recovery that they give.
+
+    known: what training saw of some examples. held: what it did not. start: their latents.
+    """
+    record, observation, seed = model.record, model.observation, model.settings.seed
+    latents, generated = Recoverer(model, observation, False, seed).infer(known, start)
+    unit, tried = error_unit(model, observation.sensor.direct), {}
+
+    def miss(signals: Tensor) -> Tensor:
+        return ((observation.sensor(signals) - held.values) / unit)[held.observed]
+
+    def attempt(trust: float, length: float) -> tuple[float, Tensor]:
+        record.trust, record.length = trust, length
+        if (trust, length) not in tried:
+            signals = Recoverer(model, observation, False, seed).combine(known, generated)
+            errors = miss(signals)
+            tried[trust, length] = float(errors.abs().mean() * errors.norm()), signals
+        return tried[trust, length]
+
+    def best(options: list[tuple[float, float]]) -> tuple[float, float]:
+        """The last of some ordered options that is no worse than the one before it."""
+        chosen = options[0]
+        for option in options[1:]:
+            if attempt(*option)[0] > attempt(*chosen)[0]:
+                break
+            chosen = option
+        return chosen
+
+    trust, length = record.trust, record.length
+    enough = held.observed.sum() >= _FEWEST_VALUES
+    if enough:
+        trust, _ = best([(option, length) for option in TRUSTS])
+        _, length = best([(trust, x) for x in LENGTHS_TRIED[model.medium.axes] or [length]])
+    recovery = Recovery(latents, generated, attempt(trust, length)[1])
+    if enough and not observation.likelihood.logits:
+        completer, sensor = (
+            Completer(Recoverer(model, observation, False, seed)),
+            observation.sensor,
+        )
+        deviations = completer.deviations(known, recovery, CALIBRATING_DRAWS)
+        measured = (sensor(recovery.signals + deviation) for deviation in deviations)
+        spread = (spread_of(measured, sensor(recovery.signals)) / unit)[held.observed]
+        ratios = (miss(recovery.signals).abs() / spread.clamp(min=1e-9)).sort().values
+        record.spread = float(ratios[int(_COVERAGE * len(ratios))]) / _ITS_HALF_WIDTH
+    return Recovery(latents, observation.likelihood.quantise(generated), recovery.signals)
