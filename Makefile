@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # The version that the tests and the figures in docs/ were made with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint install
+.PHONY: demo test lint reproduce install
 
 demo: install
 	mkdir -p demo
@@ -18,6 +18,9 @@ lint: install
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+reproduce: install
+	"$(BIN)/python" benchmarks/reproduce.py "$(or $(DATA),$(error Give DATA=FOLDER. See docs/results.md))"
 
 install: $(VENV)/.installed
 

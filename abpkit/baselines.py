@@ -32,16 +32,12 @@ class SimpleFill:
             known = store[:]
             self.around = per_channel(channel_means(known.values, known.observed), known.values)
 
-    def __call__(self, measurements: Measurements, rough: bool = False) -> Tensor:
-        """rough: fill a picture's gaps ten times as fast, and well enough to start from."""
+    def __call__(self, measurements: Measurements) -> Tensor:
         values, mask = measurements.values, measurements.mask
         around = self.around.expand(len(values), *self.shape)
         if self.sensor.direct and mask is None:
             return values
-        if rough and self.sensor.direct and mask is not None and values.ndim == 4:
-            filled = around + push_pull(values - around, mask)
-        else:
-            filled = self.interpolate(measurements, around)
+        filled = self.interpolate(measurements, around)
         if isinstance(self.medium, Video) and not (present := measurements.counts > 0).all():
             filled = _bridge_lost_frames(filled, present)
         return filled.clamp(0, 1) if self.medium.bounded else filled

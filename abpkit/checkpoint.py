@@ -102,6 +102,8 @@ def load(path: Path) -> tuple[Model, dict[str, Tensor]]:
             for name in list(tensors)
             if name.startswith(_OPTIMISER)
         }
+        if header.format_version == 1:
+            tensors = model.low_rank.state_dict(prefix="low_rank.") | tensors
         # What was fitted takes its size from the data, so only the file knows it.
         for name in model.state_dict().keys() & dict(model.named_buffers()).keys():
             owner, _, attribute = name.rpartition(".")

@@ -29,7 +29,8 @@ def gauss_newton(model: Model, observation: Observation, rng: torch.Generator) -
     """[latent_dim, latent_dim], averaged over examples and cells, with nothing hidden."""
     generator, size = model.generator, model.settings.batch_size
     cells = generator.interior(model.latents[:1])[0, 0].numel()
-    wanted = math.ceil(max(PROBES, (2 if model.settings.altered else 4) * generator.latent_dim) / cells / size) * size
+    probes = max(PROBES, (2 if model.settings.altered else 4) * generator.latent_dim)
+    wanted = math.ceil(probes / cells / size) * size
     wanted *= 3 if model.settings.altered and model.record.calibrated_at is None else 1
     scale = 1.0 if generator.logits else generator.unit.mean()
     pulls = []

@@ -13,6 +13,7 @@ from abpkit.alterations import Alterations, draw_amounts
 from abpkit.component import Layout, per_channel
 from abpkit.generators import NETWORKS
 from abpkit.grain import Grain
+from abpkit.low_rank import LowRank
 from abpkit.media import MEDIA
 from abpkit.media.base import Facts, Medium
 from abpkit.observation import GaussianLikelihood, Observation
@@ -81,7 +82,7 @@ class Model(nn.Module):
         super().__init__()
         self.settings, self.record, self.runtime = settings, record, Runtime()
         self.observation, self.prior = observation, prior
-        self.grain, self.tones = Grain(), Tones()
+        self.grain, self.tones, self.low_rank = Grain(), Tones(), LowRank()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(derive_seed(settings.seed, "weights"))
             build = NETWORKS[settings.network]

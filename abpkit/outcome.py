@@ -41,7 +41,7 @@ def recover_all(
     draws: int = 0,
     evaluation: Evaluation | None = None,
 ) -> Outcome:
-    """start: the latents that training left. evaluation: scores to keep if there are no originals."""
+    """start: the latents that training left. evaluation: to keep if there are no originals."""
     model, observation = recoverer.model, recoverer.observation
     scorer, completer = Scorer(model, observation.sensor, store), Completer(recoverer)
     has_truth = observation.sensor.simulates and not recoverer.complete

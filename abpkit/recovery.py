@@ -24,6 +24,7 @@ from abpkit_kernels import philox
 CANDIDATES = 256  # Inference starts from the nearest of so many training examples.
 PAPER_TEST_STEP = 0.05
 CATCHING_UP = 3  # With many copies, each Z was last moved some time before training ended.
+GUESSING, SETTLING = 8, 6  # Passes to fit Z to a guess at the gaps, and steps to leave that behind.
 SHARPENING = 3.0  # A robust likelihood's mode is sought with so much less σ: nearly in L1.
 
 Tick = Callable[[float], object]  # Is told the share of one part's work that is done.
@@ -67,13 +68,13 @@ class Recoverer:
     ) -> tuple[Tensor, Tensor]:
         """The last Z, and the mean of f over the last draws."""
         model, settings = self.model, self.model.settings
-        if start is None:
-            burn_in, latents = settings.inference_steps, self._fresh_latents(measurements)
+        if start is not None:
+            burn_in = CATCHING_UP * (settings.altered and settings.copies > 1)
+            latents = start.clone()
+        elif self._has_guess and self._seeks_modes and not self.complete:
+            burn_in, latents = SETTLING, self._latents_of_a_guess(measurements)
         else:
-            burn_in, latents = (
-                CATCHING_UP * (settings.altered and settings.copies > 1),
-                start.clone(),
-            )
+            burn_in, latents = settings.inference_steps, self._fresh_latents(measurements)
         chains = self.chains(measurements, latents)
         if self.complete and self._seeks_modes:
             self._find_modes(chains, burn_in + settings.averaged_steps, tick)
@@ -96,8 +97,9 @@ class Recoverer:
         if self.complete:
             pass
         elif self.model.settings.tuned:
-            guess = mean_signal(self.model).lerp(generated, self.model.record.trust)
-            signals = self._interpolate(measurements, guess)
+            model = self.model
+            linear = model.low_rank(measurements) if self._has_guess else mean_signal(model)
+            signals = self._interpolate(measurements, linear.lerp(generated, model.record.trust))
         elif self.observation.sensor.direct:
             signals = measurements.values.where(measurements.observed, generated)
         return self.observation.likelihood.quantise(self.model.clamp(signals))
@@ -142,6 +144,10 @@ class Recoverer:
         )
 
     @property
+    def _has_guess(self) -> bool:
+        return self.model.low_rank.fitted and self.observation.sensor.direct
+
+    @property
     def _seeks_modes(self) -> bool:
         model = self.model
         return model.settings.tuned and model.latents.ndim == 2 and not model.prior.couples_examples
@@ -158,6 +164,13 @@ class Recoverer:
             posterior, variance = chains.posterior(rows), chains.stiffness(rows).reciprocal()
             chains.latents[rows] = find_mode(posterior, chains.latents[rows], variance, passes)
             tick(index / len(batches))
+
+    def _latents_of_a_guess(self, measurements: Measurements) -> Tensor:
+        """Start as training did. From further off, Z would fit the gaps' edges at any price."""
+        filled = Measurements(self.model.low_rank.fill(measurements))
+        chains = self.chains(filled, self._fresh_latents(filled))
+        self._find_modes(chains, GUESSING, bool)
+        return chains.latents
 
     def _fresh_latents(self, measurements: Measurements) -> Tensor:
         model, shape = self.model, self.model.generator.latent_shape

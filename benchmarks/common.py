@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, and Markdown tables."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,6 +24,19 @@ def print_table(rows: Iterable[dict[str, object]]) -> None:
             print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
         cells = [f"{v:.3f}" if isinstance(v, float | np.floating) else str(v) for v in row.values()]
         print("|", " | ".join(cells), "|", flush=True)
+
+
+def markdown(rows: list[dict[str, str]]) -> str:
+    lines = [list(rows[0]), *(row.values() for row in rows)]
+    header, *body = (f"| {' | '.join(line)} |" for line in lines)
+    return "\n".join([header, "|---" * len(rows[0]) + "|", *body])
+
+
+def write_section(page: Path, name: str, table: str) -> None:
+    """Replace the table that follows the comment `<!-- name -->`."""
+    mark = f"<!-- {name} -->\n"
+    before, after = page.read_text("utf-8").split(mark)
+    page.write_text(before + mark + table + "\n" + re.sub(r"\A(\|.*\n)*", "", after), "utf-8")
 
 
 def pixel_gradient(pictures: np.ndarray) -> float:

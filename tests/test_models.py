@@ -69,7 +69,7 @@ def test_discrete_data_with_gaps_stays_discrete(model, likelihood):
 def test_binary_cells_are_filled_far_better_than_by_their_column(likelihood, rng):
     table = rng.normal(size=(200, 1)) * rng.choice([-1, 1], 10) + rng.normal(0, 0.1, (200, 10)) > 0
     obs = f"masked:p0.3+{likelihood}"
-    scores = abpkit.train(table, model="linear", latent_dim=1, obs=obs, epochs=200).evaluation
+    scores = abpkit.train(table, model="linear", latent_dim=1, obs=obs, epochs=600).evaluation
     assert scores.mae < 0.25 * scores.baseline_mae
 
 

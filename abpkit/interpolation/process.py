@@ -1,4 +1,4 @@
-"""The Gaussian process that a picture is taken to be: the same everywhere, and in all directions."""
+"""The Gaussian process that a picture is taken to be: alike everywhere and in all directions."""
 
 import math
 

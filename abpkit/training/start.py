@@ -1,6 +1,7 @@
 """Where training starts: the signal's units, the noise, and the first Z."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,14 +15,17 @@ from abpkit.randomness import stream
 from abpkit.store import Store
 
 SAMPLE_VALUES = 2**25  # Principal components are those of so many: 2,730 pictures of 64×64.
+COMPLETE_EXAMPLES, DAMAGED_EXAMPLES = 2000, 12_000  # The most that the low-rank model is fitted to.
+
+Fill = Callable[[Measurements], Tensor]
 
 
 def initialise(model: Model, store: Store) -> None:
     """Set a new model up from its measurements."""
     settings, sensor = model.settings, model.observation.sensor
-    fill = SimpleFill(model, sensor, store)
+    fill = _first_guess(model, store)
     stride = math.ceil(len(store) * math.prod(model.record.shape) / SAMPLE_VALUES)
-    sample = torch.cat([fill(store[rows], settings.altered)[::stride] for rows in model.parts()])
+    sample = torch.cat([fill(store[rows][::stride]) for rows in model.parts()])
     if model.medium.bounded:
         model.generator.centre.fill_(0.5)
         model.generator.unit.fill_(0.5)
@@ -43,13 +47,30 @@ def initialise(model: Model, store: Store) -> None:
         _start_latents(model, store, fill, whole, mean, basis.float())
 
 
+def _first_guess(model: Model, store: Store) -> Fill:
+    """The best way to tell the signals before there is a generator."""
+    sensor, low_rank = model.observation.sensor, model.low_rank
+    simple = SimpleFill(model, sensor, store)
+    if not (model.settings.altered and sensor.direct):
+        return simple
+    parts = model.parts()
+    if store.masks is None:  # It will serve only new data, and needs no time of its own.
+        parts = parts[:: math.ceil(len(store) / COMPLETE_EXAMPLES)]
+    else:
+        parts = parts[:: math.ceil(len(store) / DAMAGED_EXAMPLES)]
+    mean = simple.around if store.masks else store[parts[0]].values.mean(0)
+    rng = stream(model.settings.seed, "low rank")
+    low_rank.fit((store[rows] for rows in parts), mean.expand(1, *model.record.shape), rng)
+    return low_rank.fill if low_rank.fitted else simple
+
+
 def _start_latents(
-    model: Model, store: Store, fill: SimpleFill, whole: Tensor | None, mean: Tensor, basis: Tensor
+    model: Model, store: Store, fill: Fill, whole: Tensor | None, mean: Tensor, basis: Tensor
 ) -> None:
     """Z is the whitened scores. `whole` is every example's fill, if that is at hand."""
     settings, factors = model.settings, model.latents.movedim(1, -1)[..., : len(basis)]
     for part in model.parts():
-        filled = fill(store[part], settings.altered) if whole is None else whole[part]
+        filled = fill(store[part]) if whole is None else whole[part]
         for copy in range(settings.copies):
             rows = torch.arange(part.start, part.stop, device=filled.device) + copy * len(store)
             signals = model.alterations.apply_to(filled, rows) if settings.altered else filled
