@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # The version that the tests and the figures in docs/ were made with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint reproduce install
+.PHONY: demo test lint reproduce bench wheel-check install
 
 demo: install
 	mkdir -p demo
@@ -21,6 +21,13 @@ lint: install
 
 reproduce: install
 	"$(BIN)/python" benchmarks/reproduce.py "$(or $(DATA),$(error Give DATA=FOLDER. See docs/results.md))"
+
+bench: install
+	"$(BIN)/python" benchmarks/speed.py $(if $(DATA),"$(DATA)")
+
+# Installs a wheel in a fresh environment outside the checkout, and runs the main job there.
+wheel-check: install
+	PYTHON="$(BIN)/python" TORCH="$(TORCH)" .ci/check-install
 
 install: $(VENV)/.installed
 

@@ -11,6 +11,7 @@ from abpkit.media.video import Video
 from abpkit.model import Model
 from abpkit.observation import Sensor
 from abpkit.store import Store
+from abpkit.team import Team
 
 # By the signal's number of axes. A sound's length is so long that its gaps are straight lines.
 NAMES = {0: "column means", 1: "linear interpolation", 2: "Gaussian-process interpolation"}
@@ -26,11 +27,12 @@ class SimpleFill:
         self.interpolate = Interpolator(sensor, LENGTHS[self.medium.axes])
         if not sensor.direct or store.masks is None:
             self.around = torch.full((), 0.5 * self.medium.bounded, device=store.device)
-        elif self.medium.axes == 2 and len(store) >= _ENOUGH_FOR_A_MEAN:
+        elif self.medium.axes == 2 and store.share.total >= _ENOUGH_FOR_A_MEAN:
             self.around = _mean_picture(store)
         else:
             known = store[:]
-            self.around = per_channel(channel_means(known.values, known.observed), known.values)
+            means = channel_means(known.values, known.observed, store.share.team)
+            self.around = per_channel(means, known.values)
 
     def __call__(self, measurements: Measurements) -> Tensor:
         values, mask = measurements.values, measurements.mask
@@ -43,10 +45,10 @@ class SimpleFill:
         return filled.clamp(0, 1) if self.medium.bounded else filled
 
 
-def channel_means(values: Tensor, observed: Tensor) -> Tensor:
+def channel_means(values: Tensor, observed: Tensor, team: Team) -> Tensor:
     """[channels]: the mean of each channel's observed values."""
     others = [0, *range(2, values.ndim)]
-    return (values * observed).sum(others) / observed.sum(others).clamp(min=1)
+    return team.sum((values * observed).sum(others)) / team.sum(observed.sum(others)).clamp(min=1)
 
 
 def _mean_picture(store: Store) -> Tensor:
@@ -56,7 +58,8 @@ def _mean_picture(store: Store) -> Tensor:
         assert part.mask is not None
         terms = push_pull(part.values, part.mask), part.observed, part.values, part.values.square()
         sums += torch.stack([term.sum(0) for term in terms])
-    smooth, counts = sums[0] / len(store), sums[1]
+    sums = store.share.team.sum(sums)
+    smooth, counts = sums[0] / store.share.total, sums[1]
     mean, usable = sums[2] / counts, counts > 1
     noise = (sums[3] / counts - mean.square()) / (counts - 1)
     detail = (mean - smooth).where(usable, 0)
@@ -82,7 +85,9 @@ def cells(model: Model, signals: Tensor, copy: int = 0) -> Tensor:
 def fit_pca(model: Model, signals: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
     """The mean of a cell, and as many principal components as Z has numbers for it."""
     rows = cells(model, signals).flatten(0, -2).cpu()
-    mean, basis = principal_components(rows, model.settings.latent_dim, rng)
+    mean, basis = model.share.team.follow(
+        principal_components(rows, model.settings.latent_dim, rng)
+    )
     return mean.to(signals.device), basis.half().to(signals.device)
 
 

@@ -11,6 +11,7 @@ from abpkit.model import Model
 from abpkit.observation import Observation
 from abpkit.posterior import Posterior
 from abpkit.prior import Neighbours
+from abpkit.runtime import send
 from abpkit.samplers import SAMPLERS, Sampler
 from abpkit.store import Store
 
@@ -21,7 +22,8 @@ MAX_DRIFT = 0.5  # In units of Z's spread. It keeps a stale preconditioner from 
 class Chains:
     """The latents of some measurements, and how they move.
 
-    latents: [copies · examples, ...], updated in place. keys: one a row, to choose its noise.
+    latents: [copies · examples, ...], updated in place. keys: one a row, to choose its noise
+    and its alteration. visits: how many minibatches to make, if not as the batch size says.
     """
 
     model: Model
@@ -32,16 +34,19 @@ class Chains:
     sampler_name: str
     step_size: float
     curvature: Tensor
+    visits: int | None = None
 
     @cached_property
     def share_observed(self) -> Tensor:
         size = self.measurements[:1].values.numel()
-        return self.measurements.counts.to(self.latents.device) / size
+        return send(self.measurements.counts, self.latents.device) / size
 
     def batches(self, rng: torch.Generator | None = None) -> list[Tensor]:
         """Every row once, in minibatches; shuffled if there is an `rng`."""
         count, size = len(self.latents), self.model.settings.batch_size
         order = torch.arange(count) if rng is None else torch.randperm(count, generator=rng)
+        if self.visits:
+            return list(order.tensor_split(self.visits))
         groups = [order]
         if self.model.acting_prior.couples_examples:
             groups = [order[order % 2 == parity] for parity in range(min(count, 2))]
@@ -50,9 +55,9 @@ class Chains:
     def posterior(self, rows: Tensor) -> Posterior:
         """p(Z | Y, W) for one minibatch."""
         model, count = self.model, len(self.measurements)
-        placed, undo = rows.to(self.latents.device, non_blocking=True), None
+        placed, undo = send(rows, self.latents.device), None
         if model.settings.altered and len(self.latents) > count:
-            undo = partial(model.alterations.undo, rows=placed)
+            undo = partial(model.alterations.undo, rows=self.keys[placed])
         return Posterior(
             model.generator,
             self.observation,
@@ -65,16 +70,17 @@ class Chains:
 
     def stiffness(self, rows: Tensor) -> Tensor:
         """[batch, channels]: about how sharply each example's energy bends in each factor."""
-        share = self.share_observed[rows % len(self.measurements), None]
+        share = self.share_observed[send(rows, self.latents.device) % len(self.measurements), None]
         return share * self.curvature + self.model.acting_prior.curvature()
 
     def sampler(self, rows: Tensor, seed: int) -> Sampler:
         """The sampler for one minibatch. Each visit needs a seed of its own."""
-        settings = self.model.settings
+        settings, posterior = self.model.settings, self.posterior(rows)
+        placed = posterior.neighbours.index
         return SAMPLERS[self.sampler_name](
-            self.posterior(rows),
-            step_variance=self.step_size**2 / self.stiffness(rows),
-            keys=self.keys[rows],
+            posterior,
+            step_variance=self.step_size**2 / self.stiffness(placed),
+            keys=self.keys[placed],
             seed=seed,
             temperature=settings.temperature,
             max_drift=MAX_DRIFT if settings.tuned else torch.inf,

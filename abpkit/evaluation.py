@@ -55,7 +55,7 @@ class Scorer:
     """Adds up errors over the parts of some data. Use just one of the three `add_` methods."""
 
     def __init__(self, model: Model, sensor: Sensor, store: Store) -> None:
-        self.model, self.sensor = model, sensor
+        self.model, self.sensor, self.team = model, sensor, store.share.team
         self.fill = baselines.SimpleFill(model, sensor, store)
         self.simple = (
             baselines.NAMES[model.medium.axes] if sensor.direct else "Gaussian-process decoding"
@@ -79,6 +79,7 @@ class Scorer:
         self.on, self.baseline = "held-back values", self.simple
         estimates = [recovery.signals, recovery.generated, self.fill(known)]
         self._add(list(map(self.sensor, estimates)), held.values, held.observed, self.sensor.direct)
+        self.examples -= int(held.counts.eq(0).sum())
 
     def add_fit(self, known: Measurements, recovery: Recovery) -> None:
         """Compare f(Z) with the very measurements that it was fitted to."""
@@ -101,9 +102,12 @@ class Scorer:
         self.examples, self.count = self.examples + len(truth), self.count + int(counted.sum())
 
     def result(self) -> Evaluation:
-        peak = self.high - self.low if self.high > self.low else 1.0
+        """Over all the processes that share the data."""
+        span = self.team.greatest(self.high) + self.team.greatest(-self.low)
+        examples, count = self.team.sum(torch.tensor([self.examples, self.count])).tolist()
+        peak = span if span > 0 else 1.0
         result, generator, simple = (
             (absolute, 10 * math.log10(peak**2 / square) if square else _BEST_PSNR)
-            for absolute, square in (self.sums / max(self.count, 1)).tolist()
+            for absolute, square in (self.team.sum(self.sums) / max(count, 1)).tolist()
         )
-        return Evaluation(self.on, self.examples, *result, *generator, self.baseline, *simple)
+        return Evaluation(self.on, examples, *result, *generator, self.baseline, *simple)

@@ -8,16 +8,24 @@ from pathlib import Path
 from abpkit.errors import AbpError
 
 
+def check_writable(folder: Path) -> None:
+    """Check that a folder could be made and written to, without making it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise AbpError(f"{nearest}: it is not a folder. Choose another --out.")
+    if not os.access(nearest, os.W_OK):
+        raise AbpError(f"{nearest}: no permission to write here. Choose another --out.")
+
+
 def make_folder(folder: Path) -> None:
-    """Create a folder for results, and check that it can be written to."""
+    """Create a folder for results."""
+    check_writable(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise AbpError(
             f"{folder}: cannot make this folder ({error.strerror}). Choose another --out."
         ) from error
-    if not os.access(folder, os.W_OK):
-        raise AbpError(f"{folder}: no permission to write here. Choose another --out.")
 
 
 @contextmanager

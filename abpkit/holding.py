@@ -1,7 +1,7 @@
 """Hold some observed values back from training, to judge and tune recoveries with no originals."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from abpkit.measurements import Measurements
 from abpkit.media.video import Video
 from abpkit.model import Model
 from abpkit.observation import Observation
+from abpkit.share import Share
 from abpkit.stack import chunks
 from abpkit.store import Store
 
@@ -44,7 +45,14 @@ class HeldBack:
             hidden = self.hidden[slots[rows]] & holds.view(-1, *[1] * (self.hidden.ndim - 1))
             return without(store[rows], hidden)
 
-        return Store(map(part, chunks(len(store), store.size))).to(store.device)
+        return Store(map(part, chunks(len(store), store.size)), store.share).to(store.device)
+
+    def within(self, share: Share) -> "HeldBack":
+        """The part that one process owns. If that is none, one example stands in."""
+        owned, rows = share.find(self.rows)
+        if not len(owned):
+            return replace(self, rows=rows.new_zeros(1), hidden=self.hidden[:1] & self.everywhere)
+        return replace(self, rows=rows, hidden=self.hidden[owned])
 
 
 def without(measurements: Measurements, hidden: Tensor) -> Measurements:
@@ -57,8 +65,12 @@ def without(measurements: Measurements, hidden: Tensor) -> Measurements:
 def hold_back(
     model: Model, observation: Observation, store: Store, share: float, rng: torch.Generator
 ) -> HeldBack | None:
-    """Choose about that share of the observed values. None if there is nothing to judge by."""
-    count, most = len(store), max(1, MOST_VALUES // math.prod(model.record.shape))
+    """Choose about that share of the observed values. None if there is nothing to judge by.
+
+    The choice is the same however the examples are shared out, so a resumed run keeps it.
+    """
+    pick, count = store.share.pick, store.share.total
+    most = max(1, MOST_VALUES // math.prod(model.record.shape))
     if not share or observation.is_complete(store):
         return None
     if not observation.sensor.direct:
@@ -69,12 +81,14 @@ def hold_back(
         hidden = hidden.expand(len(rows), *hidden.shape[1:])
     else:
         rows = _spaced(count, min(math.ceil(count * share / SHARE_OF_AN_EXAMPLE), most))
-        damaged = (store.counts < store.size).nonzero()[:, 0]
+        damaged = pick(lambda own: store.counts[own] < store.size, torch.arange(count))
+        damaged = damaged.nonzero()[:, 0]
         donors = damaged[torch.randint(len(damaged), rows.shape, generator=rng)]
         each = min(SHARE_OF_AN_EXAMPLE, 2 * share * count / len(rows))
         assert store.masks
-        hidden = _like_the_gaps(store.masks[rows].cpu(), ~store.masks[donors].cpu(), each, rng)
-    seen = store[rows].observed.cpu()
+        masks = store.masks.__getitem__
+        hidden = _like_the_gaps(pick(masks, rows), ~pick(masks, donors), each, rng)
+    seen = pick(lambda own: store[own].observed, rows)
     if not ((hidden & seen).any() and (~hidden & seen).any()):
         return None
     if model.prior.couples_examples or isinstance(model.medium, Video):  # Neighbours must stay.
@@ -82,7 +96,7 @@ def hold_back(
             torch.arange(count),
             _scattered(hidden, rows, count, observation.sensor.direct),
         )
-    return HeldBack(rows, hidden, not observation.sensor.direct)
+    return HeldBack(rows, hidden, not observation.sensor.direct).within(store.share)
 
 
 def _scattered(hidden: Tensor, rows: Tensor, count: int, only_there: bool) -> Tensor:

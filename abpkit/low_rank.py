@@ -84,7 +84,7 @@ class LowRank(nn.Module):
         values = measurements.values
         seen = measurements.observed[:, :1] if measurements.mask is None else measurements.mask
         factor = math.ceil(max(values.shape[2:]) / SIDE)
-        size = [math.ceil(side / factor) for side in values.shape[2:]]
+        size = math.ceil(values.shape[2] / factor), math.ceil(values.shape[3] / factor)
         sums = functional.adaptive_avg_pool2d((values - self.mean) * seen, size)
         return sums, functional.adaptive_avg_pool2d(seen.float(), size)
 

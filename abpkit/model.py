@@ -22,6 +22,7 @@ from abpkit.randomness import derive_seed, stream
 from abpkit.registry import blaming
 from abpkit.runtime import Runtime
 from abpkit.settings import Settings
+from abpkit.share import Share
 from abpkit.stack import chunks
 from abpkit.tones import Tones
 
@@ -67,6 +68,7 @@ class Model(nn.Module):
     """A trained generator with its prior, its observation model and its examples' latents.
 
     Pass it wherever a checkpoint's path would go. Its attributes are not public.
+    Where several processes train it, each holds the names and the latents of its own `share`.
     """
 
     latents: Tensor  # [copies · examples, ...]: copy 0 of every example, then copy 1, and so on.
@@ -82,6 +84,7 @@ class Model(nn.Module):
         super().__init__()
         self.settings, self.record, self.runtime = settings, record, Runtime()
         self.observation, self.prior = observation, prior
+        self.share = Share.dealt(len(record.names))
         self.grain, self.tones, self.low_rank = Grain(), Tones(), LowRank()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(derive_seed(settings.seed, "weights"))
@@ -105,8 +108,8 @@ class Model(nn.Module):
 
     @property
     def alterations(self) -> Alterations:
-        record, tinted = self.record, not self.generator.logits
-        return Alterations(len(record.names), self.amounts, record.mirrored, tinted)
+        tinted = not self.generator.logits
+        return Alterations(self.share.total, self.amounts, self.record.mirrored, tinted)
 
     @property
     def lifelike_latents(self) -> Tensor:
@@ -114,6 +117,11 @@ class Model(nn.Module):
         if not self.settings.altered:
             return self.latents
         return self.latents[: self.alterations.lifelike * len(self.record.names)]
+
+    def keep(self, share: Share) -> None:
+        """Let go of the examples that other processes own."""
+        self.share, self.latents = share, self.latents[share.keys(self.settings.copies)]
+        self.record.names = [self.record.names[row] for row in share.rows.tolist()]
 
     def parts(self, count: int | None = None) -> list[slice]:
         """The examples, or `count` new ones, in pieces that can each be recovered alone."""
@@ -158,9 +166,13 @@ class Model(nn.Module):
 
     def fit_prior(self) -> None:
         """Fit the prior to the latents as they stand."""
-        latents = self.generator.interior(self.lifelike_latents).cpu()
-        with self._prior_on_cpu() as prior:
-            prior.fit(latents, self.curvature.cpu())
+        if type(self.prior).fit is Prior.fit:
+            return
+        latents = self.share.assemble(self.generator.interior(self.lifelike_latents))
+        if latents is not None:
+            with self._prior_on_cpu() as prior:
+                prior.fit(latents, self.curvature.cpu())
+        self.share.team.follow_buffers(self.prior, self.runtime.device)
 
     def draw(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         """Latents from the prior."""

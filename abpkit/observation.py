@@ -1,5 +1,8 @@
 """The observation model p(Y | f): a sensor says what is measured, a likelihood how noisily."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import torch
 from torch import Tensor, nn
 
@@ -14,10 +17,12 @@ class Sensor(Component):
 
     simulates: DATA is clean, and `measure` damages it. Evaluation may then use the originals.
     reads_measurements: DATA holds measurements rather than signals; see `signal_shape`.
+    paths: files or folders that the sensor reads itself. They are never taken for DATA.
     """
 
     simulates: bool = False
     reads_measurements: bool = False
+    paths: Sequence[Path] = ()
 
     def forward(self, signals: Tensor) -> Tensor:
         """The noiseless measurements of [batch, channels, ...] signals. Must be differentiable.

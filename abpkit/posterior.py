@@ -1,6 +1,7 @@
 """p(Z | Y, W) for one minibatch: the energy that inference descends and learning lowers."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -42,7 +43,7 @@ class Posterior:
 
         smoothing: the weight of a penalty on the total variation of f(Z).
         """
-        with torch.enable_grad():
+        with torch.enable_grad(), nullcontext() if learning else self.generator.fixed():
             leaf = latents.detach().requires_grad_()
             output = self.generator(leaf, self.copies)
             prediction = self.observation.sensor(self.undo(output) if self.undo else output)

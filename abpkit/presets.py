@@ -106,6 +106,11 @@ PRESETS: dict[str, dict[str, Recipe]] = {
         "vector": _PAPER_SHORT | {"network": "vector", "latent_dim": 20},
     },
 }
+# What a checkpoint of each model may name. `object` is also a network, that of format 1.
+NETWORKS_OF = {
+    model: {model, *(preset[model]["network"] for preset in PRESETS.values())}
+    for model in PRESETS["fast"]
+}
 VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
 VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
 FEWEST_FACTORS_TO_ALTER = 10  # Fewer have none to spare for shifts and tints.
@@ -135,7 +140,7 @@ def choose_settings(given: Recipe) -> Settings:
     return Settings(**recipe | given)
 
 
-def with_copies(settings: Settings, count: int, shape: tuple[int, ...]) -> Settings:
+def with_copies(settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
     """The settings, with as many altered copies of `count` pictures as the budget can train."""
     if not settings.altered:
         return settings

@@ -12,16 +12,20 @@ from torch import Tensor
 
 from abpkit import checkpoint
 from abpkit.errors import AbpError
-from abpkit.files import make_folder
+from abpkit.files import check_writable, make_folder
 from abpkit.model import Model
 from abpkit.progress import Progress
+from abpkit.team import ALONE, Team
+
+_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
 class RunFolder:
-    """A checkpoint, with its preview, its log and what it recovered."""
+    """A checkpoint, with its preview, its log and what it recovered. The leader keeps it."""
 
     path: Path
+    team: Team = ALONE
 
     @property
     def checkpoint(self) -> Path:
@@ -39,7 +43,25 @@ class RunFolder:
     def metrics(self) -> Path:
         return self.path / "metrics.jsonl"
 
-    def check_vacant(self) -> None:
+    def check(self, may_hold_a_run: bool) -> None:
+        """Refuse before any long work what `claimed` would refuse after it."""
+        check_writable(self.path)
+        if self.team.leads and (self.path / _LOCK).exists():
+            self._lock().release()
+        if not may_hold_a_run:
+            self._check_vacant()
+
+    def _lock(self) -> FileLock:
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise AbpError(
+                f"{self.path}: another run is writing here. Wait for it, or choose another --out."
+            ) from error
+        return lock
+
+    def _check_vacant(self) -> None:
         if any(path.exists() for path in (self.checkpoint, self.preview, self.recovered)):
             raise AbpError(
                 f"{self.path}: it already holds a run. "
@@ -54,21 +76,23 @@ class RunFolder:
             raise AbpError(
                 f"{self.path}: this run would replace its own DATA. Choose another --out."
             )
+        if not self.team.leads:
+            yield
+            return
         make_folder(self.path)
+        lock = self._lock()
         try:
-            lock = FileLock(self.path / ".lock", timeout=0).acquire()
-        except Timeout as error:
-            raise AbpError(
-                f"{self.path}: another run is writing here. Wait for it, or choose another --out."
-            ) from error
-        with lock:
             if not (resume or overwrite):
-                self.check_vacant()
+                self._check_vacant()
             if not resume:
                 self.metrics.write_text("")
             yield
+        finally:
+            lock.release()
 
     def log(self, progress: Progress, seconds: float) -> None:
+        if not self.team.leads:
+            return
         entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
         with self.metrics.open("a") as file:
             file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
@@ -78,5 +102,6 @@ class RunFolder:
 
     def clear_recovered(self) -> None:
         """Remove an earlier run's results, which would pass for this one's."""
-        if self.recovered.is_dir():
+        if self.team.leads and self.recovered.is_dir():
             shutil.rmtree(self.recovered)
+        self.team.wait()

@@ -6,7 +6,9 @@ import sys
 import warnings
 from dataclasses import dataclass, field
 
+import joblib
 import torch
+from torch import Tensor
 
 from abpkit.errors import AbpError, AbpWarning, unknown_name
 from abpkit_kernels import TWINS, Kernels, triton_kernels
@@ -28,6 +30,13 @@ class Runtime:
         return f"{self.device.type}, {self.kernels.name} kernels, {precision}"
 
 
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to a device without waiting for the work that is queued on it."""
+    if device.type == "cuda" and tensor.is_cpu:
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
 def choose_runtime(device: str = "auto", backend: str = "auto") -> Runtime:
     """The fastest runtime that `--device` and `--backend` allow."""
     if device not in DEVICES:
@@ -36,6 +45,7 @@ def choose_runtime(device: str = "auto", backend: str = "auto") -> Runtime:
         raise unknown_name("--backend", backend, BACKENDS)
     if device == "cuda" and not torch.cuda.is_available():
         raise AbpError("--device cuda: PyTorch finds no GPU. Use --device cpu.")
+    _keep_to_the_allowed_cores()
     has_triton = importlib.util.find_spec("triton") is not None
     if backend == "triton" and not has_triton:
         raise AbpError("--backend triton: Triton is not installed. Use --backend torch.")
@@ -44,6 +54,12 @@ def choose_runtime(device: str = "auto", backend: str = "auto") -> Runtime:
         return Runtime(torch.device("cuda"), triton_kernels() if fused else TWINS)
     kernels = _interpreted_kernels() if backend == "triton" else TWINS
     return Runtime(torch.device("cpu"), kernels, _cpu_has_bfloat16())
+
+
+def _keep_to_the_allowed_cores() -> None:
+    # PyTorch overlooks a container's quota, and more threads than cores wait on each other.
+    if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > joblib.cpu_count():
+        torch.set_num_threads(joblib.cpu_count())
 
 
 def _interpreted_kernels() -> Kernels:

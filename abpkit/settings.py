@@ -25,6 +25,13 @@ _RANGES: dict[str, tuple[float, float]] = {
     "frames": (1, 10**5),
     "grid": (2, 64),
     "samples": (0, 1000),
+    # Only a checkpoint can name the rest.
+    "copies": (1, 256),
+    "updates": (1, 10**12),
+    "inference_steps": (0, 10**4),
+    "averaged_steps": (0, 10**4),
+    "temperature": (0, 100),
+    "held_back": (0, 0.5),
 }
 
 

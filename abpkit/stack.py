@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from abpkit.errors import AbpError
+from abpkit.runtime import send
 
 MEMORY_BYTES = 2**28  # A larger stack moves to a memory-mapped file.
 CHUNK_VALUES = 2**22  # How many are worked on at once.
@@ -29,6 +30,7 @@ class Stack:
 
     def __init__(self, parts: Iterable[Tensor] = ()) -> None:
         self._clear()
+        self._device = torch.device("cpu")
         for part in parts:
             self.append(part)
 
@@ -83,8 +85,15 @@ class Stack:
             self._rows = self._rows.view(self._count, *self.row_shape)
         return self._rows
 
+    def widened(self, channels: int) -> "Stack":
+        """The same rows with so many channels, if they have but one."""
+        if channels == self.row_shape[0]:
+            return self
+        return Stack(part.expand(-1, channels, *self.row_shape[1:]) for part in self.parts())
+
     def to(self, device: torch.device) -> Self:
-        """Move to a device, unless the rows are so many that they are on disk."""
+        """Give rows on a device. They move there now, unless they are so many as to be on disk."""
+        self._device = device
         if self._file is None:
             self._rows = self._stored().to(device)
         return self
@@ -94,9 +103,9 @@ class Stack:
 
     def __getitem__(self, index: Tensor | slice) -> Tensor:
         stored = self._stored()
-        rows = stored[index]
+        rows = stored[send(index, stored.device) if isinstance(index, Tensor) else index]
         if self._map is not None:
-            rows = rows.clone()
+            rows = send(rows.clone(), self._device)
             self._touched += rows.nbytes + _PAGES_AT_ONCE * len(rows)
             if self._touched > _RESIDENT_BYTES and hasattr(mmap, "MADV_DONTNEED"):
                 self._map.madvise(mmap.MADV_DONTNEED)

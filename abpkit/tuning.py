@@ -1,11 +1,12 @@
 """Fit to held-back values what must vary with the data: how to combine, and how sure to be."""
 
+import torch
 from torch import Tensor
 
 from abpkit.baselines import LENGTHS
 from abpkit.evaluation import error_unit
 from abpkit.measurements import Measurements
-from abpkit.model import Model
+from abpkit.model import Model, Record
 from abpkit.recovery import Recoverer, Recovery
 from abpkit.uncertainty import Completer, spread_of
 
@@ -23,17 +24,19 @@ def tune(model: Model, known: Measurements, held: Measurements, start: Tensor) -
     """
     record, observation, seed = model.record, model.observation, model.settings.seed
     latents, generated = Recoverer(model, observation, False, seed).infer(known, start)
-    unit, tried = error_unit(model, observation.sensor.direct), {}
+    sensor, team = observation.sensor, model.share.team
+    unit, tried = error_unit(model, sensor.direct), {}
 
     def miss(signals: Tensor) -> Tensor:
-        return ((observation.sensor(signals) - held.values) / unit)[held.observed]
+        return ((sensor(signals) - held.values) / unit)[held.observed]
 
     def attempt(trust: float, length: float) -> tuple[float, Tensor]:
         record.trust, record.length = trust, length
         if (trust, length) not in tried:
             signals = Recoverer(model, observation, False, seed).combine(known, generated)
             errors = miss(signals)
-            tried[trust, length] = float(errors.abs().mean() * errors.norm()), signals
+            absolute, square = team.sum(torch.stack([errors.abs().sum(), errors.square().sum()]))
+            tried[trust, length] = float(absolute * square.sqrt()), signals
         return tried[trust, length]
 
     def best(options: list[tuple[float, float]]) -> tuple[float, float]:
@@ -45,20 +48,18 @@ def tune(model: Model, known: Measurements, held: Measurements, start: Tensor) -
             chosen = option
         return chosen
 
-    trust, length = record.trust, record.length
-    enough = held.observed.sum() >= _FEWEST_VALUES
+    trust, length = Record.trust, Record.length  # Not those that an earlier ending chose.
+    enough = team.sum(held.observed.sum()) >= _FEWEST_VALUES
     if enough:
         trust, _ = best([(option, length) for option in TRUSTS])
         _, length = best([(trust, x) for x in LENGTHS_TRIED[model.medium.axes] or [length]])
     recovery = Recovery(latents, generated, attempt(trust, length)[1])
     if enough and not observation.likelihood.logits:
-        completer, sensor = (
-            Completer(Recoverer(model, observation, False, seed)),
-            observation.sensor,
-        )
+        completer = Completer(Recoverer(model, observation, False, seed))
         deviations = completer.deviations(known, recovery, CALIBRATING_DRAWS)
         measured = (sensor(recovery.signals + deviation) for deviation in deviations)
         spread = (spread_of(measured, sensor(recovery.signals)) / unit)[held.observed]
-        ratios = (miss(recovery.signals).abs() / spread.clamp(min=1e-9)).sort().values
+        ratios = miss(recovery.signals).abs() / spread.clamp(min=1e-9)
+        ratios = torch.cat(team.gather(ratios.cpu())).sort().values
         record.spread = float(ratios[int(_COVERAGE * len(ratios))]) / _ITS_HALF_WIDTH
     return Recovery(latents, observation.likelihood.quantise(generated), recovery.signals)

@@ -1,12 +1,11 @@
 """Fréchet distance on DINOv2 features, between 1,000 samples and 1,000 unseen pictures.
 
-The first 1,000 pictures of the folder train each method, and the next 1,000 are the unseen ones.
+The first 1,000 faces train each method, and the next 1,000 are the unseen ones.
 """
 
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -15,20 +14,13 @@ from transformers import AutoModel
 
 import abpkit
 import dcgan
+import picture_sets
 from common import options, print_table
 
 COUNT, LATENT_DIM = 1000, 100
 IMAGENET_MEAN, IMAGENET_SPREAD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
 # A narrow one, which takes many more steps in the same time, and the published width and rate.
 DCGANS = {"DCGAN, a quarter as wide": (16, 1e-3), "DCGAN": (64, 2e-4)}
-
-
-def read_faces(files: list[Path]) -> Tensor:
-    """[count, 64, 64, 3] on [0, 1]."""
-    pictures = [
-        Image.open(f).convert("RGB").resize((64, 64), Image.Resampling.BICUBIC) for f in files
-    ]
-    return torch.from_numpy(np.stack(pictures)) / 255
 
 
 @torch.no_grad()
@@ -68,15 +60,15 @@ def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[st
         yield f"{name} ({steps} steps)", samples.movedim(1, -1)
 
 
-def measure(folder: Path, minutes: float, out: Path) -> Iterator[dict[str, object]]:
-    files = sorted(folder.glob("*.jpg"))
-    unseen = features(read_faces(files[COUNT : 2 * COUNT]))
-    for name, samples in contenders(read_faces(files[:COUNT]), minutes, out):
+def measure(data: Path, minutes: float, out: Path) -> Iterator[dict[str, object]]:
+    seen, unseen = (torch.from_numpy(picture_sets.faces(data, 0, 2 * COUNT)) / 255).split(COUNT)
+    unseen = features(unseen)
+    for name, samples in contenders(seen, minutes, out):
         sheet = samples[:64].clamp(0, 1).unflatten(0, (8, 8)).transpose(1, 2).reshape(512, 512, 3)
         Image.fromarray((255 * sheet).byte().numpy()).save(out / f"{name}.png")
         yield {"Method": name, "Distance": round(frechet_distance(features(samples), unseen))}
 
 
 if __name__ == "__main__":
-    given = options(__doc__, "a folder of at least 2,000 JPEG faces")
+    given = options(__doc__, "a folder that holds celeba/")
     print_table(measure(given.data[0], given.minutes or 5, given.out))

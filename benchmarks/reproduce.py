@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+
 import experiments
 from common import markdown, write_section
 
@@ -30,7 +32,8 @@ class Cell:
 
     def measure(self, data: Path, out: Path) -> None:
         figures = self.experiment(data, out / self.name, self.minutes, *self.arguments)
-        (out / f"{self.name}.json").write_text(json.dumps({"Minutes": self.minutes} | figures))
+        figures = {"Minutes × cores": f"{self.minutes} × {torch.get_num_threads()}"} | figures
+        (out / f"{self.name}.json").write_text(json.dumps(figures))
         print(self.name, figures, flush=True)
 
     def column(self, out: Path) -> dict[str, str]:

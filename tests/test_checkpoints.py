@@ -1,6 +1,8 @@
 """Runs repeat, resume and reopen exactly, and are never lost."""
 
+import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,9 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
+from abpkit import checkpoint
+from abpkit.checkpoint.header import FORMAT_VERSION
+from abpkit.media import MEDIA
 from abpkit.training.loop import Trainer
 from test_recovery import TINY, assert_same_tensors
 
@@ -102,3 +107,36 @@ def test_bad_checkpoints_are_named(run):
     for name, cause in causes.items():
         with pytest.raises(abpkit.AbpError, match=f"{name}: .*{cause}"):
             abpkit.load(name)
+
+
+RELEASED = sorted(Path(__file__).parent.glob("released/*.zip"))
+
+
+def test_every_format_has_a_checkpoint_of_every_model():
+    wanted = {f"format{n + 1}-{model}" for n in range(FORMAT_VERSION) for model in MEDIA}
+    assert wanted <= {archive.stem for archive in RELEASED}
+
+
+@pytest.mark.parametrize("archive", RELEASED, ids=lambda archive: archive.stem)
+def test_a_released_checkpoint_opens_whole_and_resumes(archive):
+    shutil.unpack_archive(archive, "run")
+    arrays, tensors = np.load("run/arrays.npz"), load_file("run/model.safetensors")
+    model, moments = checkpoint.load(Path("run"))
+    held = model.state_dict() | {f"optimiser.{name}": value for name, value in moments.items()}
+    assert [name for name, value in tensors.items() if not held[name].equal(value)] == []
+    with torch.no_grad():
+        outputs = model.eval().generator(model.latents[:2])
+    np.testing.assert_allclose(outputs, arrays["outputs"], rtol=1e-4, atol=1e-5)
+    assert abpkit.evaluate("run").mae > 0
+    assert np.isfinite(abpkit.synthesize("run").values).all()
+    model.settings = replace(model.settings, inference_steps=3, averaged_steps=3)
+    assert np.isfinite(abpkit.infer(model, arrays["data"], samples=2).spread).all()
+
+    epochs = model.settings.epochs + 2
+    assert np.isfinite(
+        abpkit.train(arrays["data"], out="run", resume=True, epochs=epochs).recovered
+    ).all()
+    assert [abpkit.info("run")[key] for key in ("epochs", "format_version")] == [
+        epochs,
+        FORMAT_VERSION,
+    ]

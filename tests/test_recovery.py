@@ -5,6 +5,7 @@ import pytest
 import torch
 from PIL import Image
 from safetensors.torch import load_file
+from skimage.restoration import inpaint_biharmonic
 
 import abpkit
 from abpkit.demo import patterns
@@ -128,3 +129,11 @@ def test_kriging_a_sound_matches_the_dense_formula():
     expected = kernel[:, known] @ torch.linalg.solve(kernel[known][:, known], values[seen])
     result = Interpolator(Sensor(), 5)(Measurements(values, seen), torch.zeros_like(values))
     torch.testing.assert_close(result.flatten(), expected, atol=1e-4, rtol=0)
+
+
+def test_gaps_finer_than_the_model_are_filled_as_well_as_by_biharmonic_inpainting(run, rng):
+    picture, hidden = draw_scenes(1, 210, rng)[0] / np.float32(255), rng.random((210, 210)) < 0.5
+    ours = abpkit.infer(run, np.where(hidden[..., None], np.nan, picture)[None], obs="masked:nan")
+    simple = inpaint_biharmonic(picture * ~hidden[..., None], hidden, channel_axis=-1)
+    np.testing.assert_array_equal(ours.recovered[0][~hidden], picture[~hidden])
+    assert np.abs(ours.recovered[0] - picture).mean() < np.abs(simple - picture).mean()

@@ -15,7 +15,7 @@ from abpkit.api.results import Result
 from abpkit.dataset import Data, Dataset, read_dataset, to_source
 from abpkit.errors import AbpError, AbpWarning
 from abpkit.evaluation import Evaluation, Scorer
-from abpkit.files import make_folder, replacing
+from abpkit.files import check_writable, make_folder, replacing
 from abpkit.holding import SHARE_OF_AN_EXAMPLE, hold_back
 from abpkit.media.base import Request, numbered
 from abpkit.media.sheets import save_picture
@@ -97,10 +97,15 @@ def infer(
     plausible completions too, and their spread. Without `out`, nothing is written.
     """
     check_ranges(seed=seed, samples=samples)
+    if out is not None:
+        check_writable(Path(out))
     model = load(checkpoint, device=device, backend=backend)
     recoverer, dataset, store = _read(model, data, obs, seed)
     if samples and recoverer.complete:
-        raise AbpError("--samples: nothing is missing from DATA. Leave it out, or give --obs.")
+        raise AbpError(
+            "--samples: at the model's size, nothing is missing from DATA. "
+            "Leave it out, or give --obs."
+        )
     signals, paths, folder = dataset.signals, [], Path(out or "")
     numbers = [folder / "samples" / number for number in numbered(samples)]
     if out is not None:
@@ -175,7 +180,7 @@ def _evaluate_on(
         held = hold_back(model, observation, store, SHARE_OF_AN_EXAMPLE, rng)
     if held is None:
         return recover_all(recoverer, dataset, store, report).evaluation
-    if store.fingerprint() == record.fingerprint:
+    if store.matches(record.fingerprint):
         # W has learned from these values, so only those that training held back can judge it.
         if record.evaluation.get("on") == "held-back values":
             return Evaluation(**record.evaluation)

@@ -15,15 +15,16 @@ from abpkit.api.inferring import infer
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
 from abpkit.errors import AbpError
-from abpkit.files import make_folder
+from abpkit.files import check_writable
+from abpkit.limits import check_output
 from abpkit.media import resizing, sheets, sound
 from abpkit.media.base import numbered
+from abpkit.media.video_files import DEFAULT_FPS
 from abpkit.model import Model
 from abpkit.randomness import stream
 from abpkit.settings import Size, check_ranges, misplaced, parse_size
 
 log = logging.getLogger("abpkit")
-MAX_VALUES = 2**30
 _OPTIONS = {
     "object": {"size", "grid", "interpolate"},
     "texture": {"size", "tileable"},
@@ -79,8 +80,9 @@ def synthesize(
         values, columns = _objects(model, order, rng)
         files = _object_files(values, columns, order.size, single) if path else []
     elif medium.axes == 0:
-        _check_volume(count or 1, *model.record.shape)
-        values = synthesis.sample(model, count or min(len(model.record.names), 1000), rng)
+        count = count or min(len(model.record.names), 1000)
+        check_output(count, *model.record.shape)
+        values = synthesis.sample(model, count, rng)
         files = [values]
     else:
         make = {"texture": _texture, "sound": _sound, "dynamic": _video}[kind]
@@ -101,7 +103,7 @@ def _is_file(path: Path, suffixes: Sequence[str]) -> bool:
             f"--out {path}: this model does not write {path.suffix}. "
             f"Use a folder, or {', '.join(suffixes)}."
         )
-    make_folder(path.parent if single else path)
+    check_writable(path.parent if single else path)
     return single
 
 
@@ -111,22 +113,14 @@ def _paths(path: Path, single: bool, count: int, suffix: str) -> list[Path]:
     return [path] if count == 1 else [path.with_stem(f"{path.stem}-{n}") for n in numbered(count)]
 
 
-def _check_volume(*sides: int) -> None:
-    if math.prod(sides) > MAX_VALUES:
-        raise AbpError(
-            f"The output would hold {math.prod(sides):,} values, and the limit is {MAX_VALUES:,}. "
-            "Ask for less with --size, --count, --seconds or --frames."
-        )
-
-
 def _objects(model: Model, order: _Order, rng: torch.Generator) -> tuple[Tensor, int]:
     """Pictures, and how many make a row of their sheet."""
     channels, height, width = model.record.shape
     down, across = order.size or (8 * height, 8 * width)
-    _check_volume(channels, down, across)
+    check_output(channels, down, across)
     if order.interpolate:
         corners, columns = _corners(model, order.interpolate), order.grid or order.count or 9
-        _check_volume(columns ** (len(corners) // 2), channels, height, width)
+        check_output(columns ** (len(corners) // 2), channels, height, width)
         latents = synthesis.interpolated_latents(corners, columns)
     elif order.grid:
         if model.settings.latent_dim != 2:
@@ -134,11 +128,12 @@ def _objects(model: Model, order: _Order, rng: torch.Generator) -> tuple[Tensor,
                 f"--grid: it needs 2 latent factors, and this model has "
                 f"{model.settings.latent_dim}. Train with --latent-dim 2, or use --interpolate."
             )
+        check_output(order.grid**2, channels, height, width)
         latents, columns = synthesis.grid_latents(order.grid).to(model.runtime.device), order.grid
     else:
         columns = max(1, round(across / width))
         count = order.count or columns * max(1, round(down / height))
-        _check_volume(count, channels, height, width)
+        check_output(count, channels, height, width)
         if order.count:
             columns = min(count, math.ceil(math.sqrt(count * across * height / (down * width))))
         latents = model.draw((count, model.settings.latent_dim), rng)
@@ -154,6 +149,7 @@ def _object_files(
             f"The model's size is {width}×{height}, so the file is a sheet of {len(pictures)}."
         )
         pictures = sheets.tile(pictures, columns)[None]
+    check_output(*pictures.shape[:2], *(size or ()))
     return list(resizing.resize(pictures, size) if size else pictures)
 
 
@@ -180,14 +176,14 @@ def _corners(model: Model, items: Sequence[str | int | os.PathLike[str]]) -> Ten
 def _texture(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
     channels, height, width = model.record.shape
     size = order.size or (2 * height, 2 * width)
-    _check_volume(order.count or 1, channels, *size)
+    check_output(order.count or 1, channels, *size)
     return synthesis.grow(model, size, rng, order.tileable)
 
 
 def _sound(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
     rate, model_rate = model.record.facts["rate"], model.record.facts["model_rate"]
-    length = round((order.seconds or 10) * rate)
-    _check_volume(order.count or 1, model.record.shape[0], length)
+    length = max(1, round((order.seconds or 10) * rate))
+    check_output(order.count or 1, model.record.shape[0], length * -(-model_rate // rate))
     made = synthesis.grow(model, [math.ceil(length * model_rate / rate)], rng, order.tileable)
     if order.tileable:
         return synthesis.resample_periodic(made, [length])
@@ -197,7 +193,9 @@ def _sound(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
 def _video(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
     if order.frames and order.seconds:
         raise AbpError("--frames and --seconds: both give the length. Keep one of them.")
-    count = order.frames or max(1, round((order.seconds or 8) * model.record.facts["fps"]))
+    count = order.frames or max(
+        1, round((order.seconds or 8) * model.record.facts.get("fps", DEFAULT_FPS))
+    )
     channels, *size = model.record.shape
-    _check_volume(order.count or 1, count, channels, *max(size, list(order.size or size)))
+    check_output(order.count or 1, count, channels, max(map(math.prod, (size, order.size or size))))
     return resizing.resize(synthesis.sample(model, count, rng), order.size or size)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,12 +17,13 @@ from rich.console import Console
 from rich.table import Table
 
 from abpkit.errors import AbpError
-from abpkit.progress import Progress
+from abpkit.progress import Progress, Reporter, silent
 
 if TYPE_CHECKING:
     from abpkit import Evaluation
 
 PLAIN_LINE_SECONDS = 10
+_NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # As PyTorch words it.
 
 
 def _console(stderr: bool = False) -> Console:
@@ -72,17 +74,22 @@ class Display(logging.Handler):
 
 
 @contextmanager
-def displaying() -> Iterator[Display]:
+def displaying(quiet: bool = False) -> Iterator[Reporter]:
     """Run a job, and turn a user's mistake into a short message and an exit code."""
     display, log = Display(), logging.getLogger("abpkit")
     log.addHandler(display)
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: display.say(f"Warning: {text}", "yellow")
-            yield display
+            yield silent if quiet else display
     except (AbpError, OSError) as error:
         display.say(f"Error: {error}", "red")
+        raise typer.Exit(1) from error
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search(_NO_MEMORY, str(error)):
+            raise
+        display.say("Error: out of memory. Lower --size, --batch-size or --count.", "red")
         raise typer.Exit(1) from error
     except KeyboardInterrupt as interruption:
         display.say(" ".join(["Stopped.", *filter(None, interruption.args)]))

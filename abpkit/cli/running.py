@@ -1,6 +1,7 @@
 """The commands that write files: train, infer and synthesize."""
 
 import itertools
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -76,9 +77,13 @@ def train(
 ) -> None:
     """Learn a generator from DATA, and recover what DATA lacks."""
     options = {name: value for name, value in locals().items() if name != "as_json"}
-    with display.displaying() as progress:
-        result = abpkit.train(**options, on_progress=progress)
-    _show(result, as_json)
+    # torchrun sets these. Only its first process shows more than its own troubles.
+    distributed = "TORCHELASTIC_RUN_ID" in os.environ
+    quiet = distributed and os.environ.get("RANK") != "0"
+    with display.displaying(quiet) as progress:
+        result = abpkit.train(**options, distributed=distributed, on_progress=progress)
+    if not quiet:
+        _show(result, as_json)
 
 
 def infer(

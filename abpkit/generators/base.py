@@ -1,7 +1,8 @@
 """f(Z; W): what all generators share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -53,6 +54,15 @@ class Generator(nn.Module):
         if self.logits:
             return output
         return per_channel(self.centre, output).addcmul(output, per_channel(self.unit, output))
+
+    @contextmanager
+    def fixed(self) -> Iterator[None]:
+        """Tell the layers that no gradient in W will be asked for. Some then have a faster way."""
+        self.requires_grad_(False)
+        try:
+            yield
+        finally:
+            self.requires_grad_(True)
 
     def reframe(self, mean: Tensor, basis: Tensor) -> None:
         """Let Z' stand for what `mean + Z' @ basis` stood for."""

@@ -6,6 +6,7 @@ import math
 from torch import nn
 
 from abpkit.generators.base import Generator, cells_needed
+from abpkit.generators.doubling import Doubling
 from abpkit.generators.field import FieldGenerator
 
 INITIAL_SPREAD = 0.005
@@ -16,7 +17,7 @@ def _top_down(channels: list[int], logits: int, axes: int, leak: float) -> list[
     layers: list[nn.Module] = []
     for above, below in itertools.pairwise([*channels[:-1], channels[-1] * max(logits, 1)]):
         if axes == 2:
-            layers += [nn.ConvTranspose2d(above, below, 5, 2, 2, 1), nn.BatchNorm2d(below)]
+            layers += [Doubling(above, below), nn.BatchNorm2d(below)]
         else:
             layers += [nn.ConvTranspose1d(above, below, 25, 10, 8, 1), nn.BatchNorm1d(below)]
         layers.append(nn.LeakyReLU(leak, inplace=True))

@@ -1,6 +1,6 @@
 """What every medium provides."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from abpkit.measurements import Example
 from abpkit.media.arrays import Array
 from abpkit.observation import Sensor
 from abpkit.settings import Settings
+from abpkit.share import Share
 from abpkit.stack import Stack
+from abpkit.team import ALONE, Team
 
 Source = Path | Array
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
@@ -28,6 +30,7 @@ class Request:
     sensor: Sensor
     shape: tuple[int, ...] | None = None
     facts: Facts = field(default_factory=dict)
+    team: Team = ALONE
 
     def find_gaps(self, example: Example, where: object) -> Tensor | None:
         """Where an input is really missing, shaped like its values. None if it is whole."""
@@ -42,6 +45,8 @@ class Signals:
     """DATA at the model's size, and the way back to the inputs' own form.
 
     values: [examples, channels, ...], NaN where really missing.
+    share: which of all the examples these are. None stands for all.
+    missing: the share of the inputs' own values that is, where resizing may have changed it.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
     inputs' size and keep every observed value.
@@ -51,6 +56,8 @@ class Signals:
     names: list[str]
     facts: Facts
     files: list[Path]
+    share: Share | None = field(default=None, kw_only=True)
+    missing: float = field(default=0.0, kw_only=True)
 
     def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
         """The results as arrays, channels last. Pictures of mixed sizes make a list."""
@@ -79,11 +86,16 @@ class Medium:
     suffixes: Sequence[str]  # For samples. The first is the default.
     bounded = False
     ordered = False
+    divisible = False  # Whether several processes can each take some of the examples.
 
     def read(self, source: Source, request: Request) -> Signals:
         raise NotImplementedError
 
-    def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        """Whether `read` could have given these. They come from a checkpoint."""
+        raise NotImplementedError
+
+    def stand_in(self, shape: tuple[int, ...], share: Share, request: Request) -> Signals:
         """Blank signals, to write the results of DATA that holds only measurements."""
         raise AbpError(
             f"--obs {request.settings.obs}: real indirect measurements do not go with "
@@ -104,9 +116,13 @@ def blank(shape: Sequence[int]) -> Stack:
     return Stack([torch.zeros(1, *shape)])
 
 
-def numbered(count: int) -> list[str]:
-    """Names for the rows of an array."""
-    return [str(index).zfill(len(str(count - 1))) for index in range(count)]
+def numbered(count: int, rows: Iterable[int] | None = None) -> list[str]:
+    """Names for the rows of an array, or for some of them."""
+    return [str(row).zfill(len(str(count - 1))) for row in (range(count) if rows is None else rows)]
+
+
+def share_names(share: Share) -> list[str]:
+    return numbered(share.total, share.rows.tolist())
 
 
 def describe(source: Source) -> str:

@@ -7,17 +7,22 @@ from collections.abc import Collection
 from pathlib import Path
 
 from abpkit.errors import AbpError
+from abpkit.media.picture_files import looks_like_a_picture
 
 # A folder that holds one of these is our own output, not data.
 _OUTPUT_MARKS = {"model.safetensors", "latents.safetensors", "metrics.jsonl"}
+_CLUTTER = {"__MACOSX", "@eaDir"}
 
 SUFFIXES = {
     "pictures": {".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
-    | {".pgm", ".ppm", ".pbm"},
+    | {".pgm", ".ppm", ".pbm", ".pnm", ".avif", ".jp2", ".tga"}
+    # These are not read, and must be named as left out.
+    | {".heic", ".heif", ".jxl", ".cr3", ".raf", ".dcm"},
     "sounds": {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"},
     "videos": {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".ogv"},
     "tables": {".csv", ".tsv"},
 }
+_USUAL = {"pictures": "PNG or JPEG", "sounds": "WAV or FLAC", "videos": "MP4", "tables": "CSV"}
 _MODELS = {"pictures": "object", "sounds": "sound", "videos": "dynamic", "tables": "vector"}
 
 
@@ -27,14 +32,30 @@ def _natural(path: Path) -> tuple[list[int | str], str]:
     return [int(text) if odd % 2 else text.lower() for odd, text in enumerate(pieces)], str(path)
 
 
-def _walk(folder: Path) -> list[Path]:
+def _own_outputs(names: Collection[str]) -> set[str]:
+    """What to pass over in DATA itself, if it is also an --out."""
+    if "metrics.jsonl" in names:
+        return {"preview.png", "recovered"}
+    with_samples = "latents.safetensors" in names and "spread" in names
+    return {"preview.png", "spread", "samples"} if with_samples else set()
+
+
+def _walk(folder: Path, without: Collection[Path] = ()) -> list[Path]:
     found: list[Path] = []
-    for parent, folders, files in os.walk(folder):
-        if _OUTPUT_MARKS.intersection(files) and Path(parent) != folder:
+    skipped = {path.resolve() for path in without} - {folder.resolve()}
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        here = Path(parent).resolve()
+        if here in skipped or (_OUTPUT_MARKS.intersection(files) and Path(parent) != folder):
             folders.clear()
             continue
-        folders[:] = [name for name in folders if not name.startswith((".", "__MACOSX"))]
-        found += [Path(parent, name) for name in files if not name.startswith(".")]
+        skipped.add(here)  # A link may lead back to it.
+        unwanted = _own_outputs([*folders, *files]) | _CLUTTER
+        unwanted |= {path.name for path in without if path.resolve().parent == here}
+        folders[:], files[:] = (
+            sorted(name for name in names if name not in unwanted and not name.startswith("."))
+            for names in (folders, files)
+        )
+        found += [Path(parent, name) for name in files]
     return sorted(found, key=_natural)
 
 
@@ -42,17 +63,24 @@ def _of_kind(files: list[Path], suffixes: Collection[str]) -> list[Path]:
     return [file for file in files if file.suffix.lower() in suffixes]
 
 
+def _is(file: Path, kind: str) -> bool:
+    suffix = file.suffix.lower()
+    if suffix in SUFFIXES[kind]:
+        return True
+    return kind == "pictures" and file.is_file() and looks_like_a_picture(file)
+
+
 def holds(path: Path, kind: str) -> bool:
     """Whether this is a folder with files of that kind."""
     return bool(_of_kind(_walk(path), SUFFIXES[kind]))
 
 
-def find_files(path: Path, kind: str) -> list[Path]:
+def find_files(path: Path, kind: str, without: Collection[Path] = ()) -> list[Path]:
     """The file itself, or the files of one kind at any depth of a folder."""
     if not path.exists():
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
-    files = _walk(path) if path.is_dir() else [path]
-    if found := _of_kind(files, SUFFIXES[kind]):
+    files = _walk(path, without) if path.is_dir() else [path]
+    if found := [file for file in files if _is(file, kind)]:
         return found
     for other, suffixes in SUFFIXES.items():
         if _of_kind(files, suffixes):
@@ -61,8 +89,7 @@ def find_files(path: Path, kind: str) -> list[Path]:
                 f"For those, use --model {_MODELS[other]}."
             )
     if path.is_dir():
-        wanted = ", ".join(sorted(SUFFIXES[kind]))
-        raise AbpError(f"{path}: this folder has no {kind}. Give one with files such as {wanted}.")
+        raise AbpError(f"{path}: this folder has no {kind}. Give one with {_USUAL[kind]} files.")
     return files
 
 
@@ -76,7 +103,8 @@ def find_file(path: Path, kind: str) -> Path:
 
 def name_files(files: list[Path], root: Path) -> list[str]:
     """Each file's path below `root`, less its extension unless another differs only in that."""
-    places = [file.relative_to(root if root.is_dir() else root.parent) for file in files]
+    base = root if root.is_dir() else root.parent
+    places = [file.relative_to(base) for file in files]
     stems = [place.with_suffix("").as_posix() for place in places]
     uses = Counter(stem.lower() for stem in stems)
     return [

@@ -1,6 +1,5 @@
 """Sets of pictures: a folder, one file, or an array."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,25 +9,19 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from abpkit.errors import AbpError, AbpWarning
+from abpkit.errors import AbpError
 from abpkit.measurements import Example
 from abpkit.media import resizing, sheets
-from abpkit.media.arrays import Array, as_array, is_array
-from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, numbered
-from abpkit.media.folders import find_files, name_files
-from abpkit.media.picture_files import (
-    WRITABLE,
-    UnreadableError,
-    from_pixels,
-    is_deep,
-    needs_16_bits,
-    read_picture,
-    write_picture,
-)
+from abpkit.media.arrays import Array, is_array
+from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, share_names
+from abpkit.media.folders import find_files
+from abpkit.media.picture_files import WRITABLE, needs_16_bits, write_deep_png, write_picture
+from abpkit.media.picture_readers import ArrayReader, FileReader
+from abpkit.share import Share
 from abpkit.stack import Stack
 
 WHITEST_SPREAD = 0.25  # The standard deviation that a map of spread shows as white.
-Reader = Callable[[], Iterator[Example]]  # Reading twice spares holding the full-size inputs.
+Reader = Callable[[], Iterator[Example]]
 
 
 @dataclass
@@ -44,7 +37,8 @@ class PictureSet(Signals):
             yield from ((result, False) for result in results)
             return
         for result, seen, original in zip(results, observed, self.originals(), strict=True):
-            yield resizing.paste(result, ~seen, original.values, self.fit), is_deep(original.values)
+            picture = resizing.paste(result, ~seen, original.values, self.fit)
+            yield picture, needs_16_bits(original.values)
 
     def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
         return _arrays(picture for picture, _ in self.finished(results, observed))
@@ -72,7 +66,7 @@ class PictureSet(Signals):
 
     def _write(self, pictures: Iterator[tuple[Tensor, bool]], exact: bool, folder: Path) -> None:
         for path, (picture, deep) in zip(self.paths(folder), pictures, strict=True):
-            write_picture(picture, path, deep)
+            (write_deep_png if deep else write_picture)(picture, path)
 
 
 def _arrays(pictures: Iterator[Tensor]) -> Array | list[Array]:
@@ -82,42 +76,6 @@ def _arrays(pictures: Iterator[Tensor]) -> Array | list[Array]:
 
 def _as_shades(spread: Tensor) -> Tensor:
     return spread.square().mean(-3, keepdim=True).sqrt() / WHITEST_SPREAD
-
-
-def _array_reader(array: Array, where: str, single: bool) -> Reader:
-    if array.ndim == 2 or (array.ndim == 3 and single and array.shape[-1] <= 4):
-        array = array[None]
-    if array.ndim not in (3, 4) or (array.ndim == 4 and array.shape[-1] > 4):
-        raise AbpError(
-            f"{where}: an array of shape {array.shape} is not pictures. "
-            "Give [count, height, width] or [count, height, width, channels]."
-        )
-    if array.dtype.kind in "iu" and array.max() == 1:
-        array = array.astype(bool)
-    return lambda: (
-        from_pixels(pixels, name, where)
-        for pixels, name in zip(array, numbered(len(array)), strict=True)
-    )
-
-
-def _file_reader(files: list[Path], root: Path) -> Reader:
-    named = dict(zip(files, name_files(files, root), strict=True))
-
-    def read() -> Iterator[Example]:
-        errors = []
-        for file, name in list(named.items()):
-            try:
-                yield read_picture(file, name)
-            except UnreadableError as error:
-                errors.append(error)
-                del named[file]
-        if not named:
-            raise errors[0]
-        if errors:
-            lines = [f"{len(errors)} of {len(files)} pictures are left out.", *map(str, errors)]
-            warnings.warn("\n".join(lines), AbpWarning, stacklevel=1)
-
-    return read
 
 
 def _prepared(example: Example, request: Request, where: str) -> Example:
@@ -145,21 +103,28 @@ class Pictures(Medium):
     axes = 2
     suffixes: tuple[str, ...] = WRITABLE
     bounded = True
+    divisible = True
     sides = (8, 256)
+    USUAL_SIZE = (64, 64)
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:
         """The model's size, given the first input's."""
-        return 64, 64
+        return self.USUAL_SIZE
 
     def read(self, source: Source, request: Request) -> Signals:
+        reader: ArrayReader | FileReader
         if is_array(source):
             files = [source] if isinstance(source, Path) else []
-            reader = _array_reader(as_array(source), describe(source), isinstance(self, Texture))
+            reader = ArrayReader(source, isinstance(self, Texture), request.team)
         else:
             assert isinstance(source, Path)
-            files = find_files(source, "pictures")
-            reader = _file_reader(files, source)
-        return self.gather(reader, files, request, describe(source))
+            files = find_files(source, "pictures", request.sensor.paths)
+            reader = FileReader(files, source, request.team)
+        pictures = self.gather(reader, files, request, describe(source))
+        pictures.share = Share.of(reader.places, request.team)
+        channels = int(request.team.greatest(pictures.values.row_shape[0]))
+        pictures.values = pictures.values.widened(channels)
+        return pictures
 
     def gather(self, reader: Reader, files: list[Path], request: Request, where: str) -> PictureSet:
         """Bring every picture of a reader to one size and one number of channels."""
@@ -170,19 +135,22 @@ class Pictures(Medium):
         # Cropping would leave the gaps near the edges without an answer from the model.
         fit = request.settings.fit or ("stretch" if request.sensor.finds_gaps else "crop")
         size = request.shape[1:] if request.shape else request.settings.size
-        names, values = [], Stack()
+        names, values, missing = [], Stack(), 0.0
         for example in originals():
-            size = self._checked(size or self.default_size(*example.values.shape[1:]))
+            size = self.checked_size(size or self.default_size(*example.values.shape[1:]))
             names.append(example.name)
+            missing += (
+                float(example.values.isnan().float().mean()) if request.sensor.finds_gaps else 0
+            )
             picture = resizing.shrink(example.values, size, fit)
             if request.shape:
                 picture = resizing.with_channels(picture, request.shape[0])
             if request.settings.rounded and picture.shape != example.values.shape:
                 picture = _rounded_like(picture, example.values)
             values.append(picture[None])
-        return PictureSet(values, names, {}, files, originals, fit)
+        return PictureSet(values, names, {}, files, originals, fit, missing=missing / len(names))
 
-    def _checked(self, size: tuple[int, ...]) -> tuple[int, ...]:
+    def checked_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
         low, high = self.sides
         if not all(low <= side <= high for side in size):
             raise AbpError(
@@ -190,12 +158,16 @@ class Pictures(Medium):
             )
         return size
 
-    def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
-        self._checked(shape[1:])
-        return PictureSet(blank(shape), names, {}, [], lambda: iter(()), "stretch")
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        return shape[0] <= 4 and all(self.sides[0] <= side <= self.sides[1] for side in shape[1:])
+
+    def stand_in(self, shape: tuple[int, ...], share: Share, request: Request) -> Signals:
+        self.checked_size(shape[1:])
+        names = share_names(share)
+        return PictureSet(blank(shape), names, {}, [], lambda: iter(()), "stretch", share=share)
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_picture(sample, path)
+        write_picture(sample, path, sample=True)
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         if "spread" in rows:
@@ -208,6 +180,7 @@ class Pictures(Medium):
 class Texture(Pictures):
     """One picture of a material."""
 
+    divisible = False
     sides = (8, 1024)
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:

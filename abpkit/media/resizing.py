@@ -1,13 +1,19 @@
 """Take a picture to the model's size and back, without mixing hidden and observed pixels."""
 
+import itertools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.generators.base import crop_centre
-from abpkit.interpolation import push_pull
+from abpkit.generators.base import crop, crop_centre
+from abpkit.interpolation import Interpolator, push_pull
+from abpkit.measurements import Measurements
+from abpkit.observation import Sensor
+
+TILE, MARGIN = 192, 16  # A large picture's gaps are filled piece by piece.
+DETAIL_LENGTH = 6.0  # In the input's pixels.
 
 
 def resize(pictures: Tensor, size: Sequence[int]) -> Tensor:
@@ -64,8 +70,32 @@ def paste(result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
         return picture.where(~gaps, estimate)
     # Carrying the difference into the gaps hides their edges.
     detail = push_pull((picture - estimate)[None], (~gaps & covered)[None])[0]
-    filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
+    if picture.isnan().any() and min(picture.shape[1:]) > 1:
+        filled = _along_edges(Measurements.without(picture[None]), estimate, detail, covered)
+    else:  # Simulated gaps are whole pixels of the model's, and `result` follows the edges there.
+        filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
     return push_pull(filled[None], (covered | ~gaps)[None])[0]
+
+
+def _along_edges(known: Measurements, estimate: Tensor, detail: Tensor, covered: Tensor) -> Tensor:
+    """Fill gaps that may be finer than the model's pixels, as a recovery does at its own size."""
+    # The broad part of the detail goes into the guess, so that tiles within one hole agree.
+    size = estimate.shape[1:]
+    broad = functional.adaptive_avg_pool2d(
+        detail[None], (-(-size[0] // MARGIN), -(-size[1] // MARGIN))
+    )
+    around = estimate[None] + functional.interpolate(broad, size, mode="bilinear")
+    around, filled = push_pull(around, covered[None]), known.values[0].clone()
+    interpolate, seen = Interpolator(Sensor(), DETAIL_LENGTH, steered=True), known.mask
+    assert seen is not None
+    for corner in itertools.product(*(range(0, side, TILE) for side in size)):
+        inner = (..., *(slice(low, low + TILE) for low in corner))
+        if seen[inner].all():
+            continue
+        outer = (..., *(slice(max(low - MARGIN, 0), low + TILE + MARGIN) for low in corner))
+        tile = interpolate(Measurements(known.values[outer], seen[outer]), around[outer])[0]
+        filled[inner] = crop(tile, [min(low, MARGIN) for low in corner], (TILE, TILE))
+    return filled.clamp_(0, 1)
 
 
 def paste_spread(spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:

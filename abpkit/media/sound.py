@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import soundfile
 import soxr
 import torch
@@ -14,6 +13,7 @@ from torch.nn import functional
 
 from abpkit.errors import AbpError
 from abpkit.files import replacing
+from abpkit.limits import check_sound
 from abpkit.measurements import Example
 from abpkit.media import plots, sheets
 from abpkit.media.arrays import Array, as_array, is_array, to_tensor
@@ -23,7 +23,6 @@ from abpkit.stack import Stack
 
 HIGHEST_RATE = 22050  # By default. Little of a sound texture lies above 11 kHz.
 SEGMENT_SECONDS = 6
-SECONDS = (0.1, 3600)
 _SUBTYPES = {".wav": "PCM_24", ".flac": "PCM_24"}
 
 
@@ -90,15 +89,19 @@ def _load(source: Source, request: Request) -> tuple[Array, int]:
     """[samples, channels] and the rate."""
     if is_array(source):
         array = as_array(source)
-        if array.dtype.kind == "i":
-            array = array / (np.iinfo(array.dtype).max + 1)
-        if array.ndim > 2 or (array.ndim == 2 and array.shape[1] > 8):
+        if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > 8):
             raise AbpError(f"{describe(source)}: it is not a sound. Give [samples, channels].")
-        return array.reshape(len(array), -1), request.settings.sample_rate or HIGHEST_RATE
+        array, rate = array.reshape(len(array), -1), request.settings.sample_rate or HIGHEST_RATE
+        check_sound(len(array), array.shape[1], rate, describe(source))
+        if array.dtype.kind in "iu":
+            array = array / 2 ** (8 * array.itemsize - 1) - (array.dtype.kind == "u")
+        return array, rate
     try:
         with soundfile.SoundFile(source) as file:
-            most = min(file.frames, (int(SECONDS[1]) + 1) * file.samplerate)
-            return file.read(most, dtype="float32", always_2d=True), file.samplerate
+            check_sound(file.frames, file.channels, file.samplerate, source)
+            samples = file.read(file.frames, dtype="float32", always_2d=True)
+            check_sound(len(samples), file.channels, file.samplerate, source)  # If it is cut short.
+            return samples, file.samplerate
     except soundfile.SoundFileError as error:
         raise AbpError(
             f"{source}: it is damaged, or not a sound. Save it again as WAV or FLAC."
@@ -117,11 +120,6 @@ class Sound(Medium):
             source = find_file(source, "sounds")
         where, files = describe(source), [source] if isinstance(source, Path) else []
         samples, rate = _load(source, request)
-        if not SECONDS[0] <= len(samples) / rate <= SECONDS[1]:
-            raise AbpError(
-                f"{where}: it lasts {len(samples) / rate:.3g} s. "
-                f"Give a clip of {SECONDS[0]} to {SECONDS[1]} s."
-            )
         example = Example(files[0].stem if files else "sound", to_tensor(samples, where).T)
         if (gaps := request.find_gaps(example, where)) is not None:
             example = Example(example.name, example.values.masked_fill(gaps, torch.nan))
@@ -141,6 +139,10 @@ class Sound(Medium):
         segments = _with_channels(sound, channels)[:, places].movedim(1, 0).contiguous()
         facts = {"rate": rate, "model_rate": model_rate}
         return Recording(Stack([segments]), numbered(len(segments)), facts, files, example, length)
+
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        rates = facts["rate"], facts["model_rate"]
+        return all(isinstance(rate, int) and 0 < rate < 2**31 for rate in rates)
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
         write_sound(sample, path, facts["rate"])

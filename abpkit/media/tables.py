@@ -9,12 +9,15 @@ from PIL import Image
 from torch import Tensor
 
 from abpkit.errors import AbpError
+from abpkit.limits import check_example
 from abpkit.measurements import Example
 from abpkit.media import plots, sheets
 from abpkit.media.arrays import Array, as_array, is_array, to_tensor, write_array
-from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, numbered
+from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, share_names
+from abpkit.media.dialect import Dialect, write_lines
 from abpkit.media.folders import find_file
-from abpkit.media.table_files import Dialect, Table, read_table, write_lines
+from abpkit.media.table_files import Table, read_table
+from abpkit.share import Share
 from abpkit.stack import Stack
 
 
@@ -34,12 +37,16 @@ class Rows(Signals):
         return [folder / (self.files[0].name if self.files else "table.npy")]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        values, path = self.restore(results, observed), self.paths(folder)[0]
+        assert self.share
+        own, path = torch.from_numpy(self.restore(results, observed)), self.paths(folder)[0]
+        kept = torch.zeros(own.shape, dtype=torch.bool) | (observed is not None and observed[:])
+        values, changed = self.share.assemble(own), self.share.assemble(~kept)
+        if values is None or changed is None:
+            return
         if self.table is None:
-            write_array(values, path)
+            write_array(values.numpy(), path)
         else:
-            changed = np.ones(values.shape, bool) & (observed is None or ~observed[:].numpy())
-            self.table.write(values, changed, path)
+            self.table.write(values.numpy(), changed.numpy(), path)
 
 
 class Tables(Medium):
@@ -49,6 +56,7 @@ class Tables(Medium):
     axes = 0
     suffixes = (".csv", ".tsv", ".npy")
     ordered = True
+    divisible = True
 
     def read(self, source: Source, request: Request) -> Signals:
         table = None
@@ -58,6 +66,7 @@ class Tables(Medium):
         array, where = table.numbers() if table else as_array(source), describe(source)
         if array.ndim != 2:
             raise AbpError(f"{where}: shape {array.shape} is not a table's. Give [rows, columns].")
+        check_example(array.shape[1:], where)
         header = table.header if table else None
         learned = request.facts.get("columns")
         renamed = header and learned and header != learned
@@ -73,12 +82,17 @@ class Tables(Medium):
             values = values.masked_fill(gaps[0], torch.nan)
         if request.shape is None and (empty := values.isnan().all(0).nonzero()).numel():
             raise AbpError(f"{where}: column {int(empty[0]) + 1} has no values. Remove it.")
-        return Rows(
-            Stack([values]), numbered(len(values)), {"columns": header}, files, array, table
-        )
+        share, facts = Share.dealt(len(values), request.team), {"columns": header}
+        own, original = Stack([values[share.rows]]), array[share.rows.numpy()]
+        return Rows(own, share_names(share), facts, files, original, table, share=share)
 
-    def stand_in(self, shape: tuple[int, ...], names: list[str], request: Request) -> Signals:
-        return Rows(blank(shape), names, {"columns": None}, [], np.empty(0))
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        columns = facts["columns"]
+        return columns is None or (isinstance(columns, list) and len(columns) == shape[0])
+
+    def stand_in(self, shape: tuple[int, ...], share: Share, request: Request) -> Signals:
+        names = share_names(share)
+        return Rows(blank(shape), names, {"columns": None}, [], np.empty(0), share=share)
 
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
         if path.suffix.lower() == ".npy":

@@ -32,6 +32,7 @@ class Video(Pictures):
     noun = "frame"
     suffixes = (".mp4", ".gif")
     ordered = True
+    divisible = False
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:
         scale = 64 / (height * width) ** 0.5
@@ -55,5 +56,8 @@ class Video(Pictures):
             )
         return signals
 
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        return super().allows(shape, facts) and 0 < facts.get("fps", DEFAULT_FPS) < 1e6
+
     def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_video(sample, path, facts["fps"])
+        write_video(sample, path, facts.get("fps", DEFAULT_FPS))

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from abpkit.errors import AbpError
 from abpkit.files import replacing
+from abpkit.limits import check_frames, check_pixels
 from abpkit.measurements import Example
-from abpkit.media.picture_files import from_image, from_pixels, to_pixels
+from abpkit.media.picture_files import from_image, from_pixels, opened, to_pixels
 
 DEFAULT_FPS = 25.0
-MAX_FRAMES = 100_000
 _ANIMATED_PICTURES = (".gif", ".webp", ".png", ".tif", ".tiff")
 # A playlist that poses as a video must not make ffmpeg open the network.
 _LOCAL_ONLY = ["-protocol_whitelist", "file"]
@@ -27,13 +27,17 @@ def _unreadable(path: Path) -> AbpError:
 
 
 def frame_rate(path: Path) -> float:
-    """Frames a second."""
+    """Frames a second. It also refuses what the file's header shows to be too large."""
     try:
         if path.suffix.lower() in _ANIMATED_PICTURES:
-            with Image.open(path) as image:
+            with opened(path) as image:
+                check_frames(getattr(image, "n_frames", 1), path)
                 return 1000 / float(image.info.get("duration") or 1000 / DEFAULT_FPS)
         with closing(imageio_ffmpeg.read_frames(path.resolve(), input_params=_LOCAL_ONLY)) as video:
-            return float(next(video)["fps"]) or DEFAULT_FPS
+            facts = next(video)
+        check_pixels(facts["size"], path)
+        check_frames(facts["duration"] * facts["fps"] - 1, path)  # Both are rounded.
+        return float(facts["fps"]) or DEFAULT_FPS
     except (OSError, RuntimeError, IndexError) as error:
         raise _unreadable(path) from error
 
@@ -41,9 +45,9 @@ def frame_rate(path: Path) -> float:
 def _decode(path: Path) -> Iterator[Example]:
     names = (f"{index:05}" for index in itertools.count())
     if path.suffix.lower() in _ANIMATED_PICTURES:
-        with Image.open(path) as image:
+        with opened(path) as image:
             for frame in ImageSequence.Iterator(image):
-                yield from_image(frame.convert("RGBA"), next(names), path)
+                yield from_image(frame, next(names), path)
         return
     with closing(imageio_ffmpeg.read_frames(path.resolve(), input_params=_LOCAL_ONLY)) as video:
         width, height = next(video)["size"]
@@ -55,9 +59,8 @@ def _decode(path: Path) -> Iterator[Example]:
 def read_frames(path: Path) -> Iterator[Example]:
     """Each frame, named by its number."""
     try:
-        for count, frame in enumerate(_decode(path)):
-            if count == MAX_FRAMES:
-                raise AbpError(f"{path}: it has over {MAX_FRAMES:,} frames. Cut a piece from it.")
+        for count, frame in enumerate(_decode(path), start=1):
+            check_frames(count, path)
             yield frame
     except (OSError, RuntimeError) as error:
         raise _unreadable(path) from error

@@ -6,7 +6,6 @@ from abpkit.curvature import diagonal_bound, gauss_newton
 from abpkit.errors import AbpError
 from abpkit.model import Model, Record
 from abpkit.prior import Prior
-from abpkit.randomness import stream
 
 INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.
 _SHRINKAGE = 0.6
@@ -33,10 +32,9 @@ def _diverged(model: Model) -> AbpError:
 
 def calibrate(model: Model) -> None:
     """Whiten Z, and turn it so that the curvature is diagonal (parameter expansion)."""
-    record, prior = model.record, model.prior
-    matrix = gauss_newton(
-        model, model.observation, stream(model.settings.seed, "probe", record.step)
-    )
+    record, prior, team = model.record, model.prior, model.share.team
+    probes = team.stream(model.settings.seed, "probe", record.step)
+    matrix = team.sum(gauss_newton(model, model.observation, probes)) / team.size
     if not (matrix.isfinite().all() and model.latents.isfinite().all()):
         raise _diverged(model)
     if model.settings.altered and record.calibrated_at is not None:
@@ -50,11 +48,14 @@ def calibrate(model: Model) -> None:
         return
 
     vectors = model.generator.interior(model.latents).movedim(1, -1).flatten(0, -2).double()
-    mean = vectors.mean(0)
-    variance, axes = torch.linalg.eigh((vectors - mean).T @ (vectors - mean) / len(vectors))
+    count = int(team.sum(torch.tensor(len(vectors))))
+    mean = team.sum(vectors.sum(0)) / count
+    vectors -= mean
+    variance, axes = torch.linalg.eigh(team.sum(vectors.T @ vectors) / count)
     root = (axes * variance.clamp(min=_LEAST_VARIANCE).sqrt()).T
     curvature, turn = torch.linalg.eigh(root @ matrix.double() @ root.T)
-    basis = turn.flip(1).T @ root
+    # Unlike processors might give an eigenvector opposite signs.
+    basis = team.follow((turn.flip(1).T @ root).cpu()).to(root.device)
     standard = (model.latents.movedim(1, -1) - mean.float()) @ basis.inverse().float()
     model.latents.copy_(standard.movedim(-1, 1))
     model.curvature.copy_(curvature.flip(0).clamp(min=0))

@@ -15,10 +15,10 @@ class Optimiser:
     """Applies the gradient that a learning pass left in the weights' `.grad`."""
 
     def __init__(self, model: Model) -> None:
-        self.settings, self.record = model.settings, model.record
+        self.settings, self.record, self.team = model.settings, model.record, model.share.team
         self.weights = list(model.generator.parameters())
         rate, decay = self.settings.learning_rate, self.settings.weight_decay
-        decay += self.settings.weight_prior / max(len(self.record.names), _FEWEST_EXAMPLES)
+        decay += self.settings.weight_prior / max(model.share.total, _FEWEST_EXAMPLES)
         self.rule: torch.optim.Optimizer
         if self.settings.tuned:
             fused = model.runtime.device.type in ("cpu", "cuda")
@@ -29,12 +29,15 @@ class Optimiser:
             self.rule = torch.optim.SGD(self.weights, rate, PAPER_MOMENTUM, weight_decay=decay)
 
     def step(self, batch_size: int, done: float) -> None:
+        gradients = [weight.grad for weight in self.weights if weight.grad is not None]
+        self.team.sum_in_place(gradients)
         if self.settings.tuned:
             # The rate falls to zero over the second half of the budget.
             scale = min((self.record.step + 1) / WARM_UP_STEPS, 1, 2 * (1 - done))
             self.rule.param_groups[0]["lr"] = self.settings.learning_rate * scale
         else:
-            for gradient in (weight.grad for weight in self.weights if weight.grad is not None):
+            batch_size = int(self.team.sum(torch.tensor(batch_size)))
+            for gradient in gradients:
                 gradient /= (gradient.abs().max() / PAPER_LARGEST_GRADIENT).clamp(min=batch_size)
         self.rule.step()
         self.rule.zero_grad()

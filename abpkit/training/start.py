@@ -21,8 +21,8 @@ Fill = Callable[[Measurements], Tensor]
 
 
 def initialise(model: Model, store: Store) -> None:
-    """Set a new model up from its measurements."""
-    settings, sensor = model.settings, model.observation.sensor
+    """Set a new model up from its measurements. Of a team, the leader's give the components."""
+    settings, sensor, team = model.settings, model.observation.sensor, model.share.team
     fill = _first_guess(model, store)
     stride = math.ceil(len(store) * math.prod(model.record.shape) / SAMPLE_VALUES)
     sample = torch.cat([fill(store[rows][::stride]) for rows in model.parts()])
@@ -33,13 +33,14 @@ def initialise(model: Model, store: Store) -> None:
     else:
         _set_units(model, store[:] if sensor.direct else Measurements(sample))
     model.set_noise(model.observation)
-    mean, basis = model.pca_mean, model.pca_basis = fit_pca(
-        model, sample, stream(settings.seed, "pca")
-    )
+    mean, basis = fit_pca(model, sample, stream(settings.seed, "pca"))
+    model.pca_mean, model.pca_basis = mean, basis
     if settings.altered and settings.copies > 1:
-        model.record.mirrored = mirroring_helps(sample, stream(settings.seed, "mirror"))
+        model.record.mirrored = team.follow(
+            mirroring_helps(sample, stream(settings.seed, "mirror"))
+        )
         place = torch.arange(len(sample), device=sample.device)
-        rows = place % settings.copies * len(store) + place
+        rows = place % settings.copies * model.share.total + place
         sample = model.alterations.apply_to(sample, rows)
         mean, basis = fit_pca(model, sample, stream(settings.seed, "altered pca"))
     if settings.tuned:  # The paper starts Z at zero.
@@ -61,6 +62,7 @@ def _first_guess(model: Model, store: Store) -> Fill:
     mean = simple.around if store.masks else store[parts[0]].values.mean(0)
     rng = stream(model.settings.seed, "low rank")
     low_rank.fit((store[rows] for rows in parts), mean.expand(1, *model.record.shape), rng)
+    model.share.team.follow_buffers(low_rank, store.device)
     return low_rank.fill if low_rank.fitted else simple
 
 
@@ -69,29 +71,30 @@ def _start_latents(
 ) -> None:
     """Z is the whitened scores. `whole` is every example's fill, if that is at hand."""
     settings, factors = model.settings, model.latents.movedim(1, -1)[..., : len(basis)]
+    keys, team = model.share.keys(settings.copies).to(factors.device), model.share.team
     for part in model.parts():
         filled = fill(store[part]) if whole is None else whole[part]
         for copy in range(settings.copies):
             rows = torch.arange(part.start, part.stop, device=filled.device) + copy * len(store)
-            signals = model.alterations.apply_to(filled, rows) if settings.altered else filled
+            signals = model.alterations.apply_to(filled, keys[rows]) if settings.altered else filled
             factors[rows] = (cells(model, signals, copy) - mean) @ basis.T
-    spread = factors.flatten(0, -2).square().mean(0).sqrt()
+    spread = (team.sum(factors.flatten(0, -2).square().mean(0)) / team.size).sqrt()
     factors /= spread
     model.generator.start_from(mean, spread[:, None] * basis)
 
 
 def _set_units(model: Model, known: Measurements) -> None:
-    generator = model.generator
+    generator, team = model.generator, model.share.team
     values, observed = known.values.double(), known.observed
-    centre = channel_means(values, observed)
+    centre = channel_means(values, observed, team)
     deviation = (values - per_channel(centre, values)) * observed
-    unit = channel_means(deviation.square(), observed).sqrt()
+    unit = channel_means(deviation.square(), observed, team).sqrt()
     if model.medium.axes:
         # The paper's tanh cannot pass 1, so its sounds are scaled by their peak.
         unit[:] = unit.max() if model.settings.tuned else deviation.abs().max()
     elif model.observation.sensor.direct:
-        seen = values.where(observed, centre)
-        model.bounds = torch.stack(seen.aminmax(dim=0)).float()
+        extremes = torch.stack(values.where(observed, centre).aminmax(dim=0)).cpu()
+        model.bounds = torch.stack(torch.cat(team.gather(extremes)).aminmax(dim=0)).to(known.values)
     generator.centre.copy_(centre)
     # A constant column gets a unit so small that it stays constant.
     generator.unit.copy_(unit.where(unit > 0, 1e-4 * centre.abs() + 1e-9))

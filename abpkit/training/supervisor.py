@@ -7,6 +7,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
+from torch import Tensor
+
 from abpkit.progress import Progress, Reporter
 from abpkit.run_folder import RunFolder
 from abpkit.training.calibration import calibrate, check_finite
@@ -14,6 +17,7 @@ from abpkit.training.loop import Trainer
 
 REPORT_SECONDS = 0.5
 SAVE_SECONDS = 60
+SHARE_FOR_SAVING = 0.05  # Of the time, at most. A large checkpoint is saved less often.
 
 
 @contextmanager
@@ -34,35 +38,55 @@ def save(trainer: Trainer, folder: RunFolder | None) -> None:
     """Make the model ready to use as it stands, and write it if there is a folder."""
     model = trainer.model
     check_finite(model)
+    if not model.settings.tuned:  # Each process has batch statistics of its own.
+        trainer.team.follow_buffers(model.generator, model.runtime.device)
     if not (model.settings.tuned and model.prior.learns_online):
         model.fit_prior()
     if folder:
         folder.save(model, trainer.optimiser.tensors())
 
 
+def _log_point(
+    trainer: Trainer, energies: list[Tensor], folder: RunFolder | None, report: Reporter
+) -> None:
+    record, team = trainer.record, trainer.team
+    mean = float(team.sum(torch.stack(energies).mean())) / team.size
+    if not math.isfinite(mean):
+        check_finite(trainer.model)
+    progress = Progress("training", min(trainer.done, 1), record.step, record.epochs, mean)
+    report(progress)
+    if folder:
+        folder.log(progress, record.seconds)
+
+
 def supervise(trainer: Trainer, folder: RunFolder | None, report: Reporter) -> None:
-    """Train to the end of the budget. If interrupted, save and raise `KeyboardInterrupt`."""
-    model, record = trainer.model, trainer.record
-    reported, saved, energies = -math.inf, time.monotonic(), []
+    """Train to the end of the budget. If interrupted, save and raise `KeyboardInterrupt`.
+
+    The host waits for the device only at a log point. Saving and calibrating, which must wait
+    too, each follow one at once.
+    """
+    model, record, team = trainer.model, trainer.record, trainer.team
+    reported, next_save, energies = -math.inf, record.seconds + SAVE_SECONDS, []
+    interruption = KeyboardInterrupt(folder and f"Saved in {folder.path}. Go on with --resume.")
     with _deferred_signals() as stop:
         for energy in trainer.run():
             record.finished, record.evaluation = False, {}
             energies.append(energy)
-            if time.monotonic() - reported > REPORT_SECONDS or trainer.done >= 1:
-                mean = float(sum(energies)) / len(energies)
-                if not math.isfinite(mean):
-                    check_finite(model)
-                done = min(trainer.done, 1)
-                progress = Progress("training", done, record.step, record.epochs, mean)
-                report(progress)
-                if folder:
-                    folder.log(progress, record.seconds)
-                reported, energies = time.monotonic(), []
-            if stop.is_set() or time.monotonic() - saved > SAVE_SECONDS:
+            stopping = team.greatest(stop.is_set())
+            saving = stopping or record.seconds > next_save
+            waits = saving or trainer.calibrates_next or trainer.done >= 1
+            if waits or record.seconds > reported + REPORT_SECONDS:
+                _log_point(trainer, energies, folder, report)
+                reported, energies = record.seconds, []
+            if saving:
+                began = time.monotonic()
                 save(trainer, folder)
-                saved = time.monotonic()
-            if stop.is_set():
-                raise KeyboardInterrupt(folder and f"Saved in {folder.path}. Go on with --resume.")
-    if model.settings.tuned and record.calibrated_at != record.step:
-        calibrate(model)
-    save(trainer, folder)
+                took = team.greatest(time.monotonic() - began)
+                next_save = record.seconds + max(SAVE_SECONDS, took / SHARE_FOR_SAVING)
+            if stopping:
+                raise interruption
+        if model.settings.tuned and record.calibrated_at != record.step:
+            calibrate(model)
+        save(trainer, folder)
+        if team.greatest(stop.is_set()):
+            raise interruption

@@ -12,6 +12,7 @@ from torch.nn import functional
 from abpkit.plugin import AbpError, Example, Layout, Measurements, Sensor, hookimpl, read_mask
 
 _FORMS = "Write masked:p0.9, masked:m30, masked:alpha, masked:nan or masked:file=PATH."
+_SUFFIX = re.compile(r"\.(png|jpe?g|jfif|tiff?|bmp|webp|gif|p[gpb]m|npy)$", re.IGNORECASE)
 BLOCK = 3
 
 
@@ -35,6 +36,7 @@ class Masked(Sensor):
             raise AbpError(f"this is malformed. {_FORMS}")
         self.simulates = bool(self.share or self.side)
         self.alpha_found = False
+        self.paths = [self.path] if self.path else []
 
     @property
     def finds_gaps(self) -> bool:
@@ -70,14 +72,18 @@ class Masked(Sensor):
             raise AbpError(f"{self.path}: there is no such mask file or folder. Check the path.")
         if not self.path.is_dir():
             return self.path
-        if name not in self._masks:
-            raise AbpError(f"{self.path}: it has no mask for '{name}'. Add one with that name.")
-        return self._masks[name]
+        # A name keeps its extension where two pictures differ only in that.
+        for key in (name, name.rpartition(".")[0]):
+            if key in self._masks and (key == name or _SUFFIX.search(name)):
+                return self._masks[key]
+        raise AbpError(f"{self.path}: it has no mask for '{name}'. Add one with that name.")
 
     @cached_property
     def _masks(self) -> dict[str, Path]:
         assert self.path
-        files = sorted(file for file in self.path.rglob("*") if file.is_file())
+        # Of files with one stem the last wins, so notes go first.
+        found = (file for file in self.path.rglob("*") if file.is_file())
+        files = sorted(found, key=lambda file: (bool(_SUFFIX.search(file.name)), file))
         places = {file.relative_to(self.path): file for file in files}
         by_stem = {place.with_suffix("").as_posix(): file for place, file in places.items()}
         return by_stem | {place.as_posix(): file for place, file in places.items()}

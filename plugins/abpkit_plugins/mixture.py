@@ -11,6 +11,7 @@ from abpkit.plugin import AbpError, Layout, Prior, hookimpl
 
 EXAMPLES_EACH = 40
 MOST_COMPONENTS = 64
+MOST_EXAMPLES = 2**15  # More would only cost time.
 ROUNDS = 20
 SPREAD = 0.8  # Draws stay a little nearer a cluster's mean than its members, where f is surer.
 
@@ -36,6 +37,7 @@ class Mixture(Prior):
         self.register_buffer("roots", torch.eye(*layout.shape)[None])
 
     def fit(self, latents: Tensor, influence: Tensor) -> None:
+        latents = latents[:: -(-len(latents) // MOST_EXAMPLES)]
         count = self.components or min(len(latents) // EXAMPLES_EACH, MOST_COMPONENTS)
         # Weighted so, the distance between latents is nearly that between their signals.
         labels = _k_means(latents * (influence + 1).sqrt(), min(max(count, 1), len(latents)))

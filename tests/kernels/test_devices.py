@@ -1,6 +1,8 @@
 """What can be shown of the GPU path with no GPU, and what needs one."""
 
 import dataclasses
+import importlib
+import itertools
 import json
 import os
 import subprocess
@@ -18,6 +20,7 @@ from abpkit.measurements import Measurements
 from abpkit.presets import PRESETS
 from abpkit.runtime import Runtime
 from abpkit.store import Store
+from abpkit.training import supervisor
 from abpkit.training.loop import Trainer
 from abpkit_kernels import Kernels
 
@@ -35,22 +38,24 @@ def test_every_kernel_compiles(target, tmp_path):
     assert min(sizes.values()) > 1000
 
 
-class OneDevice(TorchDispatchMode):
-    """Fails as a GPU would when a CPU tensor meets one on the device."""
-
-    MAY_MIX = ("aten.index.", "aten.index_put_.", "aten.copy_.")
+class NeverWaiting(TorchDispatchMode):
+    """Fails where a GPU would fail or be waited for. A meta tensor has no value to copy back."""
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        keywords = keywords or {}
         tensors = [x for x in tree_leaves((arguments, keywords)) if torch.is_tensor(x) and x.ndim]
-        mixed = len({tensor.device for tensor in tensors}) > 1
-        assert not mixed or str(function).startswith(self.MAY_MIX), function
-        return function(*arguments, **(keywords or {}))
+        assert len({tensor.device for tensor in tensors}) <= 1, function
+        if tensors and keywords.get("device") not in (None, tensors[0].device):
+            assert keywords.get("non_blocking"), function
+        assert not (str(function).startswith("aten._linalg") and tensors[0].is_meta), function
+        return function(*arguments, **keywords)
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {"obs": "masked:p0.5"},
+        {"obs": "masked:p0.5", "latent_dim": 10, "epochs": 24},
         {"obs": "masked:p0.5", "preset": "paper", "steps": 2},
         {"obs": "projected:k9", "sampler": "mala"},
         {"obs": "masked:m4+categorical:3", "sampler": "hmc"},
@@ -60,14 +65,43 @@ class OneDevice(TorchDispatchMode):
     ],
     ids=str,
 )
-def test_a_step_on_a_meta_device_neither_touches_nor_waits_for_the_cpu(scenes, options):
-    model = abpkit.train(scenes[:4], size=8, latent_dim=2, epochs=1, **options).model
+def test_the_loop_on_a_fake_device_never_waits_for_the_host(scenes, options, monkeypatch):
+    model = abpkit.train(scenes[:4], **{"size": 8, "latent_dim": 2, "epochs": 1} | options).model
     shape = model.observation.sensor(torch.zeros(4, 3, 8, 8)).shape
-    measurements = Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))
-    model.place(Runtime(torch.device("meta")))
-    trainer = Trainer(model, Store([measurements]).to("meta"))
-    with OneDevice(), torch.no_grad():  # A meta tensor has no value to wait for.
-        assert trainer.step(trainer.chains.batches()[0]).is_meta
+    if options.get("epochs"):  # This one's data is too large for the device.
+        monkeypatch.setattr("abpkit.stack.MEMORY_BYTES", 1)
+    store = Store([Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))])
+    model.settings = dataclasses.replace(model.settings, epochs=1000, hold=0)
+    meta = torch.device("meta")
+    trainer = Trainer(model.place(Runtime(meta)), store.to(meta))
+    with NeverWaiting(), torch.no_grad():
+        assert [energy.is_meta for energy in itertools.islice(trainer.run(), 3)] == [True] * 3
+
+
+def test_values_are_read_only_at_log_points(scenes, monkeypatch):
+    class Reads(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            if str(function).startswith(("aten._local_scalar", "aten.nonzero", "aten._linalg")):
+                reads.add(model.record.step)
+            return function(*arguments, **(keywords or {}))
+
+    monkeypatch.setattr(supervisor, "REPORT_SECONDS", 1e9)
+    model = abpkit.train(scenes, size=8, latent_dim=2, epochs=1).model
+    model.settings, reads, logged = dataclasses.replace(model.settings, epochs=120), set(), []
+    trainer = Trainer(model, Store([Measurements(torch.rand(24, 3, 8, 8))]))
+    with Reads(), torch.no_grad():
+        supervisor.supervise(trainer, None, lambda progress: logged.append(progress.step))
+    assert logged == [2, 51, 101, 120]
+    assert reads == set(logged)
+
+
+def test_the_benchmark_for_gpus_runs(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    fused = importlib.import_module("fused")
+    cases = fused.cases("cuda" if torch.cuda.is_available() else "cpu", batch=2, side=4, d=3)
+    rows = list(fused.timed(cases, calls=1, compiler=lambda twin: twin))
+    assert len(rows) == 2 * len(list(fused.counted())) == 2 * (len(dataclasses.fields(Kernels)) - 1)
 
 
 @presets

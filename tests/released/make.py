@@ -1,0 +1,61 @@
+"""Write a tiny checkpoint of each model in the installed abpkit's format. Never redo an old one.
+
+Most weights are zeroed and the rest are rounded, so that each file compresses to a few kilobytes.
+Beside it go the data that it was trained on, and what its generator makes of its latents.
+"""
+
+import io
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+import abpkit
+from abpkit.demo import patterns
+
+rng = np.random.default_rng(0)
+frames, table = patterns.waves(6, 8, rng), patterns.readings(12, 4, rng)
+RUNS = {
+    "object": (frames, {"size": 8, "latent_dim": 10, "epochs": 24}),
+    "texture": (patterns.cobbles(32, rng)[:16, :16], {"model": "texture"}),
+    "sound": (patterns.fire(4000, rng)[:600], {"model": "sound", "sample_rate": 4000}),
+    "dynamic": (frames, {"model": "dynamic", "size": 8}),
+    "linear": (table, {"model": "linear", "obs": "projected:k3"}),
+    "vector": (table, {"model": "vector"}),
+    "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
+}
+
+
+def thinned(weights):
+    if weights.numel() < 1000:
+        return weights
+    kept = torch.arange(weights.numel()).view(weights.shape) % (weights.numel() // 1000) == 0
+    return (4 * weights).bfloat16().float().where(kept, 0)
+
+
+for name, (data, options) in RUNS.items():
+    with tempfile.TemporaryDirectory() as folder:
+        abpkit.train(
+            data, out=folder, **{"obs": "masked:p0.3", "latent_dim": 2, "epochs": 2} | options
+        )
+        file = Path(folder, "model.safetensors")
+        with safe_open(file, "pt") as opened:
+            metadata = opened.metadata()
+        tensors = {key: value.clone() for key, value in load_file(file).items()}
+        for key, value in tensors.items():
+            if key.startswith("optimiser.") and value.ndim:
+                value.fill_(1e-3)
+            elif key.startswith("generator.network."):
+                tensors[key] = thinned(value)
+        save_file(tensors, file, metadata)
+        model, arrays = abpkit.load(folder).eval(), io.BytesIO()
+        model.generator.autocast = False
+        np.savez(arrays, data=data, outputs=model.generator(model.latents[:2]).detach().cpu())
+        place = Path(__file__).with_name(f"format{metadata['format_version']}-{name}.zip")
+        with zipfile.ZipFile(place, "x", zipfile.ZIP_BZIP2) as archive:
+            archive.write(file, file.name)
+            archive.writestr("arrays.npz", arrays.getvalue())

@@ -1,0 +1,31 @@
+"""What each process does in `test_a_run_goes_from_one_process_to_three_and_back`."""
+
+import pytest
+import torch
+from torch import distributed
+
+import abpkit
+
+distributed.init_process_group("gloo")
+together = {"distributed": True, "obs": "masked:m5"}
+runs = {
+    "scenes": abpkit.train("scenes.npy", out="scenes", resume=True, epochs=48, **together),
+    "paper": abpkit.train("scenes.npy", preset="paper", size=8, steps=1, epochs=2, **together),
+    "table": abpkit.train(
+        "table.npy",
+        model="linear",
+        obs="masked:nan",
+        latent_dim=1,
+        epochs=100,
+        out="table",
+        distributed=True,
+    ),
+}
+with pytest.raises(abpkit.AbpError, match="Start one process"):
+    abpkit.train(model="sound", distributed=True)
+
+shared = {name: run.model.state_dict() for name, run in runs.items()}
+latents = {name: state.pop("latents") for name, state in shared.items()}
+report = {"names": runs["scenes"].names, "latents": latents["scenes"], "shared": shared}
+torch.save(report, f"rank{distributed.get_rank()}.pt")
+distributed.destroy_process_group()

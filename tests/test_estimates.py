@@ -1,0 +1,124 @@
+"""The parts of a recovery, each against a known answer, and how sure and how good it says it is."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+
+import abpkit
+from abpkit.alterations import Alterations, draw_amounts, mirroring_helps
+from abpkit.demo.scenes import draw_scenes
+from abpkit.interpolation import Interpolator
+from abpkit.low_rank import LowRank
+from abpkit.measurements import Measurements
+from abpkit.observation import Sensor
+from abpkit.training.loop import Trainer
+from test_recovery import TINY
+
+
+def seeded():
+    return torch.Generator().manual_seed(0)
+
+
+def test_steering_carries_an_edge_across_gaps():
+    down, across = torch.meshgrid(torch.arange(32), torch.arange(32), indexing="ij")
+    picture = (down > 0.6 * across + 5).float().expand(8, 1, -1, -1)
+    known = Measurements.without(picture, torch.rand(picture.shape) < 0.7)
+    fills = [Interpolator(Sensor(), 12, flag)(known, 0 * picture + 0.5) for flag in (True, False)]
+    steered, plain = ((fill - picture).abs().mean() for fill in fills)
+    assert steered < 0.92 * plain
+    assert fills[0][known.mask].equal(picture[known.mask])
+
+
+def test_low_rank_completes_pictures_that_are_of_low_rank():
+    pictures = 0.5 + 0.05 * (torch.randn(300, 3) @ torch.randn(3, 144)).view(-1, 1, 12, 12)
+    known, model = Measurements.without(pictures, torch.rand(pictures.shape) < 0.5), LowRank()
+    model.fit([known], torch.full((1, 1, 12, 12), 0.5), seeded())
+    assert (model(known) - pictures)[~known.mask].std() < 0.3 * pictures.std()
+
+
+def test_an_alteration_is_undone_to_within_a_pixel():
+    ramp = torch.linspace(0, 0.5, 48)
+    pictures, rows = (ramp[:, None] + ramp).expand(12, 3, -1, -1), torch.arange(12)
+    alterations = Alterations(2, draw_amounts(0), mirrored=True, tinted=True)
+    altered = alterations.apply_to(pictures, rows)
+    assert altered[:4].equal(torch.cat([pictures[:2], pictures[:2].flip(3)]))
+    assert (altered - pictures)[4:].abs().mean((1, 2, 3)).min() > 0.005
+    assert (alterations.undo(altered, rows) - pictures)[..., 8:-8, 8:-8].abs().max() < 2.1 * ramp[1]
+
+
+def test_mirroring_is_chosen_only_for_data_that_has_no_handedness():
+    handed = (torch.randn(200, 4) @ torch.randn(4, 64)).view(-1, 1, 8, 8)
+    handed += 0.3 * torch.randn(handed.shape)
+    assert not mirroring_helps(handed, seeded())
+    assert mirroring_helps(torch.cat([handed[:100], handed[100:].flip(3)]), seeded())
+
+
+def test_the_mode_of_a_linear_model_is_its_closed_form(rng):
+    table = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 7)) + rng.normal(0, 0.3, (60, 7))
+    model = abpkit.train(table, model="linear", latent_dim=3, epochs=40).model
+    sigma = model.observation.likelihood.sigma
+    with torch.no_grad():
+        offset = model.generator(torch.zeros(1, 3))
+        loadings = (model.generator(torch.eye(3)) - offset) / sigma
+    pull = (torch.tensor(table).float() - offset) / sigma @ loadings.T
+    exact = pull @ (torch.eye(3) + loadings @ loadings.T).inverse()
+    assert_close(torch.from_numpy(abpkit.infer(model, table).latents), exact, atol=5e-3, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def damaged():
+    """Pictures, where they are hidden, them with NaN there, and a run on the first 300 of those."""
+    rng = np.random.default_rng(0)
+    pictures, hidden = draw_scenes(360, 16, rng) / np.float32(255), rng.random((360, 8, 8)) < 0.5
+    hidden = hidden.repeat(2, 1).repeat(2, 2)
+    data = np.where(hidden[..., None], np.nan, pictures)
+    run = abpkit.train(data[:300], obs="masked:nan", size=16, latent_dim=12, epochs=60)
+    return pictures, hidden, data, run
+
+
+def test_completions_keep_what_is_observed_and_their_spread_covers_the_truth(damaged):
+    pictures, hidden, data, run = (*(part[300:] for part in damaged[:3]), damaged[3])
+    result = abpkit.infer(run.model, data, samples=20, out="new")
+    completions = np.stack(result.completions)
+    assert (completions[:, ~hidden] == pictures[~hidden]).all()
+    assert not result.spread[~hidden].any()
+    distance = np.sqrt(np.square(completions - result.recovered).mean(0))
+    np.testing.assert_allclose(result.spread, distance, atol=1e-5)
+    errors, spread = np.abs(result.recovered - pictures)[hidden], result.spread[hidden]
+    assert 0.85 < (errors <= 1.645 * spread).mean() < 0.95
+    assert (
+        errors[spread > np.median(spread)].mean() > 1.5 * errors[spread < np.median(spread)].mean()
+    )
+    assert all(path.exists() for path in result.paths)
+    assert len(list(Path("new/samples").glob("*/07.png"))) == 20
+    assert Image.open("new/spread/07.png").size == (16, 16)
+
+
+def test_held_back_values_tell_about_the_true_error_without_originals(damaged):
+    pictures, hidden, data, run = damaged
+    true_error = np.abs(run.recovered - pictures[:300])[hidden[:300]].mean()
+    for scores in (run.evaluation, abpkit.evaluate(run.model, data[300:])):
+        assert scores.on == "held-back values"
+        assert scores.mae == pytest.approx(true_error, rel=0.35)
+        assert scores.beats_baseline
+    assert abpkit.evaluate(run.model, data[:300]) == run.evaluation
+
+
+def test_held_back_values_never_reach_the_weights(damaged, monkeypatch):
+    data, shown, start = damaged[2][:40], [], Trainer.__init__
+
+    def spy(trainer, model, store):
+        shown.append(store[:].observed.movedim(1, -1).numpy())
+        start(trainer, model, store)
+
+    monkeypatch.setattr(Trainer, "__init__", spy)
+    first = abpkit.train(data, obs="masked:nan", **TINY)
+    held = ~shown[0] & ~np.isnan(data)
+    assert held.sum() / (~np.isnan(data)).sum() == pytest.approx(0.04, abs=0.02)
+    second = abpkit.train(np.where(held, 1 - data, data), obs="masked:nan", **TINY)
+    assert_close(*(run.model.generator.state_dict() for run in (first, second)), atol=0, rtol=0)
+    assert second.evaluation.mae > 2 * first.evaluation.mae

@@ -1,0 +1,165 @@
+"""Several processes under torchrun, and processes that are killed."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import load_file
+
+import abpkit
+from abpkit.demo.scenes import draw_scenes
+from abpkit.share import Share
+from abpkit.team import Team
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+HERE = Path(__file__).parent
+
+
+def torchrun(count, *arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", count]
+    command += ["--master-addr", "127.0.0.1", "--master-port", port, *arguments]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    return subprocess.Popen(
+        list(map(str, command)),
+        env=os.environ | loopback | {"CUDA_VISIBLE_DEVICES": ""},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(job):
+    try:
+        output, errors = job.communicate(timeout=600)
+    finally:
+        job.terminate()
+    assert job.returncode == 0, errors
+    return output
+
+
+def wait_for(condition, job):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert job.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_two_processes_recover_every_picture_as_well_as_one(rng):
+    pictures = draw_scenes(201, 16, rng)
+    Path("in").mkdir()
+    for index, pixels in enumerate(pictures):
+        Image.fromarray(pixels).save(f"in/{index}.png")
+    Path("in/7b.png").write_text("One process must leave this out.")
+    options = ["--obs", "masked:p0.7", "--size", 16, "--latent-dim", 12, "--epochs", 48]
+    report = json.loads(finish(torchrun(2, "-m", "abpkit", "train", "in", *options, "--json")))
+    alone = abpkit.train(pictures, obs="masked:p0.7", size=16, latent_dim=12, epochs=48)
+    scores = report["evaluation"]
+    assert scores["examples"] == abpkit.info("ckpt")["examples"] == 201
+    assert scores["mae"] == pytest.approx(alone.evaluation.mae, rel=0.1)
+    assert scores["generator_mae"] == pytest.approx(alone.evaluation.generator_mae, rel=0.1)
+    assert scores["baseline_mae"] == pytest.approx(alone.evaluation.baseline_mae, rel=1e-3)
+
+    written = np.stack([Image.open(f"ckpt/recovered/{index}.png") for index in range(201)])
+    total = np.abs(written / 255 - pictures / 255).mean()
+    assert total == pytest.approx(0.7 * scores["mae"], rel=0.05)
+    model = abpkit.load("ckpt")
+    assert model.record.names == [str(index) for index in range(201)]
+    with torch.no_grad():  # Each row of the latents is its own picture's.
+        made = model.generator(model.latents[:201]).movedim(1, -1).numpy()
+    assert np.abs(made - pictures / 255).mean() < 1.2 * scores["generator_mae"]
+
+
+def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
+    table = rng.normal(size=(41, 1)) * [1, 2, 3] + rng.normal(0, 0.1, (41, 3))
+    np.save("table.npy", np.where(rng.random(table.shape) < 0.2, np.nan, table))
+    np.save("scenes.npy", scenes[:23])
+    options = {"obs": "masked:m5", "size": 16, "latent_dim": 10, "out": "scenes"}
+    abpkit.train("scenes.npy", epochs=24, **options)
+    finish(torchrun(3, HERE / "team_member.py"))
+
+    members = [torch.load(f"rank{rank}.pt") for rank in range(3)]
+    assert [len(member["names"]) for member in members] == [8, 8, 7]
+    assert [len(member["latents"]) for member in members] == [16, 16, 14]
+    saved = load_file("scenes/model.safetensors")
+    for rank, member in enumerate(members):
+        assert member["latents"][: len(member["names"])].equal(saved["latents"][rank:23:3])
+        for run, state in member["shared"].items():
+            assert all(
+                value.equal(members[0]["shared"][run][name]) for name, value in state.items()
+            )
+
+    given, filled = np.load("table.npy"), np.load("table/recovered/table.npy")
+    np.testing.assert_array_equal(filled[~np.isnan(given)], given[~np.isnan(given)])
+    assert np.abs(filled - table)[np.isnan(given)].mean() < 0.3
+    before = abpkit.evaluate("scenes")
+    after = abpkit.train("scenes.npy", resume=True, epochs=60, out="scenes").evaluation
+    assert after.generator_mae < 1.1 * before.generator_mae
+    assert abpkit.info("scenes")["epochs"] == 60
+
+
+def test_no_two_processes_share_an_example_or_noise():
+    teams = [Team(rank, 3) for rank in range(3)]
+    keys = torch.cat([Share.dealt(10, team).keys(copies=2) for team in teams])
+    assert sorted(keys.tolist()) == list(range(20))
+    assert len({float(torch.rand((), generator=team.stream(0, "order"))) for team in teams}) == 3
+
+
+SAVING_ALWAYS = """
+from abpkit.cli import main
+from abpkit.training import supervisor
+supervisor.SAVE_SECONDS, supervisor.SHARE_FOR_SAVING = 0, 1e9
+main()
+"""
+ENDLESS = ["train", "scenes.npy", "--size", "16", "--obs", "masked:p0.5", "--epochs", "100000"]
+
+
+def assert_goes_on():
+    facts = abpkit.info("ckpt")
+    assert facts["steps"] > 0
+    assert not facts["finished"]
+    abpkit.train("scenes.npy", out="ckpt", resume=True, epochs=int(facts["epochs"]) + 2)
+    assert len(list(Path("ckpt/recovered").iterdir())) == 24
+
+
+def test_when_one_process_is_killed_the_job_ends_with_its_checkpoint_whole(scenes):
+    np.save("scenes.npy", scenes)
+    Path("saving.py").write_text(SAVING_ALWAYS)
+    job = torchrun(2, "saving.py", *ENDLESS)
+    try:
+        wait_for(Path("ckpt/model.safetensors").exists, job)
+        members = psutil.Process(job.pid).children()
+        next(member for member in members if member.environ()["RANK"] == "1").kill()
+        job.communicate(timeout=600)
+    finally:
+        job.terminate()
+    assert job.returncode != 0
+    assert not any(member.is_running() for member in members)
+    assert_goes_on()
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 130)])
+def test_a_signal_in_the_middle_of_saving_loses_nothing(scenes, number, code):
+    np.save("scenes.npy", scenes)
+    job = subprocess.Popen([sys.executable, "-c", SAVING_ALWAYS, *ENDLESS])
+    try:
+        wait_for(Path("ckpt/model.safetensors").exists, job)
+        wait_for(Path("ckpt/.model.partial.safetensors").exists, job)
+        job.send_signal(number)
+        assert job.wait(timeout=600) == code
+    finally:
+        job.kill()
+    assert_goes_on()
