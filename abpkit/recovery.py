@@ -77,7 +77,7 @@ class Recoverer:
             burn_in, latents = settings.inference_steps, self._fresh_latents(measurements)
         chains = self.chains(measurements, latents)
         if self.complete and self._seeks_modes:
-            self._find_modes(chains, burn_in + settings.averaged_steps, tick)
+            self._find_modes(chains, max(burn_in, settings.averaged_steps), tick)
             burn_in = sweeps = 0
         else:
             sweeps = burn_in + settings.averaged_steps

@@ -19,13 +19,13 @@ def cases(device: str, batch: int = 64, side: int = 64, d: int = 100) -> dict[st
     normal = partial(torch.randn, device=device)
     picture, keys = (batch, 3, side, side), torch.arange(batch, device=device)
     mask, bits = normal(batch, 1, side, side) > 0, (normal(picture) > 0).float()
-    latents, step = normal(batch, d), normal(batch, d).square()
+    latents, step, blocks = normal(batch, d), normal(batch, d).square(), normal(3, d, d) / d
     return {
         "langevin_update": (latents, normal(batch, d), None, step, keys, 1, 0, 0.3, 0.5),
         "masked_residual": (normal(picture), bits, mask, normal(3).exp(), 3.0),
         "bernoulli_energy": (normal(picture), bits, mask),
         "categorical_energy": (normal(batch, 8, *picture[1:]), bits, mask),
-        "var_gradient": (latents, normal(2 * batch, d), 2 * keys, normal(3, d, d)),
+        "var_gradient": (latents, normal(2 * batch, d), 2 * keys, blocks + blocks.mT),
     }
 
 

@@ -58,7 +58,7 @@ OTHER_SETS = {
 CELLS = [
     Cell("occlusion", "P.5", experiments.occlusion, ("p0.5",), 3, 0.0571, 0.038),
     Cell("occlusion", "P.7", experiments.occlusion, ("p0.7",), 3, 0.0662, 0.046),
-    Cell("occlusion", "P.9", experiments.occlusion, ("p0.9",), 6, 0.0771, 0.063),
+    Cell("occlusion", "P.9", experiments.occlusion, ("p0.9",), 10, 0.0771, 0.063),
     Cell("occlusion", "M20", experiments.occlusion, ("m20",), 8, 0.0773, 0.073),
     Cell("occlusion", "M30", experiments.occlusion, ("m30",), 8, 0.1035, 0.095),
     Cell("projections", "d = 20", experiments.projections, (20,), 2, 0.0795),

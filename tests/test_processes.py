@@ -104,7 +104,9 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
 
     given, filled = np.load("table.npy"), np.load("table/recovered/table.npy")
     np.testing.assert_array_equal(filled[~np.isnan(given)], given[~np.isnan(given)])
-    assert np.abs(filled - table)[np.isnan(given)].mean() < 0.3
+    alone = abpkit.train(given, model="linear", obs="masked:nan", latent_dim=1, epochs=100)
+    errors = [np.abs(result - table).mean() for result in (filled, alone.recovered)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.1)
     before = abpkit.evaluate("scenes")
     after = abpkit.train("scenes.npy", resume=True, epochs=60, out="scenes").evaluation
     assert after.generator_mae < 1.1 * before.generator_mae

@@ -93,9 +93,18 @@ def sound_generator(shape: tuple[int, ...], latent_dim: int, logits: int) -> Gen
     )
 
 
+class _Factors(Generator):
+    network: nn.Linear
+
+    def start_from(self, mean: Tensor, loadings: Tensor) -> None:
+        if not self.logits:  # Principal components of the values say nothing of their logits.
+            self.network.weight.mul_(0.1)[:, : len(loadings)] = loadings.T
+            self.network.bias.copy_(mean)
+
+
 def linear_generator(shape: tuple[int, ...], latent_dim: int, logits: int) -> Generator:
     """Factor analysis: f(Z) = WZ + b."""
-    return Generator(nn.Linear(latent_dim, shape[0] * max(logits, 1)), shape, latent_dim, logits)
+    return _Factors(nn.Linear(latent_dim, shape[0] * max(logits, 1)), shape, latent_dim, logits)
 
 
 def vector_generator(shape: tuple[int, ...], latent_dim: int, logits: int) -> Generator:

@@ -1,5 +1,6 @@
 """Read and write one picture."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,9 @@ _LOSSY = (".jpg", ".jpeg", ".webp")
 _SAMPLE_MARK = "abpkit sample"
 _NEVER_OPENED = {"EPS", "WMF"}  # Pillow would hand these to another program to run.
 _SURE_SIGNATURES = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
+
+# Else libpng's remarks on good files, such as interlaced ones, would be printed.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
 class UnreadableError(AbpError):

@@ -105,8 +105,8 @@ def read_table(path: Path) -> Table:
         cells = [cell for column in columns if not is_blank(cell := _cell(lines[row], column))]
         return bool(cells) and not any(map(dialect.is_number, cells))
 
-    if header and rows and all(re.fullmatch("[-=]+", cell.strip()) for cell in lines[rows[0]]):
-        rows = rows[1:]  # A rule under the header.
+    if header and rows and re.fullmatch(r"\s*[-=][-=\s]+", "".join(lines[rows[0]])):
+        rows = rows[1:]  # A rule under the header, or dashes for units.
     while rows and is_label(rows[0]):  # More header, or units.
         if header and any(is_blank(_cell(header, column)) for column in columns):
             header = lines[rows[0]]  # The line above named groups of columns.
