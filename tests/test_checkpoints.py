@@ -49,7 +49,7 @@ def test_an_interrupted_run_resumes_bit_for_bit(scenes, monkeypatch, options):
 
 def test_resuming_with_other_data_or_settings_is_refused(scenes):
     abpkit.train(scenes, out="run", **TINY)
-    with pytest.raises(abpkit.AbpError, match="23 examples, not 24"):
+    with pytest.raises(abpkit.AbpError, match="23 examples, not 24; '23' is gone"):
         abpkit.train(scenes[1:], out="run", resume=True)
     with pytest.raises(abpkit.AbpError, match="--latent-dim is 5, but the run began with 4"):
         abpkit.train(scenes, out="run", resume=True, latent_dim=5)

@@ -79,6 +79,8 @@ MISTAKES = {
     "train pictures --epochs 0": "--epochs",
     "train pictures --minutes nan": "--minutes",
     "train pictures --out pictures/p0.png": "--out",
+    "train pictures --out pictures/p0.png/run": "p0.png: it is not a folder",
+    "train nowhere --obs masked:m65": "does not fit",  # So it is found before any file is read.
     "train pictures --prior var": "--model object are not a sequence",
     "train pictures --prior patches": "--model object is no field",
     "train pictures --obs projected:k9+bernoulli": "not discrete",

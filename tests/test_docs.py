@@ -30,6 +30,7 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     for recipe in PRESETS["fast"].values():
         for name in ("updates", "inference_steps", "averaged_steps"):
             monkeypatch.setitem(recipe, name, 2)
+    monkeypatch.setitem(PRESETS["fast"]["object"], "size", (16, 16))
     for name in ("whole-photos", "faces", "cats"):
         shutil.copytree(folder, name)
     for name in ("photos", "more-photos", "masks"):
@@ -46,9 +47,13 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     Path("survey.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
 
 
-@pytest.mark.parametrize("page", ["docs/recover.md", "docs/synthesize.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/recover.md", "docs/synthesize.md", "docs/tables.md"]
+)
 def test_the_commands_of_a_guide_run(page, abp):
-    for line in "".join(blocks(page, "sh")).splitlines():
+    lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]
+    assert lines
+    for line in lines:
         result = abp(*shlex.split(line.replace("--minutes 1", "--epochs 1"))[1:])
         assert result.exit_code == 0, result.stderr
 
@@ -67,3 +72,14 @@ def test_an_example_runs(script, monkeypatch):
     monkeypatch.setattr(abpkit, "train", functools.partial(abpkit.train, epochs=1))
     runpy.run_path(script)
     assert abpkit.info(f"runs/{script.stem}")["finished"]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists()
+        headings = re.findall("^#+ (.*)", file.read_text("utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]

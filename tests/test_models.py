@@ -90,7 +90,7 @@ def test_objects_come_in_any_size_grey_or_colour(size, channels, rng):
         pictures, size=size, latent_dim=2, epochs=1, batch_size=2, preset="paper", steps=1
     ).model
     assert abpkit.synthesize(model, count=1).values.shape == (1, size[1], size[0], channels)
-    fast = NETWORKS["object"]((channels, *size), 2, 0)
+    fast = NETWORKS["layered"]((channels, *size), 2, 0)
     assert fast(torch.zeros(1, 2)).shape == (1, channels, *size)
 
 
