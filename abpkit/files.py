@@ -29,17 +29,25 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft to write. If all goes well, it then takes the place of `path`."""
-    make_folder(path.parent)
-    draft = path.with_name(f".{path.stem}.partial{path.suffix}")
+def writing(path: Path) -> Iterator[None]:
+    """Name the file if the system refuses it."""
     try:
-        yield draft
-        draft.replace(path)
+        yield
     except OSError as error:
         raise AbpError(
             f"{path}: cannot write it ({error.strerror or error}). "
             "Free some space, or choose another --out."
         ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft to write. If all goes well, it then takes the place of `path`."""
+    make_folder(path.parent)
+    draft = path.with_name(f".{path.stem}.partial{path.suffix}")
+    try:
+        with writing(path):
+            yield draft
+            draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

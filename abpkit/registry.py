@@ -101,7 +101,12 @@ class Registry:
     def _build(self, kind: str, spec: str) -> list[Component]:
         parsed = self._parse(kind, spec)
         with blaming(kind, spec):
-            return [entry.factory(arguments) for entry, arguments in parsed]
+            try:
+                return [entry.factory(arguments) for entry, arguments in parsed]
+            except (ValueError, RuntimeError) as error:  # As from int(), or from a path's ~name.
+                raise AbpError(
+                    f"its arguments cannot be read ({error}). See abp plugins."
+                ) from error
 
     def observation(self, spec: str) -> Observation:
         """The observation model for a spec: a sensor, a likelihood, or both joined by a plus."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from abpkit import checkpoint
 from abpkit.errors import AbpError
-from abpkit.files import check_writable, make_folder
+from abpkit.files import check_writable, make_folder, writing
 from abpkit.model import Model
 from abpkit.progress import Progress
 from abpkit.team import ALONE, Team
@@ -94,7 +94,7 @@ class RunFolder:
         if not self.team.leads:
             return
         entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
-        with self.metrics.open("a") as file:
+        with writing(self.metrics), self.metrics.open("a") as file:
             file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
 
     def save(self, model: Model, optimiser: dict[str, Tensor]) -> None:

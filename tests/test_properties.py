@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
@@ -42,6 +42,8 @@ arguments = st.lists(pieces, max_size=4).map("".join)
 @given(
     st.lists(st.tuples(names, arguments).map(":".join) | names | st.text(max_size=5), max_size=3)
 )
+@example(["mixture:" + "9" * 5000])
+@example(["masked:file=~p9k"])
 def test_any_spec_is_understood_or_refused_by_name(parts):
     spec = "+".join(parts)
     for option, build in (("--obs", REGISTRY.observation), ("--prior", REGISTRY.prior)):

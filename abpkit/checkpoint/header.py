@@ -106,7 +106,7 @@ def _checked(options: dict[str, Any], fields: dict[str, Any]) -> tuple[Settings,
     except AbpError as error:
         raise ValueError(error) from error
     scores = [Evaluation(**record.evaluation)] if record.evaluation else []
-    sound = (
+    whole = (
         all(_is_as_annotated(part) for part in (settings, record, *scores))
         and settings.preset in PRESETS
         and settings.sampler in SAMPLERS
@@ -119,7 +119,7 @@ def _checked(options: dict[str, Any], fields: dict[str, Any]) -> tuple[Settings,
         and 0.01 < record.length < math.inf
         and record.packages.keys() == {"obs", "prior"}
     )
-    if not sound:
+    if not whole:
         raise ValueError
     return settings, record
 

@@ -118,7 +118,8 @@ class Pictures(Medium):
             reader = ArrayReader(source, isinstance(self, Texture), request.team)
         else:
             assert isinstance(source, Path)
-            files = find_files(source, "pictures", request.sensor.paths)
+            sensor = request.sensor
+            files = find_files(source, "pictures", () if sensor.from_checkpoint else sensor.paths)
             reader = FileReader(files, source, request.team)
         pictures = self.gather(reader, files, request, describe(source))
         pictures.share = Share.of(reader.places, request.team)
