@@ -7,6 +7,7 @@ import argparse
 import os
 import platform
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -26,7 +27,6 @@ from timing import interleaved, row, seconds
 Rows = Iterator[dict[str, str]]
 SIDE = 4096  # Of the matrices that give the machine's rate.
 FACES, UNSEEN = 1000, 300
-BUDGETS = (0.05, 0.25, 0.75, 1.5, 3, 6)  # In minutes. Each is a fresh run.
 PAPER_RECONSTRUCTION, PAPER_OCCLUSION = 0.0549, 0.0771
 
 
@@ -79,25 +79,26 @@ def time_to_the_paper(data: Path, scratch: Path) -> Rows:
     train = partial(abpkit.train, seen, fit="stretch", overwrite=True)
     paper = plain.EPOCHS * seconds(plain.Trainer(_signed(picture_sets.faces(data, 0, FACES))).epoch)
 
-    def reconstruct(minutes: float, errors: dict[str, float]) -> None:
-        model = train(minutes=minutes, out=scratch / "whole").model
-        errors["(experiment 7, d = 100)"] = abpkit.infer(model, unseen).evaluation.mae
+    def reconstruct(minutes: float) -> abpkit.Evaluation:
+        return abpkit.infer(train(minutes=minutes, out=scratch / "whole").model, unseen).evaluation
 
-    def recover(minutes: float, errors: dict[str, float]) -> None:
-        scores = train(obs="masked:p0.9", minutes=minutes, out=scratch / "damaged").evaluation
-        errors["(P.9)"], errors["(P.9) with f(Z) alone"] = scores.mae, scores.generator_mae
+    def recover(minutes: float) -> abpkit.Evaluation:
+        return train(obs="masked:p0.9", minutes=minutes, out=scratch / "damaged").evaluation
 
-    for job, goal in ((reconstruct, PAPER_RECONSTRUCTION), (recover, PAPER_OCCLUSION)):
-        errors, reached = {}, {}
-        for minutes in BUDGETS:
-            took = seconds(partial(job, minutes, errors))
-            for name in (name for name, error in errors.items() if error <= goal):
-                reached.setdefault(name, f"1/{paper / took:,.0f}, at {errors[name]:.4f}")
-            if len(reached) == len(errors):
+    for name, job, goal, budgets in (
+        ("experiment 7, d = 100", reconstruct, PAPER_RECONSTRUCTION, (1.5, 2.75, 6)),
+        ("P.9", recover, PAPER_OCCLUSION, (0.1, 0.5, 2.5)),
+    ):
+        for minutes in budgets:  # Each is a fresh run.
+            began = time.perf_counter()
+            scores = job(minutes)
+            share = f"1/{paper / (time.perf_counter() - began):,.0f}"
+            if scores.mae <= goal:
                 break
-        for name, error in errors.items():
-            measured = reached.get(name, f"Not reached: {error:.4f}")
-            yield row(f"Time to {goal} {name}", "600 plain epochs", measured, "1/1,000")
+        measured = f"{share if scores.mae <= goal else 'Not reached'}, at {scores.mae:.4f}"
+        if scores.generator_mae != scores.mae:
+            measured += f"; f(Z) alone {scores.generator_mae:.4f}"
+        yield row(f"Time to {goal} ({name})", "600 plain epochs", measured, "1/1,000")
 
 
 def inference(data: Path, scratch: Path) -> Rows:
