@@ -28,6 +28,7 @@ Rows = Iterator[dict[str, str]]
 SIDE = 4096  # Of the matrices that give the machine's rate.
 FACES, UNSEEN = 1000, 300
 PAPER_RECONSTRUCTION, PAPER_OCCLUSION = 0.0549, 0.0771
+LANGEVIN_STEPS = (0.05, 0.035, 0.025, 0.018, 0.013, 0.009)
 
 
 def _signed(pictures: np.ndarray) -> torch.Tensor:
@@ -101,32 +102,40 @@ def time_to_the_paper(data: Path, scratch: Path) -> Rows:
         yield row(f"Time to {goal} ({name})", "600 plain epochs", measured, "1/1,000")
 
 
+def _langevin_error(generator: torch.nn.Module, truth: torch.Tensor, step: float) -> float:
+    """Infer as the paper does, and return the mean absolute error."""
+    found = []
+    for part in truth.split(plain.BATCH):
+
+        def energy(latents: torch.Tensor, part: torch.Tensor = part) -> torch.Tensor:
+            return (2 * generator(latents) - 1 - part).square().sum() / (2 * plain.SIGMA**2)
+
+        start = torch.randn(len(part), plain.LATENT_DIM)
+        found.append(generator(plain.langevin(energy, start, 300, step)).clamp(0, 1))
+    return float((torch.cat(found) - (truth + 1) / 2).abs().nan_to_num(1).mean())
+
+
 def inference(data: Path, scratch: Path) -> Rows:
-    faces = picture_sets.faces(data, 0, FACES + UNSEEN)
+    seen, unseen = np.split(picture_sets.faces(data, 0, FACES + UNSEEN), [FACES])
     if not (scratch / "whole").exists():
-        abpkit.train(faces[:FACES], minutes=1, out=scratch / "whole")
+        abpkit.train(seen, minutes=1.5, out=scratch / "whole")
     model, errors = abpkit.load(scratch / "whole"), {}
-    generator, truth = abpkit.load(scratch / "whole").generator, _signed(faces[FACES:])
+    generator = abpkit.load(scratch / "whole").generator
     generator.requires_grad_(False).autocast = False
+    # The paper's step of 0.05 diverges on this network, so Langevin gets the one that suits it.
+    step = min(LANGEVIN_STEPS, key=partial(_langevin_error, generator, _signed(seen[:32])))
 
     def ours() -> None:
-        errors["ours"] = np.abs(abpkit.infer(model, faces[FACES:]).recovered - faces[FACES:] / 255)
+        errors["ours"] = np.abs(abpkit.infer(model, unseen).recovered - unseen / 255).mean()
 
     def papers() -> None:
-        found = []
-        for part in truth.split(plain.BATCH):
+        errors["paper"] = _langevin_error(generator, _signed(unseen), step)
 
-            def energy(latents: torch.Tensor, part: torch.Tensor = part) -> torch.Tensor:
-                return (2 * generator(latents) - 1 - part).square().sum() / (2 * plain.SIGMA**2)
-
-            start = torch.randn(len(part), plain.LATENT_DIM)
-            found.append(generator(plain.langevin(energy, start, 300, 0.05)).clamp(0, 1))
-        errors["paper"] = (torch.cat(found) - (truth + 1) / 2).abs()
-
-    times = interleaved({job.__name__: partial(seconds, job) for job in (ours, papers)}, rounds=2)
+    times = interleaved({job.__name__: partial(seconds, job) for job in (ours, papers)})
     measured = f"{times['papers'] / times['ours']:.1f}×"
-    measured += f", at {errors['ours'].mean():.4f} beside {errors['paper'].mean():.4f}"
-    yield row("`infer` on 300 faces", "300 Langevin steps", measured, "10×, no higher error")
+    measured += f", at {errors['ours']:.4f} beside {errors['paper']:.4f}"
+    beside = f"300 Langevin steps of {step}"
+    yield row("`infer` on 300 faces", beside, measured, "10×, no higher error")
 
 
 PARTS = {
