@@ -88,13 +88,14 @@ def _along_edges(known: Measurements, estimate: Tensor, detail: Tensor, covered:
     around, filled = push_pull(around, covered[None]), known.values[0].clone()
     interpolate, seen = Interpolator(Sensor(), DETAIL_LENGTH, steered=True), known.mask
     assert seen is not None
-    for corner in itertools.product(*(range(0, side, TILE) for side in size)):
-        inner = (..., *(slice(low, low + TILE) for low in corner))
+    for top, left in itertools.product(*(range(0, side, TILE) for side in size)):
+        inner = ..., slice(top, top + TILE), slice(left, left + TILE)
         if seen[inner].all():
             continue
-        outer = (..., *(slice(max(low - MARGIN, 0), low + TILE + MARGIN) for low in corner))
+        down, across = (slice(max(low - MARGIN, 0), low + TILE + MARGIN) for low in (top, left))
+        outer = ..., down, across
         tile = interpolate(Measurements(known.values[outer], seen[outer]), around[outer])[0]
-        filled[inner] = crop(tile, [min(low, MARGIN) for low in corner], (TILE, TILE))
+        filled[inner] = crop(tile, (top - down.start, left - across.start), (TILE, TILE))
     return filled.clamp_(0, 1)
 
 
