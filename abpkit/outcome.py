@@ -45,14 +45,16 @@ def recover_all(
     model, observation = recoverer.model, recoverer.observation
     scorer, completer = Scorer(model, observation.sensor, store), Completer(recoverer)
     has_truth = observation.sensor.simulates and not recoverer.complete
-    latents, signals, spread, first = [], Stack(), Stack(), None
+    signals, spread, first = Stack(), Stack(), None
+    latents = torch.empty(0)
     completions = [Stack() for _ in range(draws)]
     for rows in model.parts(len(store)):
         known, tell = store[rows], partial(_tell, report, rows, len(store))
         tick = partial(tell, 0.8 / (1 + draws / 10))  # About the share that inference takes.
         recovery = recoverer(known, None if start is None else start[rows], tick)
-        first = first or recovery
-        latents.append(recovery.latents.cpu())
+        if first is None:  # One block: a small one for each part would fragment the heap.
+            first, latents = recovery, torch.empty(len(store), *recovery.latents.shape[1:])
+        latents[rows] = recovery.latents
         signals.append(recovery.signals)
         if draws:
             drawn = _kept(completer(known, recovery, draws), completions)
@@ -67,7 +69,7 @@ def recover_all(
     assert first
     if has_truth or evaluation is None:
         evaluation = scorer.result()
-    return Outcome(torch.cat(latents), signals, completions, spread, evaluation, first)
+    return Outcome(latents, signals, completions, spread, evaluation, first)
 
 
 def _tell(report: Reporter, rows: slice, count: int, share: float, done: float) -> None:

@@ -15,8 +15,6 @@ from abpkit.runtime import send
 
 MEMORY_BYTES = 2**28  # A larger stack moves to a memory-mapped file.
 CHUNK_VALUES = 2**22  # How many are worked on at once.
-_RESIDENT_BYTES = 2**25  # After reading so much of a file, hand its pages back to the system.
-_PAGES_AT_ONCE = 2**16  # A read maps the pages around it too.
 
 
 def chunks(count: int, values_each: int) -> list[slice]:
@@ -36,7 +34,7 @@ class Stack:
 
     def _clear(self) -> None:
         self.row_shape: tuple[int, ...] = ()
-        self._count, self._dtype, self._touched = 0, torch.uint8, 0
+        self._count, self._dtype = 0, torch.uint8
         self._buffer = bytearray()
         self._file: BinaryIO | None = None
         self._map: mmap.mmap | None = None
@@ -106,10 +104,8 @@ class Stack:
         rows = stored[send(index, stored.device) if isinstance(index, Tensor) else index]
         if self._map is not None:
             rows = send(rows.clone(), self._device)
-            self._touched += rows.nbytes + _PAGES_AT_ONCE * len(rows)
-            if self._touched > _RESIDENT_BYTES and hasattr(mmap, "MADV_DONTNEED"):
+            if hasattr(mmap, "MADV_DONTNEED"):  # Reading one row can map megabytes around it.
                 self._map.madvise(mmap.MADV_DONTNEED)
-                self._touched = 0
         return rows.float().div_(255) if rows.dtype == torch.uint8 else rows
 
     def parts(self, size: int | None = None) -> Iterator[Tensor]:

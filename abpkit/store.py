@@ -22,22 +22,25 @@ class Store:
     def __init__(self, parts: Iterable[Measurements], share: Share | None = None) -> None:
         self.values, self.device = Stack(), torch.device("cpu")
         self.masks: Stack | None = None
-        counts: list[Tensor] = []
+        counts: list[float] = []  # Small tensors would pin the heap between the large parts.
         for part in parts:
             self.values.append(part.values)
             if part.mask is not None and self.masks is None:
-                self.masks = Stack(map(self._all_seen, counts))
-            counts.append(part.counts.cpu())
+                self.masks = Stack(self._all_seen(len(counts)))
+            counts += part.counts.tolist()
             if self.masks is not None:
-                self.masks.append(self._all_seen(counts[-1]) if part.mask is None else part.mask)
-        self.counts, self.size = torch.cat(counts), math.prod(self.values.row_shape)
+                for mask in self._all_seen(len(part)) if part.mask is None else [part.mask]:
+                    self.masks.append(mask)
+        self.counts, self.size = torch.tensor(counts), math.prod(self.values.row_shape)
         self.share = share or Share.dealt(len(self))
         # All processes must take the same branches, though only some may have met a gap.
         if channels := self.share.team.greatest(self.masks.row_shape[0] if self.masks else 0):
-            self.masks = (self.masks or Stack(map(self._all_seen, counts))).widened(int(channels))
+            self.masks = (self.masks or Stack(self._all_seen(len(self)))).widened(int(channels))
 
-    def _all_seen(self, counts: Tensor) -> Tensor:
-        return torch.ones(len(counts), 1, *self.values.row_shape[1:], dtype=torch.bool)
+    def _all_seen(self, count: int) -> Iterator[Tensor]:
+        shape = self.values.row_shape[1:]
+        for rows in chunks(count, math.prod(shape)):
+            yield torch.ones(rows.stop - rows.start, 1, *shape, dtype=torch.bool)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -10,6 +10,7 @@ import abpkit
 from abpkit import runtime, stack
 from abpkit.generators import doubling
 from abpkit.stack import Stack
+from abpkit.training import start
 from test_recovery import TINY, assert_same_tensors
 
 
@@ -67,6 +68,24 @@ def test_training_from_the_cache_on_disk_changes_nothing(scenes, monkeypatch):
     monkeypatch.setenv("ABP_CACHE", "nowhere")
     with pytest.raises(abpkit.AbpError, match=r"nowhere: .*ABP_CACHE"):
         abpkit.train(scenes, **TINY)
+
+
+def test_the_start_holds_no_more_of_the_data_than_its_sample(scenes, monkeypatch):
+    monkeypatch.setattr(start, "SAMPLE_VALUES", scenes.size // 4)
+    held, first_guess = [], start._first_guess
+
+    def watched(model, store):
+        fill = first_guess(model, store)
+
+        def recorded(known):
+            held.append(known.values.untyped_storage().nbytes() // known.values[0].nbytes)
+            return fill(known)
+
+        return recorded
+
+    monkeypatch.setattr(start, "_first_guess", watched)
+    abpkit.train(scenes, **TINY)
+    assert held[0] == len(scenes) // 4
 
 
 def test_no_more_threads_run_than_cores_are_allowed(monkeypatch):

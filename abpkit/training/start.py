@@ -25,7 +25,8 @@ def initialise(model: Model, store: Store) -> None:
     settings, sensor, team = model.settings, model.observation.sensor, model.share.team
     fill = _first_guess(model, store)
     stride = math.ceil(len(store) * math.prod(model.record.shape) / SAMPLE_VALUES)
-    sample = torch.cat([fill(store[rows][::stride]) for rows in model.parts()])
+    # Strided as it is read: a view of each part would keep all of the data in memory.
+    sample = torch.cat([fill(store[rows.start : rows.stop : stride]) for rows in model.parts()])
     if model.medium.bounded:
         model.generator.centre.fill_(0.5)
         model.generator.unit.fill_(0.5)
