@@ -6,7 +6,7 @@ The names here, `abpkit.plugin` and `abpkit.testing` are the public API. All els
 import importlib
 from typing import TYPE_CHECKING
 
-from abpkit.errors import AbpError, AbpWarning
+from abpkit.runtime.errors import AbpError, AbpWarning
 
 if TYPE_CHECKING:
     from abpkit.api import (

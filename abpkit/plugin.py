@@ -1,14 +1,14 @@
 """Everything that a plugin imports. The built-in plugins use nothing else of abpkit."""
 
-from abpkit.component import Layout
-from abpkit.errors import AbpError
-from abpkit.hooks import hookimpl
-from abpkit.linalg import conjugate_gradient
-from abpkit.measurements import Example, Measurements
+from abpkit.data.measurements import Example, Measurements
 from abpkit.media.arrays import read_array
-from abpkit.media.picture_files import read_mask
-from abpkit.observation import GaussianLikelihood, Likelihood, Sensor
-from abpkit.prior import Neighbours, Prior
+from abpkit.media.pictures.files import read_mask
+from abpkit.model.component import Layout
+from abpkit.model.hooks import hookimpl
+from abpkit.model.observation import GaussianLikelihood, Likelihood, Sensor
+from abpkit.model.prior import Neighbours, Prior
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.linalg import conjugate_gradient
 
 __all__ = [
     "AbpError",

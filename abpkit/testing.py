@@ -9,12 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from abpkit.component import Component, Layout
-from abpkit.measurements import Measurements
-from abpkit.observation import Likelihood, Sensor
-from abpkit.prior import Neighbours
-from abpkit.randomness import stream
-from abpkit.registry import Registry
+from abpkit.data.measurements import Measurements
+from abpkit.model.component import Component, Layout
+from abpkit.model.observation import Likelihood, Sensor
+from abpkit.model.prior import Neighbours
+from abpkit.model.registry import Registry
+from abpkit.runtime.seeds import stream
 
 __all__ = ["check_observation", "check_prior"]
 _BATCH = 4

@@ -11,8 +11,8 @@ import torch
 import abpkit
 import picture_sets
 import simple_methods as simple
-from abpkit.randomness import stream
-from abpkit_plugins.masked import Masked
+from abpkit.runtime.seeds import stream
+from abpkit_plugins.observations.masked import Masked
 
 OCCLUDED, FEW, UNSEEN = 9700, 1000, 300
 INPAINTED = 1000  # Biharmonic inpainting takes minutes for each thousand.

@@ -20,7 +20,7 @@ import fused
 import growth
 import picture_sets
 import plain
-from abpkit.runtime import choose_runtime
+from abpkit.runtime.devices import choose_runtime
 from common import print_table
 from timing import interleaved, row, seconds
 

@@ -15,8 +15,8 @@ from safetensors.torch import load_file, save_file
 import abpkit
 from abpkit import checkpoint
 from abpkit.checkpoint.header import FORMAT_VERSION
+from abpkit.learning.algorithm import Trainer
 from abpkit.media import MEDIA
-from abpkit.training.loop import Trainer
 from test_recovery import TINY, assert_same_tensors
 
 

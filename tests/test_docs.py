@@ -14,9 +14,9 @@ import torch
 from PIL import Image
 
 import abpkit
-from abpkit.demo import patterns
-from abpkit.media.video_files import write_video
-from abpkit.presets import PRESETS
+from abpkit.media.video.files import write_video
+from abpkit.recipes.demo import patterns
+from abpkit.recipes.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
 

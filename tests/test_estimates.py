@@ -9,13 +9,13 @@ from PIL import Image
 from torch.testing import assert_close
 
 import abpkit
-from abpkit.alterations import Alterations, draw_amounts, mirroring_helps
-from abpkit.demo.scenes import draw_scenes
-from abpkit.interpolation import Interpolator
-from abpkit.low_rank import LowRank
-from abpkit.measurements import Measurements
-from abpkit.observation import Sensor
-from abpkit.training.loop import Trainer
+from abpkit.data.measurements import Measurements
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.augmentation import Alterations, draw_amounts, mirroring_helps
+from abpkit.model.observation import Sensor
+from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.recovery.interpolation import Interpolator
+from abpkit.recovery.low_rank import LowRank
 from test_recovery import TINY
 
 

@@ -11,11 +11,12 @@ from scipy.stats import multivariate_normal
 from sklearn.decomposition import FactorAnalysis
 
 import abpkit
-from abpkit.demo import patterns
-from abpkit.demo.scenes import draw_scenes
-from abpkit.generators import NETWORKS, field
-from abpkit.presets import PRESETS
-from abpkit.synthesis import slerp
+from abpkit.generators import NETWORKS
+from abpkit.model import field
+from abpkit.recipes.demo import patterns
+from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.recipes.presets import PRESETS
+from abpkit.synthesis.sampling import slerp
 
 SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
 

@@ -9,7 +9,7 @@ from PIL import Image, ImageFilter, ImageOps
 
 import abpkit
 from abpkit.media.folders import find_files
-from abpkit.media.picture_files import read_picture
+from abpkit.media.pictures.files import read_picture
 from abpkit.plugin import read_mask
 
 

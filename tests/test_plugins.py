@@ -14,11 +14,11 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import abpkit
+from abpkit.model.registry import Registry
 from abpkit.plugin import Layout, Measurements
-from abpkit.registry import Registry
 from abpkit.testing import check_observation, check_prior
-from abpkit_plugins.projected import Projected
-from abpkit_plugins.var import Var
+from abpkit_plugins.observations.projected import Projected
+from abpkit_plugins.priors.var import Var
 
 ARGUMENTS = {
     "masked": [":p0.5", ":m4", ":nan"],

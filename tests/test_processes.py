@@ -17,9 +17,9 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import abpkit
-from abpkit.demo.scenes import draw_scenes
-from abpkit.share import Share
-from abpkit.team import Team
+from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.runtime.distributed import Team
+from abpkit.runtime.shard import Share
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 HERE = Path(__file__).parent
@@ -122,7 +122,7 @@ def test_no_two_processes_share_an_example_or_noise():
 
 SAVING_ALWAYS = """
 from abpkit.cli import main
-from abpkit.training import supervisor
+from abpkit.api import supervisor
 supervisor.SAVE_SECONDS, supervisor.SHARE_FOR_SAVING = 0, 1e9
 main()
 """

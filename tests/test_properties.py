@@ -17,9 +17,9 @@ from safetensors.torch import load_file, save_file
 import abpkit
 from abpkit import checkpoint
 from abpkit.checkpoint import header
-from abpkit.media.table_files import read_table
-from abpkit.registry import Registry
-from abpkit.settings import parse_size
+from abpkit.media.tables.files import read_table
+from abpkit.model.registry import Registry
+from abpkit.recipes.settings import parse_size
 from test_models import tiny
 
 settings.register_profile(

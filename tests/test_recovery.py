@@ -8,11 +8,11 @@ from safetensors.torch import load_file
 from skimage.restoration import inpaint_biharmonic
 
 import abpkit
-from abpkit.demo import patterns
-from abpkit.demo.scenes import draw_scenes
-from abpkit.interpolation import Interpolator
-from abpkit.measurements import Measurements
-from abpkit.observation import Sensor
+from abpkit.data.measurements import Measurements
+from abpkit.model.observation import Sensor
+from abpkit.recipes.demo import patterns
+from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.recovery.interpolation import Interpolator
 
 TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
 

@@ -6,13 +6,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from abpkit.component import Layout
+from abpkit.data.measurements import Measurements
 from abpkit.generators import NETWORKS
-from abpkit.measurements import Measurements
-from abpkit.posterior import Posterior
-from abpkit.prior import Neighbours, Prior
-from abpkit.registry import Registry
-from abpkit.samplers import SAMPLERS
+from abpkit.inference.samplers import SAMPLERS
+from abpkit.model.component import Layout
+from abpkit.model.posterior import Posterior
+from abpkit.model.prior import Neighbours, Prior
+from abpkit.model.registry import Registry
 
 CHAINS, FACTORS, COLUMNS, SIGMA = 4000, 3, 7, 0.6
 

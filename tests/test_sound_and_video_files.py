@@ -9,13 +9,13 @@ import torch
 from PIL import Image
 
 import abpkit
-from abpkit.demo import patterns
 from abpkit.media.base import Request
-from abpkit.media.sound import Sound
-from abpkit.media.video import Video
-from abpkit.media.video_files import frame_rate, read_frames, write_video
-from abpkit.observation import Sensor
-from abpkit.presets import choose_settings
+from abpkit.media.sound.medium import Sound
+from abpkit.media.video.files import frame_rate, read_frames, write_video
+from abpkit.media.video.medium import Video
+from abpkit.model.observation import Sensor
+from abpkit.recipes.demo import patterns
+from abpkit.recipes.presets import choose_settings
 
 
 @pytest.mark.parametrize(

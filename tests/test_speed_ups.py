@@ -7,10 +7,11 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import abpkit
-from abpkit import runtime, stack
+from abpkit.data import stack
+from abpkit.data.stack import Stack
 from abpkit.generators import doubling
-from abpkit.stack import Stack
-from abpkit.training import start
+from abpkit.learning import start
+from abpkit.runtime import devices as runtime
 from test_recovery import TINY, assert_same_tensors
 
 

@@ -5,9 +5,9 @@ from abpkit.api.inspecting import info, load, plugins
 from abpkit.api.results import Result, Samples
 from abpkit.api.synthesizing import synthesize
 from abpkit.api.training import train
-from abpkit.evaluation import Evaluation
-from abpkit.model import Model
-from abpkit.progress import Progress
+from abpkit.model.model import Model
+from abpkit.recovery.evaluation import Evaluation
+from abpkit.runtime.progress import Progress
 
 __all__ = [
     "Evaluation",

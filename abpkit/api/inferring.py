@@ -10,24 +10,24 @@ import safetensors.torch
 import torch
 
 from abpkit import checkpoint as checkpoints
+from abpkit.api.dataset import Data, Dataset, read_dataset, to_source
 from abpkit.api.inspecting import Checkpoint, load
+from abpkit.api.recovering import preview, recover_all
 from abpkit.api.results import Result
-from abpkit.dataset import Data, Dataset, read_dataset, to_source
-from abpkit.errors import AbpError, AbpWarning
-from abpkit.evaluation import Evaluation, Scorer
-from abpkit.files import check_writable, make_folder, replacing
-from abpkit.holding import SHARE_OF_AN_EXAMPLE, hold_back
+from abpkit.data.store import Store
 from abpkit.media.base import Request, numbered
 from abpkit.media.sheets import save_picture
-from abpkit.model import Model, prepare_observation
-from abpkit.observation import GaussianLikelihood, Observation
-from abpkit.outcome import preview, recover_all
-from abpkit.progress import Progress, Reporter, silent
-from abpkit.randomness import stream
-from abpkit.recovery import Recoverer
-from abpkit.registry import Registry
-from abpkit.settings import check_ranges
-from abpkit.store import Store
+from abpkit.model.model import Model, prepare_observation
+from abpkit.model.observation import GaussianLikelihood, Observation
+from abpkit.model.registry import Registry
+from abpkit.recipes.settings import check_ranges
+from abpkit.recovery.evaluation import Evaluation, Scorer
+from abpkit.recovery.holdout import SHARE_OF_AN_EXAMPLE, hold_back
+from abpkit.recovery.recoverer import Recoverer
+from abpkit.runtime.errors import AbpError, AbpWarning
+from abpkit.runtime.files import check_writable, make_folder, replacing
+from abpkit.runtime.progress import Progress, Reporter, silent
+from abpkit.runtime.seeds import stream
 
 LATENTS_FILE = "latents.safetensors"
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from abpkit import checkpoint as checkpoints
-from abpkit.model import Model
-from abpkit.registry import Registry
-from abpkit.runtime import choose_runtime
+from abpkit.model.model import Model
+from abpkit.model.registry import Registry
+from abpkit.runtime.devices import choose_runtime
 
 Checkpoint = Model | str | os.PathLike[str]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from abpkit.evaluation import Evaluation
 from abpkit.media.arrays import Array
-from abpkit.model import Model
+from abpkit.model.model import Model
+from abpkit.recovery.evaluation import Evaluation
 
 Restored = Array | list[Array]
 

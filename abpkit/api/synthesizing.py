@@ -10,19 +10,21 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from abpkit import synthesis
 from abpkit.api.inferring import infer
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
-from abpkit.errors import AbpError
-from abpkit.files import check_writable
-from abpkit.limits import check_output
-from abpkit.media import resizing, sheets, sound
+from abpkit.media import sheets
 from abpkit.media.base import numbered
-from abpkit.media.video_files import DEFAULT_FPS
-from abpkit.model import Model
-from abpkit.randomness import stream
-from abpkit.settings import Size, check_ranges, misplaced, parse_size
+from abpkit.media.pictures import resizing
+from abpkit.media.sound import medium as sound
+from abpkit.media.video.files import DEFAULT_FPS
+from abpkit.model.model import Model
+from abpkit.recipes.settings import Size, check_ranges, misplaced, parse_size
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import check_writable
+from abpkit.runtime.limits import check_output
+from abpkit.runtime.seeds import stream
+from abpkit.synthesis import sampling as synthesis
 
 log = logging.getLogger("abpkit")
 _OPTIONS = {

@@ -9,30 +9,31 @@ from pathlib import Path
 
 import torch
 
-from abpkit import checkpoint, synthesis
+from abpkit import checkpoint
+from abpkit.api.dataset import Data, Dataset
+from abpkit.api.recovering import PREVIEWED, preview, recover_all
 from abpkit.api.results import Result
-from abpkit.dataset import Data, Dataset
-from abpkit.errors import AbpError
-from abpkit.evaluation import Evaluation, Scorer
-from abpkit.holding import HeldBack, hold_back
+from abpkit.api.run_folder import RunFolder
+from abpkit.api.setting_up import create, reopen
+from abpkit.api.supervisor import supervise
+from abpkit.data.store import Store
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.start import initialise
 from abpkit.media.sheets import save_picture
-from abpkit.model import Model
-from abpkit.outcome import PREVIEWED, preview, recover_all
-from abpkit.presets import choose_settings
-from abpkit.progress import Reporter, silent
-from abpkit.randomness import stream
-from abpkit.recovery import Recoverer
-from abpkit.run_folder import RunFolder
-from abpkit.runtime import choose_runtime
-from abpkit.settings import Settings, Size, parse_size
-from abpkit.share import Share
-from abpkit.store import Store
-from abpkit.team import ALONE, joined
-from abpkit.training.loop import Trainer
-from abpkit.training.setting_up import create, reopen
-from abpkit.training.start import initialise
-from abpkit.training.supervisor import supervise
-from abpkit.tuning import tune
+from abpkit.model.model import Model
+from abpkit.recipes.presets import choose_settings
+from abpkit.recipes.settings import Settings, Size, parse_size
+from abpkit.recovery.evaluation import Evaluation, Scorer
+from abpkit.recovery.holdout import HeldBack, hold_back
+from abpkit.recovery.recoverer import Recoverer
+from abpkit.recovery.validation import tune
+from abpkit.runtime.devices import choose_runtime
+from abpkit.runtime.distributed import ALONE, joined
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Reporter, silent
+from abpkit.runtime.seeds import stream
+from abpkit.runtime.shard import Share
+from abpkit.synthesis import sampling as synthesis
 
 log = logging.getLogger("abpkit")
 

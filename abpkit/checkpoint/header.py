@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 import abpkit
-from abpkit import limits
-from abpkit.errors import AbpError
-from abpkit.evaluation import Evaluation
+from abpkit.inference.samplers import SAMPLERS
 from abpkit.media import MEDIA
-from abpkit.model import Record
-from abpkit.presets import NETWORKS_OF, PRESETS
-from abpkit.samplers import SAMPLERS
-from abpkit.settings import Settings
+from abpkit.model.model import Record
+from abpkit.recipes.presets import NETWORKS_OF, PRESETS
+from abpkit.recipes.settings import Settings
+from abpkit.recovery.evaluation import Evaluation
+from abpkit.runtime import limits
+from abpkit.runtime.errors import AbpError
 
 FORMAT_VERSION = 2  # Format 1 lacks some keys, whose defaults are what it meant.
 FILE_NAME = "model.safetensors"

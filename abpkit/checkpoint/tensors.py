@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from abpkit.checkpoint.header import NAMES, Header, damaged, encode, read_header
-from abpkit.errors import AbpError
-from abpkit.files import replacing
 from abpkit.generators import NETWORKS
-from abpkit.model import Model, prepare_observation
-from abpkit.registry import Registry
+from abpkit.model.model import Model, prepare_observation
+from abpkit.model.registry import Registry
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import replacing
 
 _OPTIMISER = "optimiser."
 _HARMLESS_WEIGHTS = 2**24

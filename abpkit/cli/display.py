@@ -16,8 +16,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from abpkit.errors import AbpError
-from abpkit.progress import Progress, Reporter, silent
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Progress, Reporter, silent
 
 if TYPE_CHECKING:
     from abpkit import Evaluation

@@ -6,7 +6,7 @@ A name is a promise about weights: a changed architecture takes a new name.
 from collections.abc import Callable
 
 from abpkit.generators import dynamic, fast, layered, paper
-from abpkit.generators.base import Generator
+from abpkit.model.generator import Generator
 
 NETWORKS: dict[str, Callable[[tuple[int, ...], int, int], Generator]] = {
     "object": fast.object_generator,  # Only checkpoints of format 1 name it.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from abpkit.generators.base import Generator, crop_centre
 from abpkit.generators.fast import object_generator
+from abpkit.model.generator import Generator, crop_centre
 
 _LINEAR_GAIN = 0.1  # Each linear weight sees one pixel alone, so it should move more gently.
 

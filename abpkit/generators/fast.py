@@ -5,8 +5,8 @@ import math
 
 from torch import Tensor, nn
 
-from abpkit.generators.base import Generator, cells_needed, crop_centre
-from abpkit.generators.field import FieldGenerator
+from abpkit.model.field import FieldGenerator
+from abpkit.model.generator import Generator, cells_needed, crop_centre
 
 
 def _activation() -> nn.Module:

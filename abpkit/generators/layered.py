@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from abpkit.generators.base import Generator, cells_needed
+from abpkit.model.generator import Generator, cells_needed
 
 LAYERS = 4
 SHARPNESS = 4.0  # Scales the logits that choose a layer, so that edges can form early.

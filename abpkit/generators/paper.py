@@ -5,9 +5,9 @@ import math
 
 from torch import nn
 
-from abpkit.generators.base import Generator, cells_needed
 from abpkit.generators.doubling import Doubling
-from abpkit.generators.field import FieldGenerator
+from abpkit.model.field import FieldGenerator
+from abpkit.model.generator import Generator, cells_needed
 
 INITIAL_SPREAD = 0.005
 

@@ -1,10 +1,10 @@
 """Files to signals, and results to files: one medium for each `--model`."""
 
 from abpkit.media.base import Medium
-from abpkit.media.pictures import Pictures, Texture
-from abpkit.media.sound import Sound
-from abpkit.media.tables import Tables
-from abpkit.media.video import Video
+from abpkit.media.pictures.medium import Pictures, Texture
+from abpkit.media.sound.medium import Sound
+from abpkit.media.tables.medium import Tables
+from abpkit.media.video.medium import Video
 
 MEDIA: dict[str, Medium] = {
     "object": Pictures(),

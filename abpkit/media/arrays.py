@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from abpkit.errors import AbpError
-from abpkit.files import replacing
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import replacing
 
 Array = NDArray[Any]
 

@@ -9,14 +9,14 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from abpkit.errors import AbpError
-from abpkit.measurements import Example
+from abpkit.data.measurements import Example
+from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array
-from abpkit.observation import Sensor
-from abpkit.settings import Settings
-from abpkit.share import Share
-from abpkit.stack import Stack
-from abpkit.team import ALONE, Team
+from abpkit.model.observation import Sensor
+from abpkit.recipes.settings import Settings
+from abpkit.runtime.distributed import ALONE, Team
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.shard import Share
 
 Source = Path | Array
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.

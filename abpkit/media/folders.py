@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-from abpkit.errors import AbpError
-from abpkit.media.picture_files import looks_like_a_picture
+from abpkit.media.pictures.files import looks_like_a_picture
+from abpkit.runtime.errors import AbpError
 
 # A folder that holds one of these is our own output, not data.
 _OUTPUT_MARKS = {"model.safetensors", "latents.safetensors", "metrics.jsonl"}

@@ -8,8 +8,8 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.files import replacing
-from abpkit.media.picture_files import to_pixels
+from abpkit.media.pictures.files import to_pixels
+from abpkit.runtime.files import replacing
 
 WIDTH = 1024
 _MARGIN, _LABEL = 8, 24

@@ -16,12 +16,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import abpkit
-from abpkit.measurements import Measurements
-from abpkit.presets import PRESETS
-from abpkit.runtime import Runtime
-from abpkit.store import Store
-from abpkit.training import supervisor
-from abpkit.training.loop import Trainer
+from abpkit.api import supervisor
+from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
+from abpkit.learning.algorithm import Trainer
+from abpkit.recipes.presets import PRESETS
+from abpkit.runtime.devices import Runtime
 from abpkit_kernels import Kernels
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -69,7 +69,7 @@ def test_the_loop_on_a_fake_device_never_waits_for_the_host(scenes, options, mon
     model = abpkit.train(scenes[:4], **{"size": 8, "latent_dim": 2, "epochs": 1} | options).model
     shape = model.observation.sensor(torch.zeros(4, 3, 8, 8)).shape
     if options.get("epochs"):  # This one's data is too large for the device.
-        monkeypatch.setattr("abpkit.stack.MEMORY_BYTES", 1)
+        monkeypatch.setattr("abpkit.data.stack.MEMORY_BYTES", 1)
     store = Store([Measurements(torch.zeros(shape), torch.ones(shape, dtype=torch.bool))])
     model.settings = dataclasses.replace(model.settings, epochs=1000, hold=0)
     meta = torch.device("meta")

@@ -15,7 +15,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit.demo import patterns
+from abpkit.recipes.demo import patterns
 
 rng = np.random.default_rng(0)
 frames, table = patterns.waves(6, 8, rng), patterns.readings(12, 4, rng)

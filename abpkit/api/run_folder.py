@@ -1,0 +1,107 @@
+"""The folder that a training run writes."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from torch import Tensor
+
+from abpkit import checkpoint
+from abpkit.model.model import Model
+from abpkit.runtime.distributed import ALONE, Team
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import check_writable, make_folder, writing
+from abpkit.runtime.progress import Progress
+
+_LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """A checkpoint, with its preview, its log and what it recovered. The leader keeps it."""
+
+    path: Path
+    team: Team = ALONE
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / checkpoint.FILE_NAME
+
+    @property
+    def preview(self) -> Path:
+        return self.path / "preview.png"
+
+    @property
+    def recovered(self) -> Path:
+        return self.path / "recovered"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    def check(self, may_hold_a_run: bool) -> None:
+        """Refuse before any long work what `claimed` would refuse after it."""
+        check_writable(self.path)
+        if self.team.leads and (self.path / _LOCK).exists():
+            self._lock().release()
+        if not may_hold_a_run:
+            self._check_vacant()
+
+    def _lock(self) -> FileLock:
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise AbpError(
+                f"{self.path}: another run is writing here. Wait for it, or choose another --out."
+            ) from error
+        return lock
+
+    def _check_vacant(self) -> None:
+        if any(path.exists() for path in (self.checkpoint, self.preview, self.recovered)):
+            raise AbpError(
+                f"{self.path}: it already holds a run. "
+                "Choose another --out, or add --resume or --overwrite."
+            )
+
+    @contextmanager
+    def claimed(self, resume: bool, overwrite: bool, inputs: list[Path]) -> Iterator[None]:
+        """Hold the folder against other runs."""
+        recovered = self.recovered.resolve()
+        if any(file.resolve().is_relative_to(recovered) for file in inputs):
+            raise AbpError(
+                f"{self.path}: this run would replace its own DATA. Choose another --out."
+            )
+        if not self.team.leads:
+            yield
+            return
+        make_folder(self.path)
+        lock = self._lock()
+        try:
+            if not (resume or overwrite):
+                self._check_vacant()
+            if not resume:
+                self.metrics.write_text("")
+            yield
+        finally:
+            lock.release()
+
+    def log(self, progress: Progress, seconds: float) -> None:
+        if not self.team.leads:
+            return
+        entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
+        with writing(self.metrics), self.metrics.open("a") as file:
+            file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
+
+    def save(self, model: Model, optimiser: dict[str, Tensor]) -> None:
+        checkpoint.save(model, optimiser, self.checkpoint)
+
+    def clear_recovered(self) -> None:
+        """Remove an earlier run's results, which would pass for this one's."""
+        if self.team.leads and self.recovered.is_dir():
+            shutil.rmtree(self.recovered)
+        self.team.wait()

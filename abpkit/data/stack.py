@@ -1,0 +1,126 @@
+"""Many arrays of one shape: a byte a value where that is exact, and on disk when they are many."""
+
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, Self
+
+import torch
+from torch import Tensor
+
+from abpkit.runtime.devices import send
+from abpkit.runtime.errors import AbpError
+
+MEMORY_BYTES = 2**28  # A larger stack moves to a memory-mapped file.
+CHUNK_VALUES = 2**22  # How many are worked on at once.
+
+
+def chunks(count: int, values_each: int) -> list[slice]:
+    """Rows from 0 to `count`, in pieces that are small enough to work on."""
+    size = max(1, CHUNK_VALUES // values_each)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+class Stack:
+    """Rows of floats or of bools. Append them all, and then index or iterate as with a tensor."""
+
+    def __init__(self, parts: Iterable[Tensor] = ()) -> None:
+        self._clear()
+        self._device = torch.device("cpu")
+        for part in parts:
+            self.append(part)
+
+    def _clear(self) -> None:
+        self.row_shape: tuple[int, ...] = ()
+        self._count, self._dtype = 0, torch.uint8
+        self._buffer = bytearray()
+        self._file: BinaryIO | None = None
+        self._map: mmap.mmap | None = None
+        self._rows: Tensor | None = None
+
+    def append(self, rows: Tensor) -> None:
+        """Add a batch. Rows of one channel are repeated to match those that have more."""
+        rows = rows.cpu()
+        if self._count and rows.shape[1] < self.row_shape[0]:
+            rows = rows.expand(-1, *self.row_shape)
+        stored = rows if self._dtype == torch.float32 else _compact(rows)
+        if self._count and (stored.dtype, stored.shape[1:]) != (self._dtype, self.row_shape):
+            self._recast(stored)
+        self._write(stored)
+
+    def _recast(self, like: Tensor) -> None:
+        earlier = Stack()
+        vars(earlier).update(vars(self))
+        self._clear()
+        for part in earlier.parts():
+            part = part.expand(-1, *like.shape[1:])
+            self._write(part if like.dtype == torch.float32 else _compact(part))
+
+    def _write(self, rows: Tensor) -> None:
+        self.row_shape, self._dtype = tuple(rows.shape[1:]), rows.dtype
+        self._count += len(rows)
+        self._buffer += rows.contiguous().numpy().data
+        if self._file is None and len(self._buffer) <= MEMORY_BYTES:
+            return
+        folder = os.environ.get("ABP_CACHE") or tempfile.gettempdir()
+        try:
+            self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+            self._file.write(self._buffer)
+            self._file.flush()
+        except OSError as error:
+            raise AbpError(
+                f"{folder}: cannot keep the data's cache here ({error.strerror}). "
+                "Set ABP_CACHE to a folder with more room."
+            ) from error
+        self._buffer = bytearray()
+
+    def _stored(self) -> Tensor:
+        if self._rows is None:
+            self._map = mmap.mmap(self._file.fileno(), 0) if self._file else None
+            self._rows = torch.frombuffer(self._map or self._buffer, dtype=self._dtype)
+            self._rows = self._rows.view(self._count, *self.row_shape)
+        return self._rows
+
+    def widened(self, channels: int) -> "Stack":
+        """The same rows with so many channels, if they have but one."""
+        if channels == self.row_shape[0]:
+            return self
+        return Stack(part.expand(-1, channels, *self.row_shape[1:]) for part in self.parts())
+
+    def to(self, device: torch.device) -> Self:
+        """Give rows on a device. They move there now, unless they are so many as to be on disk."""
+        self._device = device
+        if self._file is None:
+            self._rows = self._stored().to(device)
+        return self
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Tensor | slice) -> Tensor:
+        stored = self._stored()
+        rows = stored[send(index, stored.device) if isinstance(index, Tensor) else index]
+        if self._map is not None:
+            rows = send(rows.clone(), self._device)
+            if hasattr(mmap, "MADV_DONTNEED"):  # Reading one row can map megabytes around it.
+                self._map.madvise(mmap.MADV_DONTNEED)
+        return rows.float().div_(255) if rows.dtype == torch.uint8 else rows
+
+    def parts(self, size: int | None = None) -> Iterator[Tensor]:
+        """All the rows, so many at a time."""
+        size = size or max(1, CHUNK_VALUES // math.prod(self.row_shape))
+        return (self[start : start + size] for start in range(0, self._count, size))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (row for part in self.parts() for row in part)
+
+
+def _compact(rows: Tensor) -> Tensor:
+    if rows.dtype == torch.bool:
+        return rows
+    rows = rows.float()
+    shades = (rows * 255).round_().to(torch.uint8)
+    exact = (shades.float().div_(255).view(torch.int32) == rows.view(torch.int32)).all()
+    return shades if exact else rows

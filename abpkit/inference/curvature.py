@@ -1,0 +1,54 @@
+"""How sharply the data's energy bends in Z: the Gauss-Newton matrix, from random probes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.model.model import Model
+from abpkit.model.observation import Likelihood, Observation
+
+PROBES = 384  # Latent vectors probed: a few for each of a hundred dimensions.
+_NUDGE = 0.01
+
+
+def _signs(like: Tensor, rng: torch.Generator) -> Tensor:
+    return (2.0 * torch.randint(2, like.shape, generator=rng) - 1).to(like.device)
+
+
+def _bend(likelihood: Likelihood, prediction: Tensor, nudge: Tensor) -> Tensor:
+    """The diagonal of the energy's Hessian in the prediction, where Y is as expected."""
+    expected = Measurements(likelihood.quantise(likelihood.mean(prediction)))
+    here = likelihood.energy_and_gradient(prediction, expected)[1]
+    there = likelihood.energy_and_gradient(prediction + nudge, expected)[1]
+    return ((there - here) / nudge).clamp(min=0)
+
+
+def gauss_newton(model: Model, observation: Observation, rng: torch.Generator) -> Tensor:
+    """[latent_dim, latent_dim], averaged over examples and cells, with nothing hidden."""
+    generator, size = model.generator, model.settings.batch_size
+    cells = generator.interior(model.latents[:1])[0, 0].numel()
+    probes = max(PROBES, (2 if model.settings.altered else 4) * generator.latent_dim)
+    wanted = math.ceil(probes / cells / size) * size
+    wanted *= 3 if model.settings.altered and model.record.calibrated_at is None else 1
+    scale = 1.0 if generator.logits else generator.unit.mean()
+    pulls = []
+    for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(size):
+        with torch.enable_grad():
+            latents = model.latents[rows].requires_grad_()
+            prediction = observation.sensor(generator(latents))
+        nudge = _NUDGE * scale * _signs(prediction, rng)
+        bend = _bend(observation.likelihood, prediction.detach(), nudge)
+        (pull,) = torch.autograd.grad(prediction, latents, bend.sqrt() * _signs(bend, rng))
+        pulls.append(generator.interior(pull).movedim(1, -1).flatten(0, -2))
+    vectors = torch.cat(pulls)
+    return vectors.T @ vectors / len(vectors)
+
+
+def diagonal_bound(matrix: Tensor) -> Tensor:
+    """The smallest multiple of a matrix's diagonal that bends at least as much everywhere."""
+    diagonal = matrix.diagonal().clamp(min=1e-12)
+    scaled = matrix * torch.outer(diagonal.rsqrt(), diagonal.rsqrt())
+    bound: Tensor = diagonal * torch.linalg.eigvalsh(scaled)[-1]
+    return bound

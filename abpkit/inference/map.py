@@ -1,0 +1,58 @@
+"""The likeliest Z of each example, by L-BFGS. The examples of a batch never affect each other."""
+
+import torch
+from torch import Tensor
+
+from abpkit.model.posterior import Posterior
+
+MEMORY = 12
+LONGEST_STEP = 1.5  # In any one factor, in units of Z's spread.
+
+
+def find_mode(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int) -> Tensor:
+    """[batch, d] latents, after so many passes through the generator.
+
+    variance: [batch, d], a first guess at the inverse of the energy's curvature.
+    """
+
+    def slope(latents: Tensor) -> tuple[Tensor, Tensor]:
+        point = posterior.at(latents)
+        pull = -latents if point.prior_gradient is None else point.prior_gradient
+        return posterior.energy(point)[:, None], point.data_gradient - pull
+
+    energy, gradient = slope(latents)
+    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    scale, boldness = torch.ones_like(energy), torch.ones_like(energy)
+    for _ in range(passes - 1):
+        move = -boldness * _inverse_hessian(gradient, history, scale * variance)
+        move /= (move.abs().amax(1, keepdim=True) / LONGEST_STEP).clamp(min=1)
+        new_energy, new_gradient = slope(latents + move)
+        change = new_gradient - gradient
+        bend = _dot(move, change)
+        usable = bend > 1e-10
+        history = [*history[1 - MEMORY :], (move, change, bend.reciprocal().where(usable, 0))]
+        scale = (bend / _dot(change, variance * change)).where(usable, scale)
+        # There is no line search: a step that fails still teaches the curvature along it.
+        better = new_energy < energy
+        latents = latents + move * better
+        energy, gradient = new_energy.where(better, energy), new_gradient.where(better, gradient)
+        boldness = (boldness * torch.where(better, 2, 0.5)).clamp(max=1)
+    return latents
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(1, keepdim=True)
+
+
+def _inverse_hessian(
+    gradient: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], variance: Tensor
+) -> Tensor:
+    """The two-loop recursion."""
+    weights = []
+    for move, change, inverse in reversed(history):
+        weights.append(inverse * _dot(move, gradient))
+        gradient = gradient - weights[-1] * change
+    direction = variance * gradient
+    for (move, change, inverse), weight in zip(history, reversed(weights), strict=True):
+        direction = direction + (weight - inverse * _dot(change, direction)) * move
+    return direction

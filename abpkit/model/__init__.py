@@ -1,0 +1,1 @@
+"""The generator, the prior, the observation model and their posterior."""

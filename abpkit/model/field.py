@@ -1,0 +1,94 @@
+"""Generators whose Z is a field, so that a larger Z gives a larger texture or a longer sound."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.model.generator import Generator, cells_needed, crop, crop_centre
+
+TILE_VALUES = 512**2  # Positions rendered at once: keeps the activations to some 100 MB.
+
+
+class FieldGenerator(Generator):
+    """A convolutional f that makes `stride` positions along each axis for each cell of Z.
+
+    reach: how many cells to either side affect a cell's output.
+    margin: spare cells around a training example. An unpadded network needs `reach` of them.
+    shifts: train on copies that lie differently on the grid of cells, each with its own Z, so
+        that no position within a cell is special. The field gets one more cell for this.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        shape: tuple[int, ...],
+        latent_dim: int,
+        logits: int,
+        *,
+        stride: int,
+        reach: int,
+        margin: int,
+        shifts: bool,
+    ) -> None:
+        super().__init__(network, shape, latent_dim, logits)
+        self.stride, self.reach, self.margin, self.shifts = stride, reach, margin, shifts
+        self.grid = tuple(cells + shifts for cells in cells_needed(shape[1:], stride))
+
+    @property
+    def latent_shape(self) -> tuple[int, ...]:
+        return (self.latent_dim, *(cells + 2 * self.margin for cells in self.grid))
+
+    def _shift(self, copy: int) -> list[int]:
+        # Odd multipliers visit every offset once, and put successive copies far apart.
+        jumps = (self.stride * 5 // 8 | 1, self.stride * 3 // 8 | 1)
+        return [copy * jump % self.stride * self.shifts for jump in jumps[: len(self.grid)]]
+
+    def forward(self, latents: Tensor, copies: Sequence[int] | None = None) -> Tensor:
+        outputs = crop_centre(self.decode(latents), [cells * self.stride for cells in self.grid])
+        return torch.stack(
+            [
+                crop(output, self._shift(copy), self.shape[1:])
+                for output, copy in zip(outputs, copies or [0] * len(outputs), strict=True)
+            ]
+        )
+
+    def render(self, field: Tensor, size: Sequence[int]) -> Tensor:
+        """[channels, *size] from the corner of a field [latent_dim, ...] that wraps around.
+
+        It is made in tiles. Each sees all the cells that affect it, so no seam exists.
+        """
+        side = max(1, round(TILE_VALUES ** (1 / len(size))) // self.stride)
+        output = field.new_empty(self.shape[0] * max(self.logits, 1), *size)
+        grid = cells_needed(size, self.stride)
+        for corner in itertools.product(*(range(0, cells, side) for cells in grid)):
+            counts = [min(side, cells - low) for low, cells in zip(corner, grid, strict=True)]
+            window = field
+            for axis, (low, count) in enumerate(zip(corner, counts, strict=True), start=1):
+                cells = torch.arange(low - self.reach, low + count + self.reach)
+                window = window.index_select(axis, (cells % field.shape[axis]).to(field.device))
+            tile = crop_centre(self.decode(window[None]), [n * self.stride for n in counts])[0]
+            place = crop(output, [low * self.stride for low in corner], tile.shape[1:])
+            place.copy_(crop(tile, [0] * len(size), place.shape[1:]))
+        return output
+
+    def interior(self, latents: Tensor) -> Tensor:
+        size = [max(cells - 2 * self.shifts, 1) for cells in self.grid]
+        return crop_centre(latents, size)
+
+    def to_cells(self, signals: Tensor, copy: int = 0) -> Tensor:
+        for axis, shift in enumerate(self._shift(copy), start=2):
+            length = signals.shape[axis]
+            places = torch.arange(self.latent_shape[axis - 1] * self.stride)
+            places = (places - shift - self.margin * self.stride) % (2 * length)
+            mirrored = torch.minimum(places, 2 * length - 1 - places)
+            signals = signals.index_select(axis, mirrored).unfold(axis, self.stride, self.stride)
+        return signals.movedim(1, len(self.grid) + 1).flatten(len(self.grid) + 1)
+
+    def from_cells(self, cells: Tensor) -> Tensor:
+        axes = len(self.grid)
+        signals = cells.unflatten(-1, (self.shape[0], *[self.stride] * axes)).movedim(axes + 1, 1)
+        for axis in range(2, 2 + axes):
+            signals = signals.movedim(2 + axes, axis + 1).flatten(axis, axis + 1)
+        return crop(signals, [self.margin * self.stride] * axes, self.shape[1:])

@@ -1,0 +1,59 @@
+"""The prior p(Z)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from abpkit.model.component import Component
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Where a minibatch stands among all the examples, for a prior that couples them.
+
+    sequence: [examples, ...], everyone's latents. index: [batch], the minibatch's rows in it.
+    """
+
+    sequence: Tensor
+    index: Tensor
+
+
+class Prior(Component):
+    """p(Z). This base class is N(0, I).
+
+    A two-stage prior overrides only `fit` and `sample`: latents are inferred under N(0, I), and
+    the prior is fitted to them afterwards. To act inside inference, also override `gradient`,
+    `energy` and, unless it is near 1, `curvature`.
+
+    learns_online: `fast` calls `fit` all through training, and not only at its end.
+    couples_examples: example t depends on t - 1 and t + 1. No minibatch then holds two neighbours.
+    """
+
+    learns_online: bool = False
+    couples_examples: bool = False
+
+    def gradient(self, latents: Tensor, neighbours: Neighbours) -> Tensor | None:
+        """∂ log p / ∂Z for [batch, channels, ...]. None stands for -Z, which the kernel fuses."""
+        return None
+
+    def energy(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
+        """[batch]: -log p(Z) given the other examples, up to a constant."""
+        return 0.5 * latents.square().flatten(1).sum(1)
+
+    def curvature(self) -> Tensor | float:
+        """A bound, for each channel, on the energy's second derivative. It limits the step."""
+        return 1.0
+
+    def fit(self, latents: Tensor, influence: Tensor) -> None:
+        """Fit to all the inferred latents, [examples, channels, ...].
+
+        influence: [channels], the data's curvature in each, or how much the signal depends on it.
+        """
+
+    def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
+        """Draw [count, channels, ...] latents on the CPU.
+
+        A prior that couples examples returns one sequence. A field must wrap around at its edges.
+        """
+        return torch.randn(shape, generator=rng)

@@ -1,0 +1,1 @@
+"""One file for each `--model`: the parts that it is put together from."""

@@ -1,0 +1,1 @@
+"""Fill, validate, score, and say how sure."""

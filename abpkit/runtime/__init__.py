@@ -1,0 +1,1 @@
+"""Devices, seeds, processes, limits and safe writes."""

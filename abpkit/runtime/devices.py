@@ -1,0 +1,80 @@
+"""Choose the device, the kernels and the precision."""
+
+import importlib.util
+import os
+import sys
+import warnings
+from dataclasses import dataclass, field
+
+import joblib
+import torch
+from torch import Tensor
+
+from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
+from abpkit_kernels import TWINS, Kernels, triton_kernels
+
+DEVICES = ("auto", "cpu", "cuda")
+BACKENDS = ("auto", "triton", "torch")
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """Where and how the arithmetic runs."""
+
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    kernels: Kernels = TWINS
+    bfloat16: bool = False
+
+    def __str__(self) -> str:
+        precision = "bfloat16" if self.bfloat16 else "float32"
+        return f"{self.device.type}, {self.kernels.name} kernels, {precision}"
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to a device without waiting for the work that is queued on it."""
+    if device.type == "cuda" and tensor.is_cpu:
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
+def choose_runtime(device: str = "auto", backend: str = "auto") -> Runtime:
+    """The fastest runtime that `--device` and `--backend` allow."""
+    if device not in DEVICES:
+        raise unknown_name("--device", device, DEVICES)
+    if backend not in BACKENDS:
+        raise unknown_name("--backend", backend, BACKENDS)
+    if device == "cuda" and not torch.cuda.is_available():
+        raise AbpError("--device cuda: PyTorch finds no GPU. Use --device cpu.")
+    _keep_to_the_allowed_cores()
+    has_triton = importlib.util.find_spec("triton") is not None
+    if backend == "triton" and not has_triton:
+        raise AbpError("--backend triton: Triton is not installed. Use --backend torch.")
+    if device != "cpu" and torch.cuda.is_available():
+        fused = has_triton and backend != "torch"
+        return Runtime(torch.device("cuda"), triton_kernels() if fused else TWINS)
+    kernels = _interpreted_kernels() if backend == "triton" else TWINS
+    return Runtime(torch.device("cpu"), kernels, _cpu_has_bfloat16())
+
+
+def _keep_to_the_allowed_cores() -> None:
+    # PyTorch overlooks a container's quota, and more threads than cores wait on each other.
+    if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > joblib.cpu_count():
+        torch.set_num_threads(joblib.cpu_count())
+
+
+def _interpreted_kernels() -> Kernels:
+    if "triton" in sys.modules and os.environ.get("TRITON_INTERPRET") != "1":
+        raise AbpError(
+            "--backend triton: on a CPU it needs Triton's interpreter, but Triton is already "
+            "imported without it. Set TRITON_INTERPRET=1 before Python starts."
+        )
+    os.environ["TRITON_INTERPRET"] = "1"
+    message = "On a CPU the Triton kernels run in an interpreter. This is slow: use it for checks."
+    warnings.warn(message, AbpWarning, stacklevel=1)
+    return triton_kernels()
+
+
+def _cpu_has_bfloat16() -> bool:
+    # Elsewhere bfloat16 is emulated, which is slower than float32.
+    features = torch.cpu.get_capabilities()
+    return bool(features.get("avx512_bf16") or features.get("amx_bf16"))

@@ -1,1 +1,0 @@
-"""Learning: the loop, where it starts, and what keeps it well conditioned."""

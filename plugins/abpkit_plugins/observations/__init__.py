@@ -1,0 +1,1 @@
+"""What `--obs` may name: sensors and likelihoods."""

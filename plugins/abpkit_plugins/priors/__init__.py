@@ -1,0 +1,1 @@
+"""What `--prior` may name."""
