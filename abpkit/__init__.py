@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         plugins,
         synthesize,
         train,
+        wrap,
     )
 
 __version__ = "0.2.0"
@@ -40,6 +41,7 @@ __all__ = [
     "plugins",
     "synthesize",
     "train",
+    "wrap",
 ]
 
 

@@ -1,27 +1,60 @@
 """Everything that a plugin imports. The built-in plugins use nothing else of abpkit."""
 
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch import Tensor
+
 from abpkit.data.measurements import Example, Measurements
 from abpkit.media.arrays import read_array
-from abpkit.media.pictures.files import read_mask
+from abpkit.media.formats import Contents, Format, Formats
+from abpkit.media.pictures import masks
 from abpkit.model.component import Layout
+from abpkit.model.field import FieldGenerator
+from abpkit.model.generator import Generator
 from abpkit.model.hooks import hookimpl
-from abpkit.model.observation import GaussianLikelihood, Likelihood, Sensor
+from abpkit.model.likelihood import GaussianLikelihood, Likelihood
 from abpkit.model.prior import Neighbours, Prior
-from abpkit.runtime.errors import AbpError
+from abpkit.model.registry import Registry
+from abpkit.model.sensor import Sensor
+from abpkit.runtime.errors import AbpError, AbpWarning
+from abpkit.runtime.limits import check_size
 from abpkit.runtime.linalg import conjugate_gradient
+from abpkit.runtime.tensors import crop_centre
 
 __all__ = [
     "AbpError",
+    "AbpWarning",
+    "Contents",
     "Example",
+    "FieldGenerator",
+    "Format",
     "GaussianLikelihood",
+    "Generator",
     "Layout",
     "Likelihood",
     "Measurements",
     "Neighbours",
     "Prior",
     "Sensor",
+    "check_size",
     "conjugate_gradient",
+    "crop_centre",
     "hookimpl",
     "read_array",
     "read_mask",
 ]
+
+
+def read_mask(path: Path, size: Sequence[int]) -> Tensor:
+    """[1, *size], True where a picture is white or an .npy is not zero.
+
+    When it is resized, a position is missing if any part of it was.
+    """
+    return masks.read_mask(path, size, _formats())
+
+
+@functools.cache
+def _formats() -> Formats:
+    return Registry().formats()

@@ -18,8 +18,8 @@ from safetensors.torch import load_file
 
 import abpkit
 from abpkit.recipes.demo.scenes import draw_scenes
-from abpkit.runtime.distributed import Team
-from abpkit.runtime.shard import Share
+from abpkit.runtime.distributed import Group
+from abpkit.runtime.shard import Shard
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 HERE = Path(__file__).parent
@@ -114,10 +114,10 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
 
 
 def test_no_two_processes_share_an_example_or_noise():
-    teams = [Team(rank, 3) for rank in range(3)]
-    keys = torch.cat([Share.dealt(10, team).keys(copies=2) for team in teams])
+    groups = [Group(rank, 3) for rank in range(3)]
+    keys = torch.cat([Shard.dealt(10, group).keys(copies=2) for group in groups])
     assert sorted(keys.tolist()) == list(range(20))
-    assert len({float(torch.rand((), generator=team.stream(0, "order"))) for team in teams}) == 3
+    assert len({float(torch.rand((), generator=group.stream(0, "order"))) for group in groups}) == 3
 
 
 SAVING_ALWAYS = """

@@ -4,8 +4,9 @@ from abpkit.api.inferring import evaluate, infer
 from abpkit.api.inspecting import info, load, plugins
 from abpkit.api.results import Result, Samples
 from abpkit.api.synthesizing import synthesize
+from abpkit.api.trained import Model
 from abpkit.api.training import train
-from abpkit.model.model import Model
+from abpkit.api.wrapping import wrap
 from abpkit.recovery.evaluation import Evaluation
 from abpkit.runtime.progress import Progress
 
@@ -22,4 +23,5 @@ __all__ = [
     "plugins",
     "synthesize",
     "train",
+    "wrap",
 ]

@@ -2,29 +2,26 @@
 
 import logging
 import math
-import os
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from abpkit.api.inputs import Inputs
 from abpkit.data.measurements import Measurements
 from abpkit.data.stack import Stack, chunks
 from abpkit.data.store import Store
-from abpkit.media import MEDIA
-from abpkit.media.arrays import Array, as_array, checked, is_array, to_tensor
-from abpkit.media.base import Request, Signals, Source, describe
-from abpkit.media.folders import find_file
-from abpkit.media.tables.files import read_table
+from abpkit.media.arrays import checked, to_tensor
+from abpkit.media.base import Gaps, Medium, Request, Signals, describe
+from abpkit.model.contracts import verify_sensor
 from abpkit.model.observation import Observation
-from abpkit.model.registry import blaming
-from abpkit.runtime.errors import AbpError
-from abpkit.runtime.shard import Share
+from abpkit.model.registry import is_spec
+from abpkit.runtime.errors import AbpError, blaming
+from abpkit.runtime.seeds import derive_seed, stream
+from abpkit.runtime.shard import Shard
 
-Data = str | os.PathLike[str] | Array | Tensor
 MEASURED_AT_ONCE = 256  # It sets the order of random draws: a change would alter simulated masks.
 CHECKED_VALUES = 2**24
 log = logging.getLogger("abpkit")
@@ -32,78 +29,149 @@ log = logging.getLogger("abpkit")
 
 @dataclass(frozen=True)
 class Dataset:
-    """DATA as read. If it holds only measurements, those are `readings` and `signals` is blank."""
+    """DATA as read, for an observation model, with the seed of whatever that simulates.
+
+    readings: if DATA holds only measurements. `signals` is then blank.
+    is_complex: the readings' last axis is their real and imaginary part.
+    """
 
     signals: Signals
+    observation: Observation
+    seed: tuple[int, str]
+    given_acquisition: Tensor | None = None
     readings: Stack | None = None
+    is_complex: bool = False
 
-    def measure(self, observation: Observation, rng: torch.Generator) -> Store:
+    def acquisition(self, rows: Tensor) -> Tensor | None:
+        """That of some examples, by their places in all of DATA."""
+        if self.given_acquisition is not None:
+            return self.given_acquisition[rows]
+        seed, found = derive_seed(*self.seed, "acquisition"), []
+        for row in rows.tolist():
+            try:
+                found.append(self.observation.sensor.acquire(row, stream(seed, row)))
+            except IndexError as error:
+                raise AbpError(
+                    f"it has no acquisition for example {row}. Give one each."
+                ) from error
+            if found[0] is None:
+                return None
+        return torch.stack([torch.as_tensor(one) for one in found])
+
+    def measure(self) -> Store:
         """All that the trainer may see."""
-        with blaming("obs", observation.spec):
-            data = self.signals.values if self.readings is None else self.readings
-            device = next(observation.buffers(), torch.empty(0)).device
+        observation, shape = self.observation, self.signals.values.row_shape
+        data = self.signals.values if self.readings is None else self.readings
+        device = next(observation.buffers(), torch.empty(0)).device
+        with blaming(f"--obs {observation.spec}"):
             observation.cpu()
-            for part in data.parts(max(1, CHECKED_VALUES // math.prod(data.row_shape))):
-                observation.likelihood.check(part)
-            share = self.signals.share or Share.dealt(len(data))
-            store = Store(_measured(data, share, observation, rng), share)
-            observation.to(device)
+            try:
+                for part in data.parts(max(1, CHECKED_VALUES // math.prod(data.row_shape))):
+                    if not observation.likelihood.simulates:
+                        observation.likelihood.check(part)
+                store = Store(self._measured(data), self.signals.shard)
+                if store.acquisition is not None or not is_spec(observation.given):
+                    signals = torch.rand(3, *shape, generator=stream(0, "verify"))
+                    verify_sensor(observation, signals, store[torch.arange(3) % len(store)])
+            finally:
+                observation.to(device)
             if not store.mean_count():
                 raise AbpError("it leaves nothing observed. Check that white means missing.")
         self._say_what_is_missing(store)
         return store
 
+    def _measured(self, data: Stack) -> Iterator[Measurements]:
+        observation, shard, rng = self.observation, self.signals.shard, stream(*self.seed)
+        # Blanks take the random draws of others' examples, so that any group damages them alike.
+        everyone = torch.arange(shard.total) if observation.sensor.simulates else shard.rows
+        for rows in everyone.split(MEASURED_AT_ONCE):
+            ends = torch.stack([rows[0], rows[-1] + 1])
+            low, high = torch.searchsorted(shard.rows, ends).tolist()
+            part, own = torch.zeros(len(rows), *data.row_shape), shard.rows[low:high]
+            places = torch.searchsorted(rows, own)
+            part[places] = data[low:high]
+            part = torch.view_as_complex(part) if self.is_complex else part
+            measured = observation.measure(part, rng, self.acquisition(rows))[places]
+            if len(own) and observation.likelihood.simulates:
+                rngs = [stream(*self.seed, "noise", row) for row in own.tolist()]
+                measured = observation.with_noise(measured, rngs)
+            if len(own):
+                yield measured
+
     def _say_what_is_missing(self, store: Store) -> None:
-        team, at_size = store.share.team, 1 - store.mean_count() / store.size
-        given = sum(team.gather(self.signals.missing)) / team.size or at_size
+        group, at_size = store.shard.group, 1 - store.mean_count() / store.size
+        given = sum(group.all_gather(self.signals.missing)) / group.size or at_size
         resized = f", and {at_size:.1%} at the model's size" * (abs(given - at_size) > 0.01)
         if given > 0:
             log.info(f"{given:.1%} of the values are missing{resized}.")
 
-    def originals(self, observation: Observation, rows: slice) -> Tensor:
-        """Some clean signals. There are any only if the sensor simulates their damage."""
-        return observation.likelihood.quantise(self.signals.values[rows])
+    def originals(self, rows: slice) -> Tensor:
+        """Some clean signals. There are any only if their damage is simulated."""
+        return self.observation.quantise(self.signals.values[rows])
 
 
-def _measured(
-    data: Stack, share: Share, observation: Observation, rng: torch.Generator
-) -> Iterator[Measurements]:
-    if share.team.size == 1 or not observation.sensor.simulates:
-        yield from (observation.measure(part, rng) for part in data.parts(MEASURED_AT_ONCE))
-        return
-    # Blanks take the random draws of the others' examples, so that any team damages them alike.
-    for rows in torch.arange(share.total).split(MEASURED_AT_ONCE):
-        low, high = torch.searchsorted(share.rows, torch.stack([rows[0], rows[-1] + 1])).tolist()
-        part, places = torch.zeros(len(rows), *data.row_shape), share.rows[low:high] - rows[0]
-        part[places] = data[low:high]
-        measured = observation.measure(part, rng)
-        if high > low:
-            yield measured[places]
-
-
-def to_source(data: Data) -> Source:
-    if isinstance(data, str | os.PathLike):
-        return Path(data)
-    array = data.detach().cpu().numpy() if isinstance(data, Tensor) else np.asarray(data)
-    return checked(array, "DATA")
-
-
-def read_dataset(source: Source, request: Request, spec: str) -> Dataset:
-    """Read DATA as the model and the sensor need it."""
-    medium, sensor = MEDIA[request.settings.model], request.sensor
-    if not sensor.reads_measurements:
-        return Dataset(medium.read(source, request))
-    if isinstance(source, Path) and not is_array(source):
-        array = read_table(find_file(source, "tables")).numbers()
+def read_dataset(
+    inputs: Inputs,
+    medium: Medium,
+    request: Request,
+    observation: Observation,
+    seed: tuple[int, str],
+) -> Dataset:
+    """Read DATA as the medium and the sensor need it."""
+    source, sensor = inputs.source, observation.sensor
+    assert source is not None
+    if sensor.reads_measurements:
+        dataset = _read_measurements(inputs, medium, request, observation, seed)
+    elif inputs.shape:
+        raise AbpError(
+            f"shape=: with --obs {observation.spec}, DATA holds the signals themselves. "
+            "Leave it out, or set reads_measurements on the sensor."
+        )
     else:
-        array = np.atleast_2d(as_array(source))
-    with blaming("obs", spec):
-        shape = request.shape or sensor.signal_shape(medium.axes, request.settings.size)
-    share = Share.dealt(len(array), request.team)
-    signals, array = (
-        medium.stand_in(shape, share, request),
-        array[share.team.rank :: share.team.size],
+        source = checked(source, "DATA") if isinstance(source, np.ndarray) else source
+        gaps = Gaps(
+            sensor.find_gaps, sensor.finds_gaps, () if sensor.from_checkpoint else sensor.paths
+        )
+        dataset = Dataset(medium.read(source, replace(request, gaps=gaps)), observation, seed)
+    given, count = inputs.acquisition, dataset.signals.shard.total
+    if given is not None and sensor.direct:
+        raise AbpError(f"acquisition=: --obs {observation.spec} has no use for it. Leave it out.")
+    if given is not None and len(given) != count:
+        raise AbpError(
+            f"acquisition=: it has {len(given)} rows for {count} examples. Give one each."
+        )
+    return replace(dataset, given_acquisition=given)
+
+
+def _read_measurements(
+    inputs: Inputs,
+    medium: Medium,
+    request: Request,
+    observation: Observation,
+    seed: tuple[int, str],
+) -> Dataset:
+    assert inputs.source is not None
+    contents, files = request.open(inputs.source, "tables")
+    array, group, where = np.atleast_2d(contents.array), request.group, describe(inputs.source)
+    shard = Shard.dealt(len(array), group)
+    with blaming(f"--obs {observation.spec}"):
+        shape = request.shape or inputs.shape
+        shape = shape or observation.sensor.signal_shape(medium.axes, request.resampling.size)
+        if len(shape) != medium.axes + 1:
+            raise AbpError(
+                f"shape={shape} is not a {medium.noun}'s. Give channels, then each side."
+            )
+        signals = medium.stand_in(shape, shard, request)
+    signals.files, array, is_complex = (
+        files,
+        array[group.rank :: group.size],
+        array.dtype.kind == "c",
     )
-    parts = chunks(len(array), array[0].size)
-    signals.files = [source] if isinstance(source, Path) else []
-    return Dataset(signals, Stack(to_tensor(array[rows], describe(source)) for rows in parts))
+
+    def rows_of(part: slice) -> Tensor:
+        if not is_complex:
+            return to_tensor(array[part], where)
+        return torch.stack([to_tensor(x, where) for x in (array[part].real, array[part].imag)], -1)
+
+    readings = Stack(map(rows_of, chunks(len(array), array[0].size)))
+    return Dataset(signals, observation, seed, None, readings, is_complex)

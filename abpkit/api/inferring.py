@@ -1,58 +1,102 @@
 """`infer` and `evaluate`: a trained model meets new DATA."""
 
+import copy
 import json
 import os
 import warnings
-from functools import partial
 from pathlib import Path
 
 import safetensors.torch
 import torch
 
-from abpkit import checkpoint as checkpoints
-from abpkit.api.dataset import Data, Dataset, read_dataset, to_source
+from abpkit.api import checkpoints
+from abpkit.api.dataset import Dataset, read_dataset
+from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
-from abpkit.api.recovering import preview, recover_all
+from abpkit.api.parts import AnyObs
+from abpkit.api.recovering import Recoveries
 from abpkit.api.results import Result
-from abpkit.data.store import Store
-from abpkit.media.base import Request, numbered
+from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
+from abpkit.api.trained import Model
+from abpkit.media.base import numbered
 from abpkit.media.sheets import save_picture
-from abpkit.model.model import Model, prepare_observation
-from abpkit.model.observation import GaussianLikelihood, Observation
-from abpkit.model.registry import Registry
+from abpkit.model.functions import FunctionSensor
+from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.model.observation import Observation
+from abpkit.model.registry import Registry, is_spec, pieces
+from abpkit.recipes.presets import preset_of
+from abpkit.recipes.run import Run
 from abpkit.recipes.settings import check_ranges
 from abpkit.recovery.evaluation import Evaluation, Scorer
-from abpkit.recovery.holdout import SHARE_OF_AN_EXAMPLE, hold_back
-from abpkit.recovery.recoverer import Recoverer
+from abpkit.recovery.holdout import SHARE_OF_AN_EXAMPLE
+from abpkit.recovery.problems import Problem
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.files import check_writable, make_folder, replacing
 from abpkit.runtime.progress import Progress, Reporter, silent
-from abpkit.runtime.seeds import stream
 
 LATENTS_FILE = "latents.safetensors"
 
 
-def _observation(model: Model, spec: str | None) -> Observation:
-    """The observation model for new data. Noise that the spec does not name stays as learned."""
-    trained = model.observation
-    if spec is None:
+def _open(checkpoint: Checkpoint, obs: AnyObs | None, device: str, backend: str) -> Model:
+    """If the checkpoint lacks its `obs`, an object here is taken to be that one, given again."""
+    is_file = not isinstance(checkpoint, Model)
+    lacks = is_file and "obs" in checkpoints.read_header(Path(str(checkpoint))).record.objects
+    again = obs if lacks and not is_spec(obs or "") else None
+    return load(checkpoint, obs=again, device=device, backend=backend)
+
+
+def _observation(run: Run, obs: AnyObs | None, inputs: Inputs) -> Observation:
+    """The observation model for new data. Noise that `obs` does not name stays as learned."""
+    trained, registry = run.model.observation, Registry()
+    if obs is None:
+        sensor = trained.sensor
+        takes_nan = sensor.finds_gaps or (sensor.simulates and sensor.direct)
+        unheeded = inputs.is_masked or (inputs.has_gaps and not takes_nan)
+        obs = FINDS_GAPS if unheeded and not sensor.reads_measurements else None
+    elif inputs.has_gaps:
+        obs = with_gaps(obs, registry)
+    if obs is None or (not is_spec(obs) and pieces(obs) == trained.given):
         return trained
-    observation = Registry().observation(spec)
-    prepare_observation(observation, model.settings, model.record.shape)
-    model.adopt(observation)
-    model.set_noise(observation)
-    kinds = (GaussianLikelihood, type(trained.likelihood))
-    direct = observation.sensor.direct and trained.sensor.direct
-    unnamed = type(observation.likelihood) is GaussianLikelihood
-    alike = observation.likelihood.logits == trained.likelihood.logits
-    if direct and type(observation.likelihood) in kinds and (unnamed or alike):
-        observation.likelihood = trained.likelihood
-    elif not alike:
+    observation = registry.observation(obs)
+    if isinstance(observation.sensor, FunctionSensor):
+        observation.sensor.span = tuple(run.record.facts.get("span", (0, 1)))
+    if observation.likelihood.logits != trained.likelihood.logits and not _keeps_noise(
+        observation, trained
+    ):
         raise AbpError(
-            f"--obs {spec}: it needs another kind of output than this model, trained with "
-            f"{trained.spec}, gives. Train a model with this --obs."
+            f"--obs {observation.spec}: it needs another kind of output than this model, trained "
+            f"with {trained.spec}, gives. Train a model with this --obs."
         )
     return observation
+
+
+def _keeps_noise(observation: Observation, trained: Observation) -> bool:
+    new, old = observation.likelihood, trained.likelihood
+    named_again = type(new) is type(old) and new.logits == old.logits and is_spec(observation.given)
+    direct = observation.sensor.direct and trained.sensor.direct
+    return direct and (isinstance(new, DefaultLikelihood) or named_again)
+
+
+def _read(run: Run, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Dataset, Problem]:
+    observation, trained = _observation(run, obs, inputs), run.model.observation
+    request, damage = request_for(run), (seed, "new damage")
+    dataset = read_dataset(inputs, run.recipe.medium, request, observation, damage)
+    if observation is trained:
+        if run.record.measured and dataset.acquisition(torch.arange(1)) is None:
+            raise AbpError("acquisition=: the model was trained with one. Give DATA's too.")
+        store = dataset.measure()
+    else:
+        prepare_observation(dataset, run.recipe, run.settings)
+        if keeps_noise := _keeps_noise(observation, trained):
+            simulates, observation.likelihood = observation.likelihood.simulates, trained.likelihood
+            if simulates != trained.likelihood.simulates:
+                observation.likelihood = copy.deepcopy(trained.likelihood)
+                observation.likelihood.simulates = simulates
+        store = dataset.measure()
+        observation.place(run.model.runtime)
+        if not keeps_noise:
+            observation.start_noise(run.settings.sigma, run.model.generator.unit)
+    return dataset, run.problem(store.to(run.model.runtime.device), observation)
 
 
 def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
@@ -70,20 +114,14 @@ def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
     make_folder(out)
 
 
-def _read(model: Model, data: Data, obs: str | None, seed: int) -> tuple[Recoverer, Dataset, Store]:
-    observation, record = _observation(model, obs), model.record
-    request = Request(model.settings, observation.sensor, record.shape, record.facts)
-    dataset = read_dataset(to_source(data), request, observation.spec)
-    store = dataset.measure(observation, stream(seed, "new damage")).to(model.runtime.device)
-    return Recoverer(model, observation, observation.is_complete(store), seed), dataset, store
-
-
 @torch.no_grad()
 def infer(
     checkpoint: Checkpoint,
     data: Data,
     *,
-    obs: str | None = None,
+    mask: Values | None = None,
+    acquisition: Values | None = None,
+    obs: AnyObs | None = None,
     samples: int = 0,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -93,50 +131,44 @@ def infer(
 ) -> Result:
     """Infer the latents of new data, and recover what it lacks.
 
-    `obs` is by default the one that the model was trained with. `samples` asks for so many
-    plausible completions too, and their spread. Without `out`, nothing is written.
+    Args:
+        checkpoint: A `Model`, a run folder or a .safetensors file.
+        obs: By default, the one that the model was trained with.
+        samples: Also draw so many plausible completions, and give their spread.
+        out: The folder for results. Without it, nothing is written.
+
+    The other arguments are as for `train`.
     """
     check_ranges(seed=seed, samples=samples)
     if out is not None:
         check_writable(Path(out))
-    model = load(checkpoint, device=device, backend=backend)
-    recoverer, dataset, store = _read(model, data, obs, seed)
-    if samples and recoverer.complete:
+    inputs, model = Inputs.of(data, mask, acquisition), _open(checkpoint, obs, device, backend)
+    dataset, problem = _read(model._run, inputs, obs, seed)
+    if samples and problem.complete:
         raise AbpError(
             "--samples: at the model's size, nothing is missing from DATA. "
             "Leave it out, or give --obs."
         )
-    signals, paths, folder = dataset.signals, [], Path(out or "")
-    numbers = [folder / "samples" / number for number in numbered(samples)]
+    recoveries = Recoveries(model._run, dataset, problem, seed, samples)
+    signals, observed, paths, folder = dataset.signals, recoveries.observed, [], Path(out or "")
+    places = [folder, *(folder / "samples" / number for number in numbered(samples))]
     if out is not None:
-        for place in [folder, *numbers, folder / "spread"] if samples else [folder]:
-            paths += signals.paths(place)
-        paths += [folder / "preview.png"] * bool(samples)
+        paths = [path for place in places for path in signals.paths(place, observed is not None)]
+        paths += [*signals.paths(folder / "spread", False), folder / "preview.png"] * bool(samples)
         paths.append(folder / LATENTS_FILE)
         _check_free(paths, signals.files, folder)
 
-    outcome = recover_all(recoverer, dataset, store, on_progress, draws=samples)
-    observed, latents = recoverer.observation.kept(store), outcome.latents.contiguous()
+    evaluation = recoveries.recover(on_progress)
     if out is not None:
         with replacing(paths[-1]) as draft:
             names = {"names": json.dumps(signals.names)}
-            draft.write_bytes(safetensors.torch.save({"latents": latents}, names))
-        signals.save(outcome.signals, observed, folder)
-        for place, completion in zip(numbers, outcome.completions, strict=True):
-            signals.save(completion, observed, place)
+            draft.write_bytes(safetensors.torch.save({"latents": recoveries.latents}, names))
+        for place, stack in zip(places, [recoveries.signals, *recoveries.completions], strict=True):
+            signals.save(stack, observed, place)
         if samples:
-            signals.save_spread(outcome.spread, observed, folder / "spread")
-            save_picture(preview(recoverer, dataset, store, outcome, {}), folder / "preview.png")
-    return Result(
-        model,
-        signals.names,
-        latents.numpy(),
-        outcome.evaluation,
-        paths,
-        partial(signals.restore, outcome.signals, observed),
-        [partial(signals.restore, completion, observed) for completion in outcome.completions],
-        partial(signals.restore_spread, outcome.spread, observed) if samples else None,
-    )
+            signals.save_spread(recoveries.spread, observed, folder / "spread")
+            save_picture(recoveries.preview({}), folder / "preview.png")
+    return recoveries.result(model, evaluation, paths)
 
 
 @torch.no_grad()
@@ -144,7 +176,9 @@ def evaluate(
     checkpoint: Checkpoint,
     data: Data | None = None,
     *,
-    obs: str | None = None,
+    mask: Values | None = None,
+    acquisition: Values | None = None,
+    obs: AnyObs | None = None,
     seed: int = 0,
     device: str = "auto",
     backend: str = "auto",
@@ -153,15 +187,19 @@ def evaluate(
     """Score a model beside a simple baseline: on `data`, or else on what it was trained on.
 
     Where damage is real, so that there are no originals, some observed values are held back.
+    The arguments are as for `infer`.
     """
+    inputs = Inputs.of(data, mask, acquisition)
     if data is not None:
         check_ranges(seed=seed)
-        model = load(checkpoint, device=device, backend=backend)
-        return _evaluate_on(*_read(model, data, obs, seed), on_progress)
+        run = _open(checkpoint, obs, device, backend)._run
+        return _evaluate_on(run, *_read(run, inputs, obs, seed), seed, on_progress)
     if obs is not None:
         raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
     known = (
-        checkpoint if isinstance(checkpoint, Model) else checkpoints.read_header(Path(checkpoint))
+        checkpoint._run
+        if isinstance(checkpoint, Model)
+        else checkpoints.read_header(Path(checkpoint))
     )
     if not known.record.evaluation:
         raise AbpError(
@@ -172,14 +210,12 @@ def evaluate(
 
 
 def _evaluate_on(
-    recoverer: Recoverer, dataset: Dataset, store: Store, report: Reporter
+    run: Run, dataset: Dataset, problem: Problem, seed: int, report: Reporter
 ) -> Evaluation:
-    model, observation, record = recoverer.model, recoverer.observation, recoverer.model.record
-    rng, held = stream(recoverer.seed, "held back"), None
-    if not observation.sensor.simulates:
-        held = hold_back(model, observation, store, SHARE_OF_AN_EXAMPLE, rng)
-    if held is None:
-        return recover_all(recoverer, dataset, store, report).evaluation
+    preset, store, record = preset_of(run), problem.store, run.record
+    share = 0 if problem.observation.simulates else SHARE_OF_AN_EXAMPLE
+    if (holdout := preset.hold_out(problem, share, seed)) is None:
+        return Recoveries(run, dataset, problem, seed).recover(report)
     if store.matches(record.fingerprint):
         # W has learned from these values, so only those that training held back can judge it.
         if record.evaluation.get("on") == "held-back values":
@@ -189,7 +225,9 @@ def _evaluate_on(
     def tick(done: float) -> None:
         report(Progress("inferring", done))
 
-    shown = held.remaining(store)
-    rows, truth, scorer = held.rows, held.values(store), Scorer(model, observation.sensor, shown)
-    scorer.add_held_back(shown[rows], recoverer(shown[rows], tick=tick), truth)
+    shown = run.problem(holdout.remaining(store), problem.observation)
+    known, scorer = shown.store[holdout.rows], Scorer(shown, run.summary)
+    scorer.add_held_back(
+        known, preset.recoverer(shown, seed)(known, tick=tick), holdout.values(store)
+    )
     return scorer.result()

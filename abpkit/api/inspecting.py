@@ -1,48 +1,70 @@
 """Open a checkpoint, and say what it and this installation hold."""
 
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from abpkit import checkpoint as checkpoints
-from abpkit.model.model import Model
+from abpkit.api import checkpoints
+from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
+from abpkit.api.trained import Model
 from abpkit.model.registry import Registry
 from abpkit.runtime.devices import choose_runtime
+from abpkit.runtime.errors import AbpError
 
 Checkpoint = Model | str | os.PathLike[str]
 
 
-def load(checkpoint: Checkpoint, *, device: str = "auto", backend: str = "auto") -> Model:
-    """The model in a run folder or its model.safetensors, ready to use many times."""
+def load(
+    checkpoint: Checkpoint,
+    *,
+    obs: AnyObs | None = None,
+    prior: AnyPrior | None = None,
+    generator: AnyGenerator | None = None,
+    device: str = "auto",
+    backend: str = "auto",
+) -> Model:
+    """The model in a run folder or a .safetensors file, ready to use many times.
+
+    A checkpoint stores no code. Give `obs`, `prior` or `generator` again if it was an object:
+    the saved weights are loaded into it. The error names any that is needed.
+    """
+    parts = Parts(obs, prior, generator)
+    if unused := [
+        k for k in parts.labels if k not in parts.objects or isinstance(checkpoint, Model)
+    ]:
+        raise AbpError(
+            f"{unused[0]}=: load takes only the objects that a file lacks. Leave it out."
+        )
     if isinstance(checkpoint, Model) and device == backend == "auto":
         return checkpoint
     runtime = choose_runtime(device, backend)
-    model = checkpoint if isinstance(checkpoint, Model) else checkpoints.load(Path(checkpoint))[0]
-    return model.place(runtime)
+    if not isinstance(checkpoint, Model):
+        checkpoint = Model(checkpoints.load(Path(checkpoint), parts))
+    checkpoint._run.place(runtime)
+    return checkpoint
 
 
 def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
     """What a checkpoint holds and how it was trained. Its plugins need not be installed."""
     header = checkpoints.read_header(Path(checkpoint))
-    settings, record = header.settings, header.record
-    shown = ("model", "preset", "obs", "prior", "sampler", "latent_dim", "seed")
+    record, state = header.record, header.state
+    shown = ("model", "preset", "generator", "prior", "sampler", "latent_dim", "obs", "seed")
     return {
-        "format_version": header.format_version,
-        "written_by": header.written_by,
-        **{name: value for name, value in asdict(settings).items() if name in shown},
+        "format_version": header.file.format_version,
+        "written_by": header.file.written_by,
+        **{name: getattr(header.settings, name) for name in shown},
         "shape": [*record.shape[1:], record.shape[0]],
         "examples": len(record.names),
-        "epochs": record.epochs,
-        "steps": record.step,
-        "seconds": record.seconds,
+        "epochs": state.epochs,
+        "steps": state.step,
+        "seconds": state.seconds,
         "finished": record.finished,
         "packages": sorted({name for kind in record.packages.values() for name in kind.values()}),
     }
 
 
 def plugins() -> list[dict[str, str]]:
-    """The kind ("obs" or "prior"), name, package and summary of each installed plugin."""
+    """The kind ("obs", "prior", "generator" or "format"), name, package and summary of each."""
     return [
         {"kind": kind, "name": name, "package": entry.package, "summary": entry.summary}
         for kind, entries in Registry().entries.items()

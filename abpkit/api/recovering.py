@@ -2,74 +2,110 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 
 import torch
 from PIL import Image
 from torch import Tensor
 
 from abpkit.api.dataset import Dataset
+from abpkit.api.results import Result
+from abpkit.api.trained import Model
 from abpkit.data.stack import Stack
-from abpkit.data.store import Store
+from abpkit.recipes.presets import preset_of
+from abpkit.recipes.run import Run
 from abpkit.recovery.evaluation import Evaluation, Scorer
-from abpkit.recovery.recoverer import Recoverer, Recovery
-from abpkit.recovery.uncertainty import Completer, spread_of
+from abpkit.recovery.problems import Problem
+from abpkit.recovery.recoverer import Recovery
+from abpkit.recovery.validation import spread_of
 from abpkit.runtime.progress import Progress, Reporter
 
 PREVIEWED = 16
 PREVIEW_DRAWS = 12
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Each stack has a row for each example. first: the recovery of the first part."""
+@dataclass
+class Recoveries:
+    """Once `recover` has run, each stack has a row for each example. draws: of completions."""
 
-    latents: Tensor
-    signals: Stack
-    completions: list[Stack]
-    spread: Stack
-    evaluation: Evaluation
-    first: Recovery
+    run: Run
+    dataset: Dataset
+    problem: Problem
+    seed: int
+    draws: int = 0
 
+    def __post_init__(self) -> None:
+        self.preset, count = preset_of(self.run), len(self.problem.store)
+        self.recoverer = self.preset.recoverer(self.problem, self.seed)
+        self.completer = self.preset.completer(self.recoverer.inference)
+        self.signals, self.spread = Stack(), Stack()
+        self.completions = [Stack() for _ in range(self.draws)]
+        # One block each: a small one for each part would fragment the heap.
+        self.latents = torch.empty(count, *self.run.model.latents.shape[1:])
+        self.scores = torch.empty(count)
 
-def recover_all(
-    recoverer: Recoverer,
-    dataset: Dataset,
-    store: Store,
-    report: Reporter,
-    start: Tensor | None = None,
-    draws: int = 0,
-    evaluation: Evaluation | None = None,
-) -> Outcome:
-    """start: the latents that training left. evaluation: to keep if there are no originals."""
-    model, observation = recoverer.model, recoverer.observation
-    scorer, completer = Scorer(model, observation.sensor, store), Completer(recoverer)
-    has_truth = observation.sensor.simulates and not recoverer.complete
-    signals, spread, first = Stack(), Stack(), None
-    latents = torch.empty(0)
-    completions = [Stack() for _ in range(draws)]
-    for rows in model.parts(len(store)):
-        known, tell = store[rows], partial(_tell, report, rows, len(store))
-        tick = partial(tell, 0.8 / (1 + draws / 10))  # About the share that inference takes.
-        recovery = recoverer(known, None if start is None else start[rows], tick)
-        if first is None:  # One block: a small one for each part would fragment the heap.
-            first, latents = recovery, torch.empty(len(store), *recovery.latents.shape[1:])
-        latents[rows] = recovery.latents
-        signals.append(recovery.signals)
-        if draws:
-            drawn = _kept(completer(known, recovery, draws), completions)
-            spread.append(spread_of(drawn, recovery.signals))
-        if has_truth:
-            scorer.add_originals(
-                known, recovery, dataset.originals(observation, rows).to(store.device)
-            )
-        elif evaluation is None:
-            scorer.add_fit(known, recovery)
-        tell(1, 1)
-    assert first
-    if has_truth or evaluation is None:
-        evaluation = scorer.result()
-    return Outcome(latents, signals, completions, spread, evaluation, first)
+    def recover(
+        self, report: Reporter, trained: Tensor | None = None, validated: Evaluation | None = None
+    ) -> Evaluation:
+        """trained: the latents that training left. validated: to keep if there are no originals."""
+        problem, store = self.problem, self.problem.store
+        scorer = Scorer(problem, self.run.summary)
+        for rows in self.run.parts(len(store)):
+            known, tell = store[rows], partial(_tell, report, rows, len(store))
+            tick = partial(
+                tell, 0.8 / (1 + self.draws / 10)
+            )  # About the share that inference takes.
+            recovery = self.recoverer(known, None if trained is None else trained[rows], tick)
+            self.first: Recovery = self.first if rows.start else recovery
+            self.latents[rows] = recovery.latents
+            self.scores[rows] = self.recoverer.anomaly_scores(known, recovery.latents)
+            self.signals.append(recovery.signals)
+            if self.draws:
+                drawn = _kept(self.completer(known, recovery, self.draws), self.completions)
+                self.spread.append(spread_of(drawn, recovery.signals))
+            if problem.has_originals:
+                scorer.add_originals(known, recovery, self.dataset.originals(rows).to(store.device))
+            elif validated is None:
+                scorer.add_fit(known, recovery)
+            tell(1, 1)
+        return scorer.result() if problem.has_originals or validated is None else validated
+
+    @cached_property
+    def observed(self) -> Stack | None:
+        return self.problem.kept()
+
+    def preview(self, more: dict[str, Tensor]) -> Image.Image:
+        """The first few examples at each stage, and then `more`."""
+        problem, recipe = self.problem, self.run.recipe
+        shown = slice(min(PREVIEWED, len(self.first.signals)))
+        known, first = problem.store[shown], self.first[shown]
+        rows = problem.as_signals(known)
+        rows["reconstructed" if problem.complete else "recovered"] = first.signals
+        if problem.observation.simulates:
+            rows["originals"] = self.dataset.originals(shown)
+        if self.completions:
+            rows["spread"] = self.spread[shown]
+            for index, stack in enumerate(self.completions[:2], start=1):
+                rows[f"completion {index}"] = stack[shown]
+        elif not problem.complete and recipe.previews_spread and self.preset.shows_spread:
+            rows["spread"] = spread_of(self.completer(known, first, PREVIEW_DRAWS), first.signals)
+        panels = {label: row.cpu() for label, row in (rows | more).items()}
+        return recipe.medium.preview(panels, self.run.record.facts)
+
+    def result(self, model: Model, evaluation: Evaluation, paths: list[Path]) -> Result:
+        signals, observed = self.dataset.signals, self.observed
+        return Result(
+            model,
+            signals.names,
+            self.latents.numpy(),
+            evaluation,
+            paths,
+            self.scores.numpy(),
+            partial(signals.restore, self.signals, observed),
+            [partial(signals.restore, completion, observed) for completion in self.completions],
+            partial(signals.restore_spread, self.spread, observed) if self.draws else None,
+        )
 
 
 def _tell(report: Reporter, rows: slice, count: int, share: float, done: float) -> None:
@@ -81,26 +117,3 @@ def _kept(batches: Iterator[Tensor], stacks: list[Stack]) -> Iterator[Tensor]:
     for batch, stack in zip(batches, stacks, strict=True):
         stack.append(batch)
         yield batch
-
-
-def preview(
-    recoverer: Recoverer, dataset: Dataset, store: Store, outcome: Outcome, more: dict[str, Tensor]
-) -> Image.Image:
-    """The first few examples at each stage, and then `more`."""
-    model, observation, first = recoverer.model, recoverer.observation, outcome.first
-    shown, rows = slice(min(PREVIEWED, len(first.signals))), {}
-    known = store[shown]
-    if observation.sensor.direct:
-        rows["observed"] = known.values.where(known.observed, torch.nan)
-    rows["reconstructed" if recoverer.complete else "recovered"] = first.signals[shown]
-    if observation.sensor.simulates:
-        rows["originals"] = dataset.originals(observation, shown)
-    if outcome.completions:
-        rows["spread"] = outcome.spread[shown]
-        for index, stack in enumerate(outcome.completions[:2], start=1):
-            rows[f"completion {index}"] = stack[shown]
-    elif not recoverer.complete and model.settings.tuned and model.medium.axes == 2:
-        few = Recovery(first.latents[shown], first.generated[shown], first.signals[shown])
-        rows["spread"] = spread_of(Completer(recoverer)(known, few, PREVIEW_DRAWS), few.signals)
-    panels = {label: row.cpu() for label, row in (rows | more).items()}
-    return model.medium.preview(panels, model.record.facts)

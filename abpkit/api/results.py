@@ -1,32 +1,41 @@
 """What the public functions return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from abpkit.api.trained import Model
 from abpkit.media.arrays import Array
-from abpkit.model.model import Model
+from abpkit.media.base import Restored
 from abpkit.recovery.evaluation import Evaluation
 
-Restored = Array | list[Array]
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """What `train` or `infer` made of DATA.
 
     names, latents: one for each example. paths: the files and folders written.
+    scores: one for each example, and higher for more unusual ones. It is -log p(Y, Z) for each
+        value, so compare only scores from one model and one kind of observation.
     """
 
-    model: Model = field(repr=False)
-    names: list[str] = field(repr=False)
-    latents: Array = field(repr=False)
+    model: Model
+    names: list[str]
+    latents: Array
     evaluation: Evaluation
     paths: list[Path]
-    _restore: Callable[[], Restored] = field(repr=False)
-    _completions: Sequence[Callable[[], Restored]] = field(default=(), repr=False)
-    _spread: Callable[[], Restored] | None = field(default=None, repr=False)
+    scores: Array
+    _restore: Callable[[], Restored]
+    _completions: Sequence[Callable[[], Restored]] = ()
+    _spread: Callable[[], Restored] | None = None
+
+    def __repr__(self) -> str:
+        scores = self.evaluation
+        verdict = (
+            f"error {scores.mae:.4g} on {scores.on}; {scores.baseline} {scores.baseline_mae:.4g}"
+        )
+        return f"<Result of {len(self.names):,} examples: {verdict}>"
 
     @cached_property
     def recovered(self) -> Restored:
@@ -48,7 +57,7 @@ class Result:
         return self._spread() if self._spread else None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Samples:
     """What `synthesize` made.
 
@@ -57,5 +66,8 @@ class Samples:
         for tables. paths: the files written.
     """
 
-    values: Array = field(repr=False)
+    values: Array
     paths: list[Path]
+
+    def __repr__(self) -> str:
+        return f"<Samples of shape {self.values.shape}, in {len(self.paths):,} files>"

@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from torch import Tensor
 
-from abpkit import checkpoint
-from abpkit.model.model import Model
-from abpkit.runtime.distributed import ALONE, Team
+from abpkit.model.checkpoint import FILE_NAME
+from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, writing
 from abpkit.runtime.progress import Progress
@@ -22,14 +20,14 @@ _LOCK = ".lock"
 
 @dataclass(frozen=True)
 class RunFolder:
-    """A checkpoint, with its preview, its log and what it recovered. The leader keeps it."""
+    """A checkpoint, with its preview, its log and what it recovered. The root keeps it."""
 
     path: Path
-    team: Team = ALONE
+    group: Group = ALONE
 
     @property
     def checkpoint(self) -> Path:
-        return self.path / checkpoint.FILE_NAME
+        return self.path / FILE_NAME
 
     @property
     def preview(self) -> Path:
@@ -46,7 +44,7 @@ class RunFolder:
     def check(self, may_hold_a_run: bool) -> None:
         """Refuse before any long work what `claimed` would refuse after it."""
         check_writable(self.path)
-        if self.team.leads and (self.path / _LOCK).exists():
+        if self.group.is_root and (self.path / _LOCK).exists():
             self._lock().release()
         if not may_hold_a_run:
             self._check_vacant()
@@ -76,7 +74,7 @@ class RunFolder:
             raise AbpError(
                 f"{self.path}: this run would replace its own DATA. Choose another --out."
             )
-        if not self.team.leads:
+        if not self.group.is_root:
             yield
             return
         make_folder(self.path)
@@ -91,17 +89,14 @@ class RunFolder:
             lock.release()
 
     def log(self, progress: Progress, seconds: float) -> None:
-        if not self.team.leads:
+        if not self.group.is_root:
             return
         entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
         with writing(self.metrics), self.metrics.open("a") as file:
             file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
 
-    def save(self, model: Model, optimiser: dict[str, Tensor]) -> None:
-        checkpoint.save(model, optimiser, self.checkpoint)
-
     def clear_recovered(self) -> None:
         """Remove an earlier run's results, which would pass for this one's."""
-        if self.team.leads and self.recovered.is_dir():
+        if self.group.is_root and self.recovered.is_dir():
             shutil.rmtree(self.recovered)
-        self.team.wait()
+        self.group.barrier()

@@ -1,122 +1,206 @@
-"""From options and DATA to a model, new or resumed, and the measurements that it learns from."""
+"""From options and DATA to a run, new or resumed, and the measurements that it learns from."""
 
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from abpkit.api.dataset import Data, Dataset, read_dataset, to_source
+import numpy as np
+import torch
+
+from abpkit.api.dataset import Dataset, read_dataset
+from abpkit.api.inputs import FINDS_GAPS, Inputs
+from abpkit.api.parts import AnyObs, Parts
 from abpkit.data.store import Store
-from abpkit.media import MEDIA
-from abpkit.media.base import Request, Source, describe
-from abpkit.media.pictures.medium import Pictures
+from abpkit.media.base import Request, describe
 from abpkit.model.component import Layout
-from abpkit.model.model import Model, Record, prepare_observation
+from abpkit.model.contracts import verify_generator
+from abpkit.model.functions import FunctionSensor
+from abpkit.model.generator import Generator
+from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
-from abpkit.model.registry import Registry, blaming
-from abpkit.recipes import demo
-from abpkit.recipes.presets import NO_BUDGET, with_copies
-from abpkit.recipes.settings import Settings, flag
-from abpkit.runtime.distributed import Team
-from abpkit.runtime.errors import AbpError
+from abpkit.model.registry import Registry, is_spec, pieces
+from abpkit.model.sensor import Sensor
+from abpkit.recipes import RECIPES
+from abpkit.recipes.presets import NO_BUDGET, choose_settings
+from abpkit.recipes.recipe import Recipe
+from abpkit.recipes.run import (
+    Record,
+    Run,
+    build_model,
+    measured_shape,
+    prepare_likelihood,
+    prepare_sensor,
+)
+from abpkit.recipes.settings import Settings
+from abpkit.runtime.distributed import Group
+from abpkit.runtime.errors import AbpError, blaming, flag
 from abpkit.runtime.limits import check_example
 from abpkit.runtime.seeds import stream
+from abpkit.synthesis.sampling import FieldSynthesizer
 
 log = logging.getLogger("abpkit")
 
 
-def create(settings: Settings, data: Data | None, team: Team) -> tuple[Model, Dataset, Store]:
+def create(
+    inputs: Inputs, parts: Parts, given: dict[str, Any], group: Group
+) -> tuple[Run, Dataset, Store]:
+    """given: the settings that the caller chose."""
     registry = Registry()
-    observation, prior = registry.observation(settings.obs), registry.prior(settings.prior)
-    _check_divisible(settings, prior, team)
-    source = _source(data, settings, observation)
-    if settings.model == "object" and not observation.sensor.reads_measurements:
-        _rehearse(settings, registry)
-    dataset = read_dataset(source, Request(settings, observation.sensor, team=team), settings.obs)
-    signals, packages = dataset.signals, registry.packages(settings.obs, settings.prior)
-    record = Record(signals.values.row_shape, signals.names, signals.facts, packages)
-    check_example(record.shape, describe(source))
-    prepare_observation(observation, settings, record.shape)
-    store = dataset.measure(observation, stream(settings.seed, "damage"))
-    settings = with_copies(settings, store.share.total / team.size, record.shape)
-    model = Model(settings, record, observation, prior)
-    model.share, record.fingerprint = store.share, store.fingerprint()
+    if inputs.has_gaps:
+        parts = replace(parts, obs=with_gaps(parts.obs, registry))
+    usual = {"model": "vector"} if len(inputs.shape or ()) == 1 else {}
+    settings = choose_settings(usual | given | parts.labels)
+    recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
+    observation, prior, generator = parts.build(registry, ModuleGenerator)
+    _check_divisible(recipe, settings, prior, group)
+    settings, inputs = _suit_the_module(generator, recipe, settings, inputs, observation)
+
+    preflight = partial(_rehearse, recipe, settings, parts, registry)
+    request = Request(registry.formats(), settings.resampling, group=group, preflight=preflight)
+    inputs = _or_example(inputs, recipe, settings, observation)
+    dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
+    signals, packages = dataset.signals, parts.packages(registry)
+    record = Record(signals.values.row_shape, signals.names, signals.facts, packages, parts.objects)
+    check_example(record.shape, describe(inputs.source))
+    record.measured = prepare_observation(dataset, recipe, settings)
+    store = dataset.measure()
+    record.fingerprint = store.fingerprint()
     record.share_measured = store.mean_count() / math.prod(record.shape)
-    return model, dataset, store
+
+    settings = recipe.suited(settings, store.shard.total / group.size, record.shape)
+    model = build_model(recipe, settings, record, observation, prior, generator)
+    with blaming(f"--generator {settings.generator}"):
+        verify_generator(generator)
+        if not generator.weights:
+            raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
+    return Run(recipe, settings, record, model, store.shard), dataset, store
 
 
-def reopen(
-    model: Model, data: Data | None, given: dict[str, Any], team: Team
-) -> tuple[Dataset, Store]:
-    """Go on with a checkpoint's model, if the options and DATA are those that it began with."""
+def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
+    """The `obs`, with a sensor that finds an array's gaps if it has none."""
+    if obs is None:
+        return FINDS_GAPS
+    has_sensor = type(registry.observation(obs).sensor) is not Sensor
+    return obs if has_sensor else [FINDS_GAPS, *pieces(obs)]
+
+
+def prepare_observation(dataset: Dataset, recipe: Recipe, settings: Settings) -> list[int] | None:
+    """Returns the shape of the measurements, if the sensor cannot tell it without the data."""
+    observation, shape = dataset.observation, dataset.signals.values.row_shape
+    prepare_sensor(observation, recipe, settings, shape)
+    with blaming(f"--obs {observation.spec}"):
+        acquisition = dataset.acquisition(torch.arange(1))
+    measured = measured_shape(observation, shape, acquisition)
+    prepare_likelihood(observation, recipe, settings, measured)
+    return None if acquisition is None else list(measured)
+
+
+def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tuple[Dataset, Store]:
+    """Go on with a checkpoint's run, if the options and DATA are those that it began with."""
     for name, value in given.items():
-        if name not in NO_BUDGET and value != (before := getattr(model.settings, name)):
+        before = getattr(run.settings, name)
+        if name not in NO_BUDGET and before not in (value, f"{FINDS_GAPS}+{value}"):
             raise AbpError(
                 f"--resume: {flag(name)} is {value}, but the run began with {before}. "
                 "Leave it out, or start a new run."
             )
     if given.keys() & NO_BUDGET.keys():
-        model.settings = replace(model.settings, **NO_BUDGET | given)
-    settings, record, observation = model.settings, model.record, model.observation
-    _check_divisible(settings, model.prior, team)
-    if team.size > 1 and Store.needs_one_process(record.fingerprint):
+        budget: dict[str, Any] = {name: given.get(name) for name in NO_BUDGET}
+        run.settings = replace(run.settings, **budget)
+    recipe, settings, record, observation = (
+        run.recipe,
+        run.settings,
+        run.record,
+        run.model.observation,
+    )
+    _check_divisible(recipe, settings, run.model.prior, group)
+    if group.size > 1 and Store.needs_one_process(record.fingerprint):
         raise AbpError("--resume: this run is from abpkit 0.1. Resume it once in one process.")
-    observation.sensor.from_checkpoint = "obs" not in given
-    source = _source(data, settings, observation)
-    request = Request(settings, observation.sensor, record.shape, record.facts, team)
-    dataset = read_dataset(source, request, settings.obs)
-    store = dataset.measure(observation, stream(settings.seed, "damage"))
+    observation.sensor.from_checkpoint &= "obs" not in given
+    inputs = _or_example(inputs, recipe, settings, observation)
+    request = replace(request_for(run), group=group)
+    dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
+    store = dataset.measure()
     if not store.matches(record.fingerprint):
         raise AbpError(
-            f"--resume: {describe(source)} is not what the run began with "
-            f"({_difference(record.names, dataset.signals.names, store)}). "
+            f"--resume: {describe(inputs.source)} is not what the run began with "
+            f"({_difference(record.names, dataset.signals.names, group)}). "
             "Give the same DATA, or start a new run."
         )
     if Store.needs_one_process(record.fingerprint):
         record.fingerprint = store.fingerprint()
-    model.keep(store.share)
+    run.keep(store.shard)
     return dataset, store
 
 
-def _difference(before: list[str], own: list[str], store: Store) -> str:
-    now = {name for names in store.share.team.gather(own) for name in names}
+def request_for(run: Run) -> Request:
+    """To read DATA as a model's own was read."""
+    formats, record = Registry().formats(), run.record
+    return Request(formats, run.settings.resampling, shape=record.shape, facts=record.facts)
+
+
+def _difference(before: list[str], own: list[str], group: Group) -> str:
+    now = {name for names in group.all_gather(own) for name in names}
     changes = [f"{len(now)} examples, not {len(before)}"] * (len(now) != len(before))
     for names, state in ((set(before) - now, "gone"), (now - set(before), "new")):
         changes += [f"'{min(names)}' is {state}"] if names else []
     return "; ".join(changes) or "its values differ"
 
 
-def _check_divisible(settings: Settings, prior: Prior, team: Team) -> None:
-    if team.size > 1 and not MEDIA[settings.model].divisible:
+def _check_divisible(recipe: Recipe, settings: Settings, prior: Prior, group: Group) -> None:
+    if group.size > 1 and not recipe.medium.divisible:
         raise AbpError(f"--model {settings.model}: it learns one signal. Start one process.")
-    if team.size > 1 and prior.couples_examples:
+    if group.size > 1 and prior.couples_examples:
         raise AbpError(
             f"--prior {settings.prior}: it ties the examples together. Start one process."
         )
 
 
-def _rehearse(settings: Settings, registry: Registry) -> None:
-    """Let the plugins refuse the pictures' size now, and not after many files have been read."""
-    size, refusals = Pictures().checked_size(settings.size or Pictures.USUAL_SIZE), []
-    with blaming("prior", settings.prior):
-        layout = Layout((settings.latent_dim,), settings.model, bounded=False)
-        registry.prior(settings.prior).prepare(layout, stream(settings.seed, "prior"))
-    for channels in (3, 1):
+def _suit_the_module(
+    generator: Generator,
+    recipe: Recipe,
+    settings: Settings,
+    inputs: Inputs,
+    observation: Observation,
+) -> tuple[Settings, Inputs]:
+    """A user's module has the size of its output built in."""
+    if not isinstance(generator, ModuleGenerator) or "size" not in recipe.options:
+        return settings, inputs
+    with blaming(f"--generator {settings.generator}"):
+        made = tuple(generator.probe(settings.latent_dim).shape[1:])
+    if len(made) == 3 and isinstance(observation.sensor, FunctionSensor):
+        inputs = replace(inputs, shape=inputs.shape or made)
+    if len(made) == 1:  # Flat pictures are taken to be square.
+        made = (math.isqrt(made[0] // (1 if math.isqrt(made[0]) ** 2 == made[0] else 3)),) * 2
+    return replace(settings, size=settings.size or (made[-2], made[-1])), inputs
+
+
+def _rehearse(
+    recipe: Recipe, settings: Settings, parts: Parts, registry: Registry, shape: tuple[int, ...]
+) -> None:
+    """Let the plugins refuse the first file's shape now, and not after many have been read."""
+    if is_spec(parts.prior or "") and not issubclass(recipe.synthesizer, FieldSynthesizer):
+        layout = Layout((settings.latent_dim,), recipe.name, False, recipe.medium.ordered)
+        with blaming(f"--prior {settings.prior}"):
+            registry.prior(settings.prior).prepare(layout, stream(settings.seed, "prior"))
+    if is_spec(parts.obs or ""):
         try:
-            return prepare_observation(
-                registry.observation(settings.obs), settings, (channels, *size)
-            )
-        except AbpError as error:
-            refusals.append(error)
-    raise refusals[0]
+            prepare_sensor(registry.observation(settings.obs), recipe, settings, shape)
+        except AbpError:  # Pictures in colour may yet follow a grey one.
+            prepare_sensor(registry.observation(settings.obs), recipe, settings, (3, *shape[1:]))
 
 
-def _source(data: Data | None, settings: Settings, observation: Observation) -> Source:
-    if data is not None:
-        return to_source(data)
+def _or_example(
+    inputs: Inputs, recipe: Recipe, settings: Settings, observation: Observation
+) -> Inputs:
+    if inputs.source is not None:
+        return inputs
     if observation.sensor.reads_measurements:
         raise AbpError(f"--obs {settings.obs}: it needs your measurements. Give them as DATA.")
-    description, example = demo.example(settings, discrete=bool(observation.likelihood.logits))
+    discrete, rng = bool(observation.likelihood.logits), np.random.default_rng(0)
+    description, example = recipe.example(settings, discrete, rng)
     log.info(f"No DATA given: using the built-in example, {description}.")
-    return example
+    return replace(inputs, source=example)

@@ -1,4 +1,4 @@
-"""What happens between steps: reports, the log, checkpoints and interruptions."""
+"""What happens between learning iterations: reports, the log, checkpoints and interruptions."""
 
 import math
 import signal
@@ -6,13 +6,16 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from abpkit.api import checkpoints
 from abpkit.api.run_folder import RunFolder
 from abpkit.learning.algorithm import Trainer
-from abpkit.learning.preconditioning import calibrate, check_finite
+from abpkit.learning.extras import check_finite
+from abpkit.recipes.run import Run
 from abpkit.runtime.progress import Progress, Reporter
 
 REPORT_SECONDS = 0.5
@@ -34,59 +37,68 @@ def _deferred_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def save(trainer: Trainer, folder: RunFolder | None) -> None:
-    """Make the model ready to use as it stands, and write it if there is a folder."""
-    model = trainer.model
-    check_finite(model)
-    if not model.settings.tuned:  # Each process has batch statistics of its own.
-        trainer.team.follow_buffers(model.generator, model.runtime.device)
-    if not (model.settings.tuned and model.prior.learns_online):
-        model.fit_prior()
-    if folder:
-        folder.save(model, trainer.optimiser.tensors())
+@dataclass(frozen=True)
+class Supervisor:
+    run: Run
+    trainer: Trainer
+    folder: RunFolder | None
+    report: Reporter
 
+    def train(self) -> None:
+        """Train to the end of the budget. If interrupted, save and raise `KeyboardInterrupt`.
 
-def _log_point(
-    trainer: Trainer, energies: list[Tensor], folder: RunFolder | None, report: Reporter
-) -> None:
-    record, team = trainer.record, trainer.team
-    mean = float(team.sum(torch.stack(energies).mean())) / team.size
-    if not math.isfinite(mean):
-        check_finite(trainer.model)
-    progress = Progress("training", min(trainer.done, 1), record.step, record.epochs, mean)
-    report(progress)
-    if folder:
-        folder.log(progress, record.seconds)
+        The host waits for the device only at a log point. Saving and calibrating, which must wait
+        too, each follow one at once.
+        """
+        run, trainer, state, group = self.run, self.trainer, self.run.state, self.run.shard.group
+        reported, next_save = -math.inf, state.seconds + SAVE_SECONDS
+        energies: list[tuple[Tensor, Tensor]] = []
+        advice = self.folder and f"Saved in {self.folder.path}. Go on with --resume."
+        with _deferred_signals() as stop:
+            for visit, point in trainer.run():
+                run.record.finished, run.record.evaluation = False, {}
+                energies.append((visit.rows, point.data_energy))
+                stopping = group.max(stop.is_set())
+                saving = stopping or state.seconds > next_save
+                waits = saving or any(extra.will_wait for extra in trainer.extras)
+                if waits or trainer.schedule.done >= 1 or state.seconds > reported + REPORT_SECONDS:
+                    self._log_point(energies)
+                    reported, energies = state.seconds, []
+                if saving:
+                    began = time.monotonic()
+                    self._save(last=False)
+                    took = group.max(time.monotonic() - began)
+                    next_save = state.seconds + max(SAVE_SECONDS, took / SHARE_FOR_SAVING)
+                if stopping:
+                    raise KeyboardInterrupt(advice)
+            self._save(last=True)
+            if group.max(stop.is_set()):
+                raise KeyboardInterrupt(advice)
 
+    def _log_point(self, energies: list[tuple[Tensor, Tensor]]) -> None:
+        state, group, counts = (
+            self.run.state,
+            self.run.shard.group,
+            self.trainer.chains.measurements.counts,
+        )
+        rows, energy = map(torch.cat, zip(*energies, strict=True))
+        sums = group.sum(torch.stack([energy.sum().cpu(), counts[rows % len(counts)].sum()]))
+        mean = float(sums[0] / sums[1].clamp(min=1))
+        if not math.isfinite(mean):
+            check_finite(state.step, *self.run.tensors().values())
+        done = min(self.trainer.schedule.done, 1)
+        progress = Progress("training", done, state.step, state.epochs, mean)
+        self.report(progress)
+        if self.folder:
+            self.folder.log(progress, state.seconds)
 
-def supervise(trainer: Trainer, folder: RunFolder | None, report: Reporter) -> None:
-    """Train to the end of the budget. If interrupted, save and raise `KeyboardInterrupt`.
-
-    The host waits for the device only at a log point. Saving and calibrating, which must wait
-    too, each follow one at once.
-    """
-    model, record, team = trainer.model, trainer.record, trainer.team
-    reported, next_save, energies = -math.inf, record.seconds + SAVE_SECONDS, []
-    interruption = KeyboardInterrupt(folder and f"Saved in {folder.path}. Go on with --resume.")
-    with _deferred_signals() as stop:
-        for energy in trainer.run():
-            record.finished, record.evaluation = False, {}
-            energies.append(energy)
-            stopping = team.greatest(stop.is_set())
-            saving = stopping or record.seconds > next_save
-            waits = saving or trainer.calibrates_next or trainer.done >= 1
-            if waits or record.seconds > reported + REPORT_SECONDS:
-                _log_point(trainer, energies, folder, report)
-                reported, energies = record.seconds, []
-            if saving:
-                began = time.monotonic()
-                save(trainer, folder)
-                took = team.greatest(time.monotonic() - began)
-                next_save = record.seconds + max(SAVE_SECONDS, took / SHARE_FOR_SAVING)
-            if stopping:
-                raise interruption
-        if model.settings.tuned and record.calibrated_at != record.step:
-            calibrate(model)
-        save(trainer, folder)
-        if team.greatest(stop.is_set()):
-            raise interruption
+    def _save(self, last: bool) -> None:
+        """Make the model ready to use as it stands, and write it if there is a folder."""
+        run = self.run
+        check_finite(run.state.step, *run.tensors().values())
+        for extra in self.trainer.extras:
+            extra.settle(last)
+        run.shard.group.broadcast_state(run.model.generator)  # Each has its own batch statistics.
+        run.moments = self.trainer.optimiser.tensors()
+        if self.folder:
+            checkpoints.save(run, self.folder.checkpoint)

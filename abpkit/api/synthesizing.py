@@ -1,51 +1,26 @@
-"""`synthesize`: choose the latents that the options ask for, and write what they make."""
+"""`synthesize`: make what the options ask for, and write it."""
 
-import logging
-import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from abpkit.api.inferring import infer
+from abpkit.api.inputs import Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
-from abpkit.media import sheets
+from abpkit.api.trained import Model, checked_latents
 from abpkit.media.base import numbered
-from abpkit.media.pictures import resizing
-from abpkit.media.sound import medium as sound
-from abpkit.media.video.files import DEFAULT_FPS
-from abpkit.model.model import Model
+from abpkit.model.registry import Registry
+from abpkit.recipes.presets import preset_of
+from abpkit.recipes.recipe import Order
 from abpkit.recipes.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable
-from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
-from abpkit.synthesis import sampling as synthesis
-
-log = logging.getLogger("abpkit")
-_OPTIONS = {
-    "object": {"size", "grid", "interpolate"},
-    "texture": {"size", "tileable"},
-    "sound": {"seconds", "tileable"},
-    "dynamic": {"size", "frames", "seconds"},
-}
-
-
-@dataclass(frozen=True)
-class _Order:
-    """What was asked for."""
-
-    count: int | None
-    size: tuple[int, int] | None
-    seconds: float | None
-    frames: int | None
-    grid: int | None
-    interpolate: Sequence[str | int | os.PathLike[str]]
-    tileable: bool
 
 
 @torch.no_grad()
@@ -59,42 +34,52 @@ def synthesize(
     grid: int | None = None,
     interpolate: Sequence[str | int | os.PathLike[str]] = (),
     tileable: bool = False,
+    latents: Values | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     device: str = "auto",
 ) -> Samples:
-    """Make new signals. The arguments are the options of `abp synthesize`.
+    """Make new signals.
 
-    `out` is a file, whose extension gives the format, or a folder, which gets a file a sample.
-    Without it, nothing is written.
+    Args:
+        checkpoint: A `Model`, a run folder or a .safetensors file.
+        count: How many samples.
+        size: That of a texture or a video, or of the picture written: N, "WxH" or (width, height).
+        seconds: The length of a sound or a video.
+        frames: The length of a video.
+        grid: An N×N panel over the plane of a model with two factors.
+        interpolate: Two or four pictures or training examples to blend between.
+        tileable: A texture or a sound wraps around at its edges.
+        latents: Z to use in place of draws from the prior, shaped like `Result.latents`.
+        seed: The same seed gives the same result.
+        out: A file, whose extension gives the format, or a folder, which gets a file a sample.
+            Without it, nothing is written.
+        device: "auto", "cpu", "cuda" or "cuda:N".
     """
     check_ranges(count=count, seconds=seconds, frames=frames, grid=grid, seed=seed)
-    order = _Order(count, parse_size(size), seconds, frames, grid, interpolate, tileable)
+    order = Order(count, parse_size(size), seconds, frames, grid, tileable)
     model = load(checkpoint, device=device)
-    kind, medium, rng = model.settings.model, model.medium, stream(seed, "synthesis")
-    for name, value in vars(order).items():
-        if value and name not in {"count", *_OPTIONS.get(kind, ())}:
-            raise misplaced(name, kind)
+    run, recipe, medium = model._run, model._run.recipe, model._run.recipe.medium
+    for name, value in (vars(order) | {"interpolate": interpolate}).items():
+        if value and name not in ("count", *recipe.options):
+            raise misplaced(name, recipe.name)
+        if value and latents is not None and not (name == "size" and run.model.latents.ndim == 2):
+            raise AbpError(f"latents=: they already say what {name}= would. Keep one of them.")
     path = None if out is None else Path(out)
-    single = path is not None and _is_file(path, medium.suffixes)
-
-    if kind == "object":
-        values, columns = _objects(model, order, rng)
-        files = _object_files(values, columns, order.size, single) if path else []
-    elif medium.axes == 0:
-        count = count or min(len(model.record.names), 1000)
-        check_output(count, *model.record.shape)
-        values = synthesis.sample(model, count, rng)
-        files = [values]
-    else:
-        make = {"texture": _texture, "sound": _sound, "dynamic": _video}[kind]
-        values = torch.stack([make(model, order, rng) for _ in range(count or 1)])
-        files = list(values)
-
-    paths = [] if path is None else _paths(path, single, len(files), medium.suffixes[0])
-    for file, sample in zip(paths, files, strict=False):
-        medium.write(sample, file, model.record.facts)
-    return Samples(values.movedim(-1 - medium.axes, -1).numpy(), paths)
+    order = replace(
+        order,
+        latents=None if latents is None else checked_latents(run, latents),
+        interpolate=_corners(model, interpolate) if interpolate else None,
+        one_file=path is not None and _is_file(path, medium.suffixes),
+    )
+    synthesizer = preset_of(run).synthesizer(from_prior=latents is None and not interpolate)
+    made, paths = recipe.samples(run, synthesizer, order, stream(seed, "synthesis")), []
+    if path is not None:
+        files, formats = list(made.files), Registry().formats()
+        paths = _paths(path, order.one_file, len(files), medium.suffixes[0])
+        for file, sample in zip(paths, files, strict=True):
+            medium.write(sample, file, run.record.facts, formats)
+    return Samples(made.values, paths)
 
 
 def _is_file(path: Path, suffixes: Sequence[str]) -> bool:
@@ -115,89 +100,21 @@ def _paths(path: Path, single: bool, count: int, suffix: str) -> list[Path]:
     return [path] if count == 1 else [path.with_stem(f"{path.stem}-{n}") for n in numbered(count)]
 
 
-def _objects(model: Model, order: _Order, rng: torch.Generator) -> tuple[Tensor, int]:
-    """Pictures, and how many make a row of their sheet."""
-    channels, height, width = model.record.shape
-    down, across = order.size or (8 * height, 8 * width)
-    check_output(channels, down, across)
-    if order.interpolate:
-        corners, columns = _corners(model, order.interpolate), order.grid or order.count or 9
-        check_output(columns ** (len(corners) // 2), channels, height, width)
-        latents = synthesis.interpolated_latents(corners, columns)
-    elif order.grid:
-        if model.settings.latent_dim != 2:
-            raise AbpError(
-                f"--grid: it needs 2 latent factors, and this model has "
-                f"{model.settings.latent_dim}. Train with --latent-dim 2, or use --interpolate."
-            )
-        check_output(order.grid**2, channels, height, width)
-        latents, columns = synthesis.grid_latents(order.grid).to(model.runtime.device), order.grid
-    else:
-        columns = max(1, round(across / width))
-        count = order.count or columns * max(1, round(down / height))
-        check_output(count, channels, height, width)
-        if order.count:
-            columns = min(count, math.ceil(math.sqrt(count * across * height / (down * width))))
-        latents = model.draw((count, model.settings.latent_dim), rng)
-    return synthesis.decode(model, latents, rng, inferred=bool(order.interpolate)), columns
-
-
-def _object_files(
-    pictures: Tensor, columns: int, size: tuple[int, int] | None, single: bool
-) -> list[Tensor]:
-    if single and len(pictures) > 1:
-        height, width = pictures.shape[2:]
-        log.info(
-            f"The model's size is {width}×{height}, so the file is a sheet of {len(pictures)}."
-        )
-        pictures = sheets.tile(pictures, columns)[None]
-    check_output(*pictures.shape[:2], *(size or ()))
-    return list(resizing.resize(pictures, size) if size else pictures)
-
-
 def _corners(model: Model, items: Sequence[str | int | os.PathLike[str]]) -> Tensor:
     if len(items) not in (2, 4):
         raise AbpError(f"--interpolate: it was given {len(items)}. Give 2 or 4 pictures or names.")
-    names, corners = model.record.names, []
+    names, latents, corners = model._run.record.names, model._run.model.latents, []
     for item in items:
         text = str(item)
         if Path(text).is_file():
             corners.append(torch.from_numpy(infer(model, text, obs="full").latents[0]))
         elif text in names and not isinstance(item, int):
-            corners.append(model.latents[names.index(text)])
+            corners.append(latents[names.index(text)])
         elif text.isdecimal() and int(text) < len(names):
-            corners.append(model.latents[int(text)])
+            corners.append(latents[int(text)])
         else:
             raise AbpError(
                 f"--interpolate: '{text}' is neither a file nor a training example. Give a "
                 f"picture, a name such as '{names[0]}', or an index from 0 to {len(names) - 1}."
             )
-    return torch.stack([corner.to(model.runtime.device) for corner in corners])
-
-
-def _texture(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
-    channels, height, width = model.record.shape
-    size = order.size or (2 * height, 2 * width)
-    check_output(order.count or 1, channels, *size)
-    return synthesis.grow(model, size, rng, order.tileable)
-
-
-def _sound(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
-    rate, model_rate = model.record.facts["rate"], model.record.facts["model_rate"]
-    length = max(1, round((order.seconds or 10) * rate))
-    check_output(order.count or 1, model.record.shape[0], length * -(-model_rate // rate))
-    made = synthesis.grow(model, [math.ceil(length * model_rate / rate)], rng, order.tileable)
-    if order.tileable:
-        return synthesis.resample_periodic(made, [length])
-    return sound.resample(made, model_rate, rate, length)
-
-
-def _video(model: Model, order: _Order, rng: torch.Generator) -> Tensor:
-    if order.frames and order.seconds:
-        raise AbpError("--frames and --seconds: both give the length. Keep one of them.")
-    count = order.frames or max(
-        1, round((order.seconds or 8) * model.record.facts.get("fps", DEFAULT_FPS))
-    )
-    channels, *size = model.record.shape
-    check_output(order.count or 1, count, channels, max(map(math.prod, (size, order.size or size))))
-    return resizing.resize(synthesis.sample(model, count, rng), order.size or size)
+    return torch.stack([corner.to(latents.device) for corner in corners])

@@ -4,14 +4,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Context
 
 import abpkit
 from abpkit.cli import display
-from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed
+from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords
+
+_OPTIONS = {kind: f"--{kind}" for kind in ("obs", "prior", "generator")}
 
 
 def evaluate(
+    context: Context,
     checkpoint: Checkpoint,
     data: Annotated[
         Path | None, Argument(help="A file or a folder.", show_default="the training data")
@@ -23,9 +26,8 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Report mean absolute error and PSNR, beside a simple baseline."""
-    options = {name: value for name, value in locals().items() if name != "as_json"}
     with display.displaying() as progress:
-        scores = abpkit.evaluate(**options, on_progress=progress)
+        scores = abpkit.evaluate(**keywords(context), on_progress=progress)
     if as_json:
         display.show_json(asdict(scores))
     else:
@@ -34,7 +36,7 @@ def evaluate(
 
 def _readable(value: object) -> object:
     if isinstance(value, list):
-        return ("×" if isinstance(value[0], int) else ", ").join(map(str, value))
+        return ("×" if value and isinstance(value[0], int) else ", ").join(map(str, value))
     return f"{value:.1f}" if isinstance(value, float) else value
 
 
@@ -49,11 +51,14 @@ def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
 
 
 def plugins(as_json: Json = False) -> None:
-    """List the installed observation models and priors."""
+    """List the installed observation models, priors, generators and file formats."""
     with display.displaying():
         entries = abpkit.plugins()
     if as_json:
         display.show_json(entries)
     else:
-        rows = [(f"--{e['kind']}", e["name"], e["package"], e["summary"]) for e in entries]
+        rows = [
+            (_OPTIONS.get(e["kind"], "DATA"), e["name"], e["package"], e["summary"])
+            for e in entries
+        ]
         display.show_table(rows, ("option", "name", "package", "what it is"))

@@ -6,11 +6,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import abpkit
 from abpkit.cli import display
-from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed
+from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords
 
 if TYPE_CHECKING:
     from typer.models import OptionInfo
@@ -38,6 +38,7 @@ def _show(result: "abpkit.Result", as_json: bool) -> None:
 
 
 def train(
+    context: Context,
     data: Annotated[
         Path | None, Argument(help="A file or a folder.", show_default="a built-in example")
     ] = None,
@@ -58,6 +59,7 @@ def train(
     out: Annotated[Path, _option("The run folder.", "DIR", "ckpt")] = Path("ckpt"),
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
+    generator: Annotated[str | None, _recipe("The network f. See abp plugins.", "NAME")] = None,
     prior: Annotated[str | None, _recipe("The prior on Z. See abp plugins.", "SPEC")] = None,
     sampler: Annotated[
         str | None, _recipe("langevin, gradient, joint, mala or hmc.", "NAME")
@@ -76,17 +78,17 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Learn a generator from DATA, and recover what DATA lacks."""
-    options = {name: value for name, value in locals().items() if name != "as_json"}
     # torchrun sets these. Only its first process shows more than its own troubles.
     distributed = "TORCHELASTIC_RUN_ID" in os.environ
     quiet = distributed and os.environ.get("RANK") != "0"
     with display.displaying(quiet) as progress:
-        result = abpkit.train(**options, distributed=distributed, on_progress=progress)
+        result = abpkit.train(**keywords(context), distributed=distributed, on_progress=progress)
     if not quiet:
         _show(result, as_json)
 
 
 def infer(
+    context: Context,
     checkpoint: Checkpoint,
     data: Annotated[Path, Argument(help="A file or a folder.")],
     obs: NewObs = None,
@@ -100,9 +102,8 @@ def infer(
     as_json: Json = False,
 ) -> None:
     """Infer the latents of new DATA, and recover what it lacks."""
-    options = {name: value for name, value in locals().items() if name != "as_json"}
     with display.displaying() as progress:
-        result = abpkit.infer(**options, on_progress=progress)
+        result = abpkit.infer(**keywords(context), on_progress=progress)
     _show(result, as_json)
 
 

@@ -1,6 +1,7 @@
 """What a file holds, and what the trainer is allowed to see of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -27,10 +28,12 @@ class Measurements:
 
     values: [examples, channels, ...]. Hidden ones are zero.
     mask: True where observed; shaped like `values`, or with one channel. None if all are.
+    acquisition: [examples, ...], how each was measured, if the sensor differs between them.
     """
 
     values: Tensor
     mask: Tensor | None = None
+    acquisition: Tensor | None = None
 
     @classmethod
     def without(cls, values: Tensor, hidden: Tensor | None = None) -> Self:
@@ -46,8 +49,10 @@ class Measurements:
     def join(cls, parts: list["Measurements"]) -> Self:
         """All the examples of `parts`, in order."""
         values = torch.cat([part.values for part in parts])
+        acquired = [part.acquisition for part in parts if part.acquisition is not None]
+        acquisition = torch.cat(acquired) if acquired else None
         if all(part.mask is None for part in parts):
-            return cls(values)
+            return cls(values, None, acquisition)
         masks = [
             torch.ones_like(part.values[:, :1], dtype=torch.bool)
             if part.mask is None
@@ -55,18 +60,28 @@ class Measurements:
             for part in parts
         ]
         channels = max(mask.shape[1] for mask in masks)
-        return cls(values, torch.cat([m.expand(-1, channels, *m.shape[2:]) for m in masks]))
+        mask = torch.cat([m.expand(-1, channels, *m.shape[2:]) for m in masks])
+        return cls(values, mask, acquisition)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Tensor | slice) -> "Measurements":
-        return Measurements(self.values[index], None if self.mask is None else self.mask[index])
+        return self._map(lambda tensor: tensor[index])
 
     def to(self, device: torch.device | str) -> "Measurements":
         """The same measurements on another device."""
-        mask = None if self.mask is None else self.mask.to(device)
-        return Measurements(self.values.to(device), mask)
+        return self._map(lambda tensor: tensor.to(device))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Measurements":
+        others = (None if part is None else change(part) for part in (self.mask, self.acquisition))
+        return Measurements(change(self.values), *others)
+
+    def hiding(self, hidden: Tensor) -> "Measurements":
+        """These measurements, less some more of their values."""
+        hidden = hidden.to(self.values.device)
+        mask = ~hidden if self.mask is None else self.mask & ~hidden
+        return replace(self, values=self.values.where(mask, 0), mask=mask)
 
     @property
     def observed(self) -> Tensor:

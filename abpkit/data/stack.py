@@ -28,7 +28,7 @@ class Stack:
 
     def __init__(self, parts: Iterable[Tensor] = ()) -> None:
         self._clear()
-        self._device = torch.device("cpu")
+        self._device, self._levels = torch.device("cpu"), torch.tensor(255.0)
         for part in parts:
             self.append(part)
 
@@ -39,6 +39,7 @@ class Stack:
         self._file: BinaryIO | None = None
         self._map: mmap.mmap | None = None
         self._rows: Tensor | None = None
+        self._placed: Tensor | None = None
 
     def append(self, rows: Tensor) -> None:
         """Add a batch. Rows of one channel are repeated to match those that have more."""
@@ -91,22 +92,38 @@ class Stack:
 
     def to(self, device: torch.device) -> Self:
         """Give rows on a device. They move there now, unless they are so many as to be on disk."""
-        self._device = device
-        if self._file is None:
-            self._rows = self._stored().to(device)
+        self._device, self._levels = device, self._levels.to(device)
+        self._placed = None if self._file else self._stored().to(device)
         return self
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the rows lie on the device, so that an index there costs no wait."""
+        return self._placed is not None
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: Tensor | slice) -> Tensor:
-        stored = self._stored()
-        rows = stored[send(index, stored.device) if isinstance(index, Tensor) else index]
+        if self._placed is None:
+            rows = send(self._fetch(index), self._device)
+        else:
+            rows = self._placed[send(index, self._device) if isinstance(index, Tensor) else index]
+        # A GPU divides by a plain number through its reciprocal, which can change the last bit.
+        return rows / self._levels if rows.dtype == torch.uint8 else rows
+
+    def on_host(self, index: Tensor | slice) -> Tensor:
+        """Some rows, untouched by any device's arithmetic."""
+        rows = self._fetch(index)
+        return rows / 255 if rows.dtype == torch.uint8 else rows
+
+    def _fetch(self, index: Tensor | slice) -> Tensor:
+        rows = self._stored()[index]
         if self._map is not None:
-            rows = send(rows.clone(), self._device)
+            rows = rows.clone()
             if hasattr(mmap, "MADV_DONTNEED"):  # Reading one row can map megabytes around it.
                 self._map.madvise(mmap.MADV_DONTNEED)
-        return rows.float().div_(255) if rows.dtype == torch.uint8 else rows
+        return rows
 
     def parts(self, size: int | None = None) -> Iterator[Tensor]:
         """All the rows, so many at a time."""

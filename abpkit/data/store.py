@@ -11,7 +11,8 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.stack import Stack, chunks
-from abpkit.runtime.shard import Share
+from abpkit.runtime.devices import send
+from abpkit.runtime.shard import Shard
 
 _SUMMED = "sum:"  # Marks a fingerprint that does not depend on how the examples are shared out.
 
@@ -19,22 +20,25 @@ _SUMMED = "sum:"  # Marks a fingerprint that does not depend on how the examples
 class Store:
     """Indexing it gives `Measurements`. counts: how many values of each example are observed."""
 
-    def __init__(self, parts: Iterable[Measurements], share: Share | None = None) -> None:
+    def __init__(self, parts: Iterable[Measurements], shard: Shard | None = None) -> None:
         self.values, self.device = Stack(), torch.device("cpu")
         self.masks: Stack | None = None
+        acquired: list[Tensor] = []
         counts: list[float] = []  # Small tensors would pin the heap between the large parts.
         for part in parts:
             self.values.append(part.values)
             if part.mask is not None and self.masks is None:
                 self.masks = Stack(self._all_seen(len(counts)))
             counts += part.counts.tolist()
+            acquired += [] if part.acquisition is None else [part.acquisition.cpu()]
             if self.masks is not None:
                 for mask in self._all_seen(len(part)) if part.mask is None else [part.mask]:
                     self.masks.append(mask)
+        self.acquisition = torch.cat(acquired) if acquired else None
         self.counts, self.size = torch.tensor(counts), math.prod(self.values.row_shape)
-        self.share = share or Share.dealt(len(self))
+        self.shard = shard or Shard.dealt(len(self))
         # All processes must take the same branches, though only some may have met a gap.
-        if channels := self.share.team.greatest(self.masks.row_shape[0] if self.masks else 0):
+        if channels := self.shard.group.max(self.masks.row_shape[0] if self.masks else 0):
             self.masks = (self.masks or Stack(self._all_seen(len(self)))).widened(int(channels))
 
     def _all_seen(self, count: int) -> Iterator[Tensor]:
@@ -46,7 +50,22 @@ class Store:
         return len(self.values)
 
     def __getitem__(self, index: Tensor | slice) -> Measurements:
-        return Measurements(self.values[index], None if self.masks is None else self.masks[index])
+        placed = send(index, self.device) if isinstance(index, Tensor) else index
+        values, mask = (
+            None if stack is None else stack[placed if stack.is_placed else index]
+            for stack in (self.values, self.masks)
+        )
+        assert values is not None
+        acquisition = None if self.acquisition is None else self.acquisition[placed]
+        return Measurements(values, mask, acquisition)
+
+    def on_host(self, index: Tensor | slice) -> Measurements:
+        """Some examples on the CPU, wherever minibatches go."""
+        return Measurements(
+            self.values.on_host(index),
+            None if self.masks is None else self.masks.on_host(index),
+            None if self.acquisition is None else self.acquisition[index].cpu(),
+        )
 
     def parts(self) -> Iterator[Measurements]:
         return (self[rows] for rows in chunks(len(self), self.size))
@@ -56,30 +75,33 @@ class Store:
         self.device = device
         for stack in filter(None, (self.values, self.masks)):
             stack.to(device)
+        self.acquisition = None if self.acquisition is None else self.acquisition.to(device)
         return self
 
     def mean_count(self) -> float:
         """How many values of an example are observed, over all processes."""
-        return float(self.share.team.sum(self.counts.double().sum())) / self.share.total
+        return float(self.shard.group.sum(self.counts.double().sum())) / self.shard.total
 
     def fingerprint(self) -> str:
         """The sum of a hash of each example, with its place."""
-        rows, total = iter(self.share.rows.tolist()), 0
-        for part in self.parts():
-            for values, seen in zip(part.values.cpu(), part.observed.cpu(), strict=True):
+        rows, total = iter(self.shard.rows.tolist()), 0
+        for part in map(self.on_host, chunks(len(self), self.size)):
+            for place, (values, seen) in enumerate(zip(part.values, part.observed, strict=True)):
                 digest = hashlib.sha256(next(rows).to_bytes(8))
                 digest.update(values.contiguous().numpy().data)
                 digest.update(np.packbits(seen.numpy()).data)
+                if part.acquisition is not None:
+                    digest.update(part.acquisition[place].numpy().tobytes())
                 total += int.from_bytes(digest.digest())
-        return f"{_SUMMED}{sum(self.share.team.gather(total)) % 2**128:032x}"
+        return f"{_SUMMED}{sum(self.shard.group.all_gather(total)) % 2**128:032x}"
 
     def matches(self, fingerprint: str) -> bool:
         if fingerprint.startswith(_SUMMED):
             return fingerprint == self.fingerprint()
         digest = hashlib.blake2b(digest_size=16)  # As checkpoints of format 1 have it.
         for stack in filter(None, (self.values, self.masks)):
-            for part in stack.parts():
-                digest.update(part.cpu().contiguous().numpy().data)
+            for rows in chunks(len(self), self.size):
+                digest.update(stack.on_host(rows).contiguous().numpy().data)
         return fingerprint == digest.hexdigest()
 
     @staticmethod

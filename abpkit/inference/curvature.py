@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.model.model import Model
-from abpkit.model.observation import Likelihood, Observation
+from abpkit.data.store import Store
+from abpkit.model.likelihood import Likelihood
+from abpkit.model.model import GenerativeModel
+from abpkit.model.observation import Observation
 
 PROBES = 384  # Latent vectors probed: a few for each of a hundred dimensions.
 _NUDGE = 0.01
@@ -25,19 +27,29 @@ def _bend(likelihood: Likelihood, prediction: Tensor, nudge: Tensor) -> Tensor:
     return ((there - here) / nudge).clamp(min=0)
 
 
-def gauss_newton(model: Model, observation: Observation, rng: torch.Generator) -> Tensor:
-    """[latent_dim, latent_dim], averaged over examples and cells, with nothing hidden."""
-    generator, size = model.generator, model.settings.batch_size
+def gauss_newton(
+    model: GenerativeModel,
+    observation: Observation,
+    store: Store,
+    batch_size: int,
+    rng: torch.Generator,
+    probes_a_factor: int = 4,
+    repeats: int = 1,
+) -> Tensor:
+    """[latent_dim, latent_dim], averaged over examples and cells, with nothing hidden.
+
+    store: it says how examples are acquired.
+    """
+    generator = model.generator
     cells = generator.interior(model.latents[:1])[0, 0].numel()
-    probes = max(PROBES, (2 if model.settings.altered else 4) * generator.latent_dim)
-    wanted = math.ceil(probes / cells / size) * size
-    wanted *= 3 if model.settings.altered and model.record.calibrated_at is None else 1
-    scale = 1.0 if generator.logits else generator.unit.mean()
+    probes = max(PROBES, probes_a_factor * generator.latent_dim)
+    wanted = math.ceil(probes / cells / batch_size) * batch_size * repeats
+    scale = 1.0 if generator.logits else generator.unit.mean() * observation.sensor._gain
     pulls = []
-    for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(size):
+    for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(batch_size):
         with torch.enable_grad():
             latents = model.latents[rows].requires_grad_()
-            prediction = observation.sensor(generator(latents))
+            prediction = observation.sense(generator(latents), store[rows % len(store)])
         nudge = _NUDGE * scale * _signs(prediction, rng)
         bend = _bend(observation.likelihood, prediction.detach(), nudge)
         (pull,) = torch.autograd.grad(prediction, latents, bend.sqrt() * _signs(bend, rng))

@@ -1,15 +1,38 @@
-"""The likeliest Z of each example, by L-BFGS. The examples of a batch never affect each other."""
+"""The MAP estimate of each Z, by L-BFGS. The examples of a batch never affect each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from abpkit.inference.chains import Chains
+from abpkit.model.observation import Observation
 from abpkit.model.posterior import Posterior
 
 MEMORY = 12
 LONGEST_STEP = 1.5  # In any one factor, in units of Z's spread.
 
 
-def find_mode(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int) -> Tensor:
+@dataclass(frozen=True)
+class MapSearch:
+    """Seeks modes under an observation model whose σ is `sharpening` times less than usual."""
+
+    observation: Observation
+    sharpening: float = 1.0
+
+    def __call__(self, chains: Chains, passes: int, tick: Callable[[float], object] = bool) -> None:
+        curvature = self.sharpening * chains.curvature
+        chains = replace(chains, observation=self.observation, curvature=curvature)
+        batches = chains.batches()
+        for index, batch in enumerate(batches, start=1):
+            sampler = chains.sampler(batch, seed=0)
+            rows, variance = sampler.rows, chains.stiffness(sampler.rows).reciprocal()
+            chains.latents[rows] = _lbfgs(sampler.posterior, chains.latents[rows], variance, passes)
+            tick(index / len(batches))
+
+
+def _lbfgs(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int) -> Tensor:
     """[batch, d] latents, after so many passes through the generator.
 
     variance: [batch, d], a first guess at the inverse of the energy's curvature.

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, fields, replace
 
 from torch import Tensor
 
-from abpkit.model.component import per_example
 from abpkit.model.posterior import Point, Posterior
+from abpkit.runtime.tensors import per_example
 from abpkit_kernels import TWINS, Kernels, philox
 
 
@@ -46,6 +46,11 @@ class Sampler:
     _draws: Iterator[int] = field(default_factory=itertools.count, init=False)
 
     LARGEST_STEP = math.inf  # The largest default s. Past it, a Metropolis test rejects too much.
+
+    @property
+    def rows(self) -> Tensor:
+        """Where its latents stand among all."""
+        return self.posterior.neighbours.index
 
     def init(self, latents: Tensor) -> State:
         return State(latents)
@@ -125,6 +130,13 @@ class Joint(Langevin):
 
     def after_learning(self, point: Point) -> Tensor:
         return self.langevin_move(point, self.temperature)
+
+
+class Held(Sampler):
+    """No move at all: Z stays where it started, for W to catch up."""
+
+    def run(self, latents: Tensor, steps: int) -> Tensor:
+        return latents
 
 
 class Mala(Sampler):

@@ -1,11 +1,9 @@
-"""Altered copies of each picture, so that a few pictures teach as many would.
+"""Augmented copies of each picture, so that a few pictures teach as many would.
 
 Each copy has a Z of its own, whose f is the picture a little shifted, turned, scaled and tinted,
-and perhaps mirrored. The alteration is undone on f and never done to the data. So it works with
-any sensor, and takes no memory.
+and perhaps mirrored. The change is undone on f and never done to the data. So it works with any
+sensor, and takes no memory.
 """
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,42 +17,60 @@ _KINDS = 1021  # A prime, so that no two copies of a picture are altered alike.
 _LIKE_ENOUGH = 1.04  # How much worse a mirror image may be explained than its picture.
 
 
-def draw_amounts(seed: int) -> Tensor:
-    """A row for each kind of alteration: two shifts, a turn, a zoom and five colour changes."""
-    return 2 * torch.rand(_KINDS, 9, generator=stream(seed, "alterations")) - 1
+class Augmentation:
+    """No change at all. Methods take the keys of the latents that the signals belong to.
 
-
-@dataclass(frozen=True)
-class Alterations:
-    """Copy 0 is the picture itself. If `mirrored`, odd copies are mirrored, and copy 1 no more.
-
-    Methods take the rows of the latents that the pictures belong to.
+    epochs_a_round: how many epochs a visit to every Z counts as.
     """
 
-    examples: int
-    amounts: Tensor
-    mirrored: bool
-    tinted: bool
+    epochs_a_round = 1
 
-    @property
-    def lifelike(self) -> int:
-        """How many of the first copies are pictures that might have been in the data."""
-        return 1 + self.mirrored
+    def apply(self, signals: Tensor, keys: Tensor) -> Tensor:
+        """The augmented copies of some signals."""
+        return signals
 
-    def apply_to(self, pictures: Tensor, rows: Tensor) -> Tensor:
-        """The altered copies of some pictures."""
+    def undo(self, outputs: Tensor, keys: Tensor) -> Tensor:
+        """The signals whose augmented copies these are."""
+        return outputs
+
+    def lifelike(self, latents: Tensor) -> Tensor:
+        """The latents of those copies that might have been in the data."""
+        return latents
+
+
+class RandomAffine(Augmentation):
+    """Copy 0 is the picture itself. If `mirrored`, odd copies are mirrored, and copy 1 no more."""
+
+    def __init__(
+        self,
+        examples: int,
+        copies: int,
+        mirrored: bool,
+        tinted: bool,
+        seed: int,
+        device: torch.device,
+    ) -> None:
+        self.examples, self.epochs_a_round = examples, copies
+        self.mirrored, self.tinted = mirrored, tinted
+        self.amounts = (2 * torch.rand(_KINDS, 9, generator=stream(seed, "alterations")) - 1).to(
+            device
+        )
+
+    def lifelike(self, latents: Tensor) -> Tensor:
+        return latents[: (1 + self.mirrored) * len(latents) // self.epochs_a_round]
+
+    def apply(self, pictures: Tensor, rows: Tensor) -> Tensor:
         gain, offset = self._colours(rows, pictures)
         return _moved(pictures, *self._motion(rows, pictures, undo=False)) * gain + offset
 
     def undo(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        """The pictures whose altered copies these are."""
         gain, offset = self._colours(rows, outputs)
         pictures = _moved(outputs, *self._motion(rows, outputs, undo=True))
         return (-offset / gain).addcmul(pictures, gain.reciprocal())
 
     def _amounts(self, rows: Tensor) -> Tensor:
         copy, example = rows // self.examples, rows % self.examples
-        return self.amounts[(17 * example + copy) % _KINDS] * (copy >= self.lifelike)[:, None]
+        return self.amounts[(17 * example + copy) % _KINDS] * (copy > self.mirrored)[:, None]
 
     def _colours(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         amounts = self._amounts(rows)[:, 4:, None, None] * self.tinted

@@ -3,42 +3,36 @@
 import torch
 from torch import Tensor
 
-from abpkit.model.model import Model
+from abpkit.learning.schedule import Visit
+from abpkit.model.model import GenerativeModel
+from abpkit.runtime.distributed import Group
 
 WARM_UP_STEPS = 50
-_FEWEST_EXAMPLES = 200  # The decay that fewer would ask for leaves nothing of W.
 PAPER_MOMENTUM = 0.5
 PAPER_LARGEST_GRADIENT = 30.0
 
 
 class Optimiser:
-    """Applies the gradient that a learning pass left in the weights' `.grad`."""
+    """Sums over processes the gradient that a learning pass left in `.grad`, and applies it."""
 
-    def __init__(self, model: Model) -> None:
-        self.settings, self.record, self.team = model.settings, model.record, model.share.team
-        self.weights = list(model.generator.parameters())
-        rate, decay = self.settings.learning_rate, self.settings.weight_decay
-        decay += self.settings.weight_prior / max(model.share.total, _FEWEST_EXAMPLES)
-        self.rule: torch.optim.Optimizer
-        if self.settings.tuned:
-            fused = model.runtime.device.type in ("cpu", "cuda")
-            self.rule = torch.optim.AdamW(
-                self.weights, rate, (0.9, 0.99), weight_decay=decay, fused=fused
-            )
-        else:
-            self.rule = torch.optim.SGD(self.weights, rate, PAPER_MOMENTUM, weight_decay=decay)
+    def __init__(self, model: GenerativeModel, rate: float, decay: float, group: Group) -> None:
+        self.rate, self.group = rate, group
+        of_prior = [weight for weight in model.prior.parameters() if weight.requires_grad]
+        self.weights = [*model.generator.weights, *of_prior]
+        parts = [(model.generator.weights, decay), (of_prior, 0.0)]
+        self.rule = self._rule([{"params": part, "weight_decay": x} for part, x in parts if part])
+        self.rule.zero_grad()
 
-    def step(self, batch_size: int, done: float) -> None:
+    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
+        raise NotImplementedError
+
+    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
+        raise NotImplementedError
+
+    def step(self, visit: Visit) -> None:
         gradients = [weight.grad for weight in self.weights if weight.grad is not None]
-        self.team.sum_in_place(gradients)
-        if self.settings.tuned:
-            # The rate falls to zero over the second half of the budget.
-            scale = min((self.record.step + 1) / WARM_UP_STEPS, 1, 2 * (1 - done))
-            self.rule.param_groups[0]["lr"] = self.settings.learning_rate * scale
-        else:
-            batch_size = int(self.team.sum(torch.tensor(batch_size)))
-            for gradient in gradients:
-                gradient /= (gradient.abs().max() / PAPER_LARGEST_GRADIENT).clamp(min=batch_size)
+        self.group.sum_in_place(gradients)
+        self._condition(gradients, visit)
         self.rule.step()
         self.rule.zero_grad()
 
@@ -55,5 +49,28 @@ class Optimiser:
             index, name = key.split(".")
             weight = self.weights[int(index)]
             # A fused update needs each moment laid out in memory as its weight is.
-            blank = torch.empty_like(weight) if value.ndim else weight.new_empty(())
+            blank = torch.empty_like(value, device=weight.device)
+            blank = blank if name == "step" else torch.empty_like(weight)
             self.rule.state[weight][name] = blank.copy_(value)
+
+
+class ClippedMomentum(Optimiser):
+    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
+        return torch.optim.SGD(groups, self.rate, PAPER_MOMENTUM)
+
+    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
+        batch_size = int(self.group.sum(torch.tensor(len(visit.rows))))
+        for gradient in gradients:
+            gradient /= (gradient.abs().max() / PAPER_LARGEST_GRADIENT).clamp(min=batch_size)
+
+
+class ScheduledAdamW(Optimiser):
+    """The rate warms up, and falls to zero over the second half of the budget."""
+
+    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
+        fused = all(w.is_floating_point() and not w.is_meta for w in self.weights)
+        return torch.optim.AdamW(groups, self.rate, (0.9, 0.99), fused=fused)
+
+    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
+        for group in self.rule.param_groups:
+            group["lr"] = self.rate * min((visit.step + 1) / WARM_UP_STEPS, 1, 2 * (1 - visit.done))

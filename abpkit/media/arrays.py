@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.files import replacing
 
 Array = NDArray[Any]
 
@@ -34,23 +33,21 @@ def checked(array: Array, where: object) -> Array:
     return array
 
 
-def is_array(source: Path | Array) -> bool:
-    return not isinstance(source, Path) or (source.suffix.lower() == ".npy" and source.is_file())
-
-
-def as_array(source: Path | Array) -> Array:
-    return read_array(source) if isinstance(source, Path) else source
-
-
 def to_tensor(array: Array, where: object) -> Tensor:
-    """A float32 copy. NaN marks a gap; infinity is refused."""
+    """A float32 copy. NaN marks a gap, and takes the place of a mask. Infinity is refused."""
     with np.errstate(over="ignore"):
         values = torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+    if np.ma.is_masked(array):
+        values.numpy()[np.ma.getmaskarray(array)] = np.nan
     if values.isinf().any():
         raise AbpError(f"{where}: it holds infinite values. Make them NaN, which is missing.")
     return values
 
 
-def write_array(array: Array, path: Path) -> None:
-    with replacing(path) as draft, draft.open("wb") as file:
-        np.save(file, array)
+def cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    """The nearest values that a type can hold."""
+    if dtype.kind == "b":
+        return values > 0.5
+    if dtype.kind in "iu":
+        values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)

@@ -1,9 +1,8 @@
 """What every medium provides."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import torch
 from PIL import Image
@@ -12,32 +11,66 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array
-from abpkit.model.observation import Sensor
-from abpkit.recipes.settings import Settings
-from abpkit.runtime.distributed import ALONE, Team
+from abpkit.media.folders import find_file
+from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.shard import Share
+from abpkit.runtime.shard import Shard
 
 Source = Path | Array
-Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
+Restored = Array | list[Array]
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits."""
+
+    size: tuple[int, int] | None = None
+    fit: str | None = None
+    sample_rate: int | None = None
+    rounded: bool = False
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """How real gaps are found. expected: there may be some. files: masks, which are not DATA."""
+
+    find: Callable[[Example], Tensor | None] = lambda example: None
+    expected: bool = False
+    files: Sequence[Path] = ()
+
+    def blanked(self, example: Example, where: object) -> Tensor | None:
+        """An input's values with NaN wherever it is really missing. None if it is whole."""
+        gaps = self.find(example)
+        if gaps is None and example.values.isnan().any():
+            raise AbpError(f"{where}: it has missing values. Add --obs masked:nan to fill them.")
+        return None if gaps is None else example.values.masked_fill(gaps, torch.nan)
 
 
 @dataclass(frozen=True)
 class Request:
-    """How to read DATA. For a trained model, `shape` and `facts` are those that it learned."""
+    """How to read DATA. For a trained model, `shape` and `facts` are those that it learned.
 
-    settings: Settings
-    sensor: Sensor
+    preflight: is shown the first of many files' shape, so that a refusal comes early.
+    """
+
+    formats: Formats
+    resampling: Resampling = field(default_factory=Resampling)
+    gaps: Gaps = field(default_factory=Gaps)
     shape: tuple[int, ...] | None = None
     facts: Facts = field(default_factory=dict)
-    team: Team = ALONE
+    group: Group = ALONE
+    preflight: Callable[[tuple[int, ...]], object] = bool
 
-    def find_gaps(self, example: Example, where: object) -> Tensor | None:
-        """Where an input is really missing, shaped like its values. None if it is whole."""
-        blank, gaps = example.values.isnan(), self.sensor.find_gaps(example)
-        if gaps is None and blank.any():
-            raise AbpError(f"{where}: it has missing values. Add --obs masked:nan to fill them.")
-        return None if gaps is None else gaps | blank
+    def is_array(self, source: Source) -> bool:
+        return not isinstance(source, Path) or self.formats.holds_an_array(source)
+
+    def open(self, source: Source, kind: str) -> tuple[Contents, list[Path]]:
+        """What an array, a file or a folder's only file of a kind holds; and that file."""
+        if not isinstance(source, Path):
+            return Contents(source), []
+        path = source if self.is_array(source) else find_file(source, kind, self.formats)
+        return self.formats.read(path, kind), [path]
 
 
 @dataclass
@@ -45,7 +78,7 @@ class Signals:
     """DATA at the model's size, and the way back to the inputs' own form.
 
     values: [examples, channels, ...], NaN where really missing.
-    share: which of all the examples these are. None stands for all.
+    shard: which of all the examples these are.
     missing: the share of the inputs' own values that is, where resizing may have changed it.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
@@ -56,21 +89,21 @@ class Signals:
     names: list[str]
     facts: Facts
     files: list[Path]
-    share: Share | None = field(default=None, kw_only=True)
+    shard: Shard
     missing: float = field(default=0.0, kw_only=True)
 
-    def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
+    def restore(self, results: Stack, observed: Stack | None) -> Restored:
         """The results as arrays, channels last. Pictures of mixed sizes make a list."""
         raise NotImplementedError
 
-    def paths(self, folder: Path) -> list[Path]:
-        """The files that `save` writes."""
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        """The files that `save` writes, with `observed` if `filled`."""
         raise NotImplementedError
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         raise NotImplementedError
 
-    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array | list[Array]:
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
         """A map of standard deviations, laid out as `restore` lays out a result."""
         return self.restore(spread, None)
 
@@ -95,15 +128,16 @@ class Medium:
         """Whether `read` could have given these. They come from a checkpoint."""
         raise NotImplementedError
 
-    def stand_in(self, shape: tuple[int, ...], share: Share, request: Request) -> Signals:
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         """Blank signals, to write the results of DATA that holds only measurements."""
-        raise AbpError(
-            f"--obs {request.settings.obs}: real indirect measurements do not go with "
-            f"--model {request.settings.model}. Use a picture or table model."
-        )
+        raise AbpError("real indirect measurements need a model of pictures or tables.")
 
-    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        """Write one picture, sound, video or table."""
+    def arrange(self, signals: Tensor, facts: Facts) -> Array:
+        """A batch at the model's size, laid out as a result is."""
+        return signals.movedim(1, -1).numpy()
+
+    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        """Write one new picture, sound, video or table."""
         raise NotImplementedError
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
@@ -121,10 +155,16 @@ def numbered(count: int, rows: Iterable[int] | None = None) -> list[str]:
     return [str(row).zfill(len(str(count - 1))) for row in (range(count) if rows is None else rows)]
 
 
-def share_names(share: Share) -> list[str]:
-    return numbered(share.total, share.rows.tolist())
+def shard_names(shard: Shard) -> list[str]:
+    return numbered(shard.total, shard.rows.tolist())
 
 
-def describe(source: Source) -> str:
+def describe(source: Source | None) -> str:
     """How a message names DATA."""
     return str(source) if isinstance(source, Path) else "DATA"
+
+
+def copy_paths(files: list[Path], folder: Path, kind: str, formats: Formats) -> list[Path]:
+    """Where DATA's one file is written again, filled: never over itself."""
+    copies = [(file, folder / file.name) for file in files if formats.of(file, kind).writes_back]
+    return [copy for file, copy in copies if copy.resolve() != file.resolve()]

@@ -6,22 +6,13 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-from abpkit.media.pictures.files import looks_like_a_picture
+from abpkit.media.formats import Formats
 from abpkit.runtime.errors import AbpError
 
 # A folder that holds one of these is our own output, not data.
 _OUTPUT_MARKS = {"model.safetensors", "latents.safetensors", "metrics.jsonl"}
 _CLUTTER = {"__MACOSX", "@eaDir"}
 
-SUFFIXES = {
-    "pictures": {".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"}
-    | {".pgm", ".ppm", ".pbm", ".pnm", ".avif", ".jp2", ".tga"}
-    # These are not read, and must be named as left out.
-    | {".heic", ".heif", ".jxl", ".cr3", ".raf", ".dcm"},
-    "sounds": {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"},
-    "videos": {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".ogv"},
-    "tables": {".csv", ".tsv"},
-}
 _USUAL = {"pictures": "PNG or JPEG", "sounds": "WAV or FLAC", "videos": "MP4", "tables": "CSV"}
 _MODELS = {"pictures": "object", "sounds": "sound", "videos": "dynamic", "tables": "vector"}
 
@@ -59,43 +50,33 @@ def _walk(folder: Path, without: Collection[Path] = ()) -> list[Path]:
     return sorted(found, key=_natural)
 
 
-def _of_kind(files: list[Path], suffixes: Collection[str]) -> list[Path]:
-    return [file for file in files if file.suffix.lower() in suffixes]
-
-
-def _is(file: Path, kind: str) -> bool:
-    suffix = file.suffix.lower()
-    if suffix in SUFFIXES[kind]:
-        return True
-    return kind == "pictures" and file.is_file() and looks_like_a_picture(file)
-
-
-def holds(path: Path, kind: str) -> bool:
+def holds(path: Path, kind: str, formats: Formats) -> bool:
     """Whether this is a folder with files of that kind."""
-    return bool(_of_kind(_walk(path), SUFFIXES[kind]))
+    return any(formats.claiming(file, kind, by_content=False) for file in _walk(path))
 
 
-def find_files(path: Path, kind: str, without: Collection[Path] = ()) -> list[Path]:
+def find_files(
+    path: Path, kind: str, formats: Formats, without: Collection[Path] = ()
+) -> list[Path]:
     """The file itself, or the files of one kind at any depth of a folder."""
     if not path.exists():
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
     files = _walk(path, without) if path.is_dir() else [path]
-    if found := [file for file in files if _is(file, kind)]:
+    if found := [file for file in files if formats.claiming(file, kind)]:
         return found
-    for other, suffixes in SUFFIXES.items():
-        if _of_kind(files, suffixes):
+    for other, model in _MODELS.items():
+        if any(formats.claiming(file, other, by_content=False) for file in files):
             raise AbpError(
-                f"{path}: this model reads {kind}, not {other}. "
-                f"For those, use --model {_MODELS[other]}."
+                f"{path}: this model reads {kind}, not {other}. For those, use --model {model}."
             )
     if path.is_dir():
         raise AbpError(f"{path}: this folder has no {kind}. Give one with {_USUAL[kind]} files.")
     return files
 
 
-def find_file(path: Path, kind: str) -> Path:
+def find_file(path: Path, kind: str, formats: Formats) -> Path:
     """The file itself, or the only one of its kind in a folder."""
-    first, *others = find_files(path, kind)
+    first, *others = find_files(path, kind, formats)
     if others:
         raise AbpError(f"{path}: it has several {kind}, and a model learns one. Name a file.")
     return first

@@ -5,7 +5,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.media.pictures.files import to_pixels
+from abpkit.media.pictures.pixels import to_pixels
 from abpkit.media.sheets import WIDTH
 
 _HEAT = torch.tensor([[0, 0, 0.1], [0.4, 0.1, 0.5], [0.9, 0.3, 0.3], [1, 0.7, 0.2], [1, 1, 0.8]])

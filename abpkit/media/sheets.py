@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.media.pictures.files import to_pixels
+from abpkit.media.pictures.pixels import to_pixels
 from abpkit.runtime.files import replacing
 
 WIDTH = 1024

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from abpkit.runtime.errors import AbpError
 from abpkit_kernels import TWINS, Kernels
@@ -27,7 +27,7 @@ class Layout:
 
 
 class Component(nn.Module):
-    """A part chosen by a `name:arguments` spec. Its buffers are saved in the checkpoint.
+    """A part, given as an object or by a `name:arguments` spec. The checkpoint holds its state.
 
     The constructor only parses `arguments`. Before `prepare`, the core sets `kernels` to the
     backend in use, and `from_checkpoint` if the spec came from a checkpoint and not from the
@@ -44,13 +44,3 @@ class Component(nn.Module):
 
     def prepare(self, layout: Layout, rng: torch.Generator) -> None:
         """Create state for this layout, or raise `AbpError` if the two do not go together."""
-
-
-def per_channel(values: Tensor, like: Tensor) -> Tensor:
-    """View [channels] so that it broadcasts over `like`, which is [batch, channels, ...]."""
-    return values.view(-1, *[1] * (like.ndim - 2))
-
-
-def per_example(values: Tensor, like: Tensor) -> Tensor:
-    """View [batch] so that it broadcasts over `like`, which is [batch, ...]."""
-    return values.view(-1, *[1] * (like.ndim - 1))

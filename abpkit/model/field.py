@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from abpkit.model.generator import Generator, cells_needed, crop, crop_centre
+from abpkit.model.generator import Generator
+from abpkit.runtime.tensors import cells_needed, crop, crop_centre
 
 TILE_VALUES = 512**2  # Positions rendered at once: keeps the activations to some 100 MB.
 
@@ -20,21 +21,14 @@ class FieldGenerator(Generator):
         that no position within a cell is special. The field gets one more cell for this.
     """
 
-    def __init__(
-        self,
-        network: nn.Module,
-        shape: tuple[int, ...],
-        latent_dim: int,
-        logits: int,
-        *,
-        stride: int,
-        reach: int,
-        margin: int,
-        shifts: bool,
-    ) -> None:
-        super().__init__(network, shape, latent_dim, logits)
-        self.stride, self.reach, self.margin, self.shifts = stride, reach, margin, shifts
-        self.grid = tuple(cells + shifts for cells in cells_needed(shape[1:], stride))
+    stride: int
+    reach: int
+    margin: int = 0
+    shifts: bool = False
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(cells + self.shifts for cells in cells_needed(self.shape[1:], self.stride))
 
     @property
     def latent_shape(self) -> tuple[int, ...]:
@@ -66,8 +60,10 @@ class FieldGenerator(Generator):
             counts = [min(side, cells - low) for low, cells in zip(corner, grid, strict=True)]
             window = field
             for axis, (low, count) in enumerate(zip(corner, counts, strict=True), start=1):
-                cells = torch.arange(low - self.reach, low + count + self.reach)
-                window = window.index_select(axis, (cells % field.shape[axis]).to(field.device))
+                cells = torch.arange(
+                    low - self.reach, low + count + self.reach, device=field.device
+                )
+                window = window.index_select(axis, cells % field.shape[axis])
             tile = crop_centre(self.decode(window[None]), [n * self.stride for n in counts])[0]
             place = crop(output, [low * self.stride for low in corner], tile.shape[1:])
             place.copy_(crop(tile, [0] * len(size), place.shape[1:]))
@@ -80,7 +76,7 @@ class FieldGenerator(Generator):
     def to_cells(self, signals: Tensor, copy: int = 0) -> Tensor:
         for axis, shift in enumerate(self._shift(copy), start=2):
             length = signals.shape[axis]
-            places = torch.arange(self.latent_shape[axis - 1] * self.stride)
+            places = torch.arange(self.latent_shape[axis - 1] * self.stride, device=signals.device)
             places = (places - shift - self.margin * self.stride) % (2 * length)
             mirrored = torch.minimum(places, 2 * length - 1 - places)
             signals = signals.index_select(axis, mirrored).unfold(axis, self.stride, self.stride)

@@ -3,36 +3,61 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from abpkit.model.component import per_channel
+from abpkit.model.component import Component
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.tensors import crop_centre, per_channel
 
 
-class Generator(nn.Module):
-    """A network between two fixed affine maps: a frame for Z, and the units of the signal.
+class Generator(Component):
+    """f(Z; W). A subclass supplies `build`.
 
-    The frame lets training whiten and rotate Z without changing f (parameter expansion) and
-    without disturbing the optimiser's state. The network's output is near [-1, 1], and becomes
-    `centre + unit · output`, unless it is logits.
+    Its network stands between two fixed affine maps. A frame for Z lets training whiten and rotate
+    Z without changing f (parameter expansion). The output, near [-1, 1], becomes
+    `centre + unit · output` in the signal's units, unless it is logits.
+
+    axes: how many its signals have: 2 for pictures, 1 for sounds, 0 for rows. None stands for any.
+    mixed_precision: the network may run in bfloat16, with its weights stored channels last.
     """
 
+    axes: int | None = None
+    mixed_precision: bool = False
+
+    network: nn.Module
     frame: Tensor
     origin: Tensor
     centre: Tensor
     unit: Tensor
     autocast = False  # To bfloat16.
+    reframes = True  # Whether training may change the frame.
 
-    def __init__(
-        self, network: nn.Module, shape: tuple[int, ...], latent_dim: int, logits: int
-    ) -> None:
-        super().__init__()
-        self.network, self.shape, self.latent_dim, self.logits = network, shape, latent_dim, logits
+    def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
+        """A network from [batch, latent_dim] to [batch, *shape].
+
+        Its output may be flat, or larger than `shape` along any axis but the channels'.
+        """
+        raise NotImplementedError
+
+    def start_from(self, mean: Tensor, loadings: Tensor) -> None:
+        """Start as the linear model `mean + Z @ loadings` of the flat output, if it can."""
+
+    def assemble(self, shape: tuple[int, ...], latent_dim: int, logits: int = 0) -> Self:
+        """Build the network for signals of a shape, with so many logits for each value."""
+        if self.axes not in (None, len(shape) - 1):
+            made = {0: "rows of a table", 1: "sounds", 2: "pictures"}.get(self.axes, "other data")
+            raise AbpError(f"it makes {made}. Choose another, or another --model.")
+        self.shape, self.latent_dim, self.logits = shape, latent_dim, logits
+        self.output_shape = (shape[0] * max(logits, 1), *shape[1:])
+        self.network = self.build(self.output_shape, latent_dim)
         self.register_buffer("frame", torch.eye(latent_dim))
         self.register_buffer("origin", torch.zeros(latent_dim))
         self.register_buffer("centre", torch.zeros(shape[0]))
         self.register_buffer("unit", torch.ones(shape[0]))
+        return self
 
     @property
     def latent_shape(self) -> tuple[int, ...]:
@@ -51,26 +76,37 @@ class Generator(nn.Module):
                 output: Tensor = self.network(inputs).float()
         else:
             output = self.network(inputs)
+        if output.shape[1:] == (math.prod(self.output_shape),):
+            output = output.unflatten(1, self.output_shape)
         if self.logits:
             return output
         return per_channel(self.centre, output).addcmul(output, per_channel(self.unit, output))
 
+    def set_units(self, centre: Tensor, unit: Tensor) -> None:
+        self.centre.copy_(centre)
+        self.unit.copy_(unit)
+
+    @property
+    def weights(self) -> list[nn.Parameter]:
+        """W: the parameters that are not frozen."""
+        return [weight for weight in self.parameters() if weight.requires_grad]
+
     @contextmanager
     def fixed(self) -> Iterator[None]:
         """Tell the layers that no gradient in W will be asked for. Some then have a faster way."""
-        self.requires_grad_(False)
+        weights = self.weights
         try:
+            for weight in weights:
+                weight.requires_grad_(False)
             yield
         finally:
-            self.requires_grad_(True)
+            for weight in weights:
+                weight.requires_grad_(True)
 
     def reframe(self, mean: Tensor, basis: Tensor) -> None:
         """Let Z' stand for what `mean + Z' @ basis` stood for."""
         self.origin = self.origin + mean @ self.frame
         self.frame = basis @ self.frame
-
-    def start_from(self, mean: Tensor, loadings: Tensor) -> None:
-        """Start as the linear model `mean + Z @ loadings` of a cell, if the network can."""
 
     def interior(self, latents: Tensor) -> Tensor:
         """The part of some training-shaped latents that the data has a full say in."""
@@ -83,21 +119,3 @@ class Generator(nn.Module):
     def from_cells(self, cells: Tensor) -> Tensor:
         """The signals whose `to_cells` these are."""
         return cells.unflatten(1, self.shape)
-
-
-def crop(signals: Tensor, start: Sequence[int], size: Sequence[int]) -> Tensor:
-    """A window of the last axes."""
-    for axis, (low, side) in enumerate(zip(start, size, strict=True), start=-len(size)):
-        signals = signals.narrow(axis, low, min(side, signals.shape[axis] - low))
-    return signals
-
-
-def crop_centre(signals: Tensor, size: Sequence[int]) -> Tensor:
-    """The middle of [batch, channels, ...] signals."""
-    spare = [have - want for have, want in zip(signals.shape[2:], size, strict=True)]
-    return crop(signals, [extra // 2 for extra in spare], size) if any(spare) else signals
-
-
-def cells_needed(size: Sequence[int], stride: int) -> tuple[int, ...]:
-    """How many cells of `stride` cover each side."""
-    return tuple(math.ceil(side / stride) for side in size)

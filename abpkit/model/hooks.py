@@ -4,8 +4,11 @@ from collections.abc import Mapping
 
 import pluggy
 
-from abpkit.model.observation import Likelihood, Sensor
+from abpkit.media.formats import Format
+from abpkit.model.generator import Generator
+from abpkit.model.likelihood import Likelihood
 from abpkit.model.prior import Prior
+from abpkit.model.sensor import Sensor
 
 hookspec = pluggy.HookspecMarker("abpkit")
 hookimpl = pluggy.HookimplMarker("abpkit")
@@ -19,3 +22,13 @@ def abp_observations() -> Mapping[str, type[Sensor] | type[Likelihood]] | None:
 @hookspec
 def abp_priors() -> Mapping[str, type[Prior]] | None:
     """Return the classes that `--prior` may name."""
+
+
+@hookspec
+def abp_generators() -> Mapping[str, type[Generator]] | None:
+    """Return the classes that `--generator` may name."""
+
+
+@hookspec
+def abp_formats() -> Mapping[str, type[Format]] | None:
+    """Return the file formats that DATA may have."""

@@ -1,17 +1,18 @@
 """p(Z | Y, W) for one minibatch: the energy that inference descends and learning lowers."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from abpkit.data.measurements import Measurements
 from abpkit.model.generator import Generator
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Neighbours, Prior
+
+Penalty = Callable[[Tensor, Tensor], Tensor]  # Given f(Z) and a gradient in it, adds its own.
 
 
 @dataclass(frozen=True)
@@ -36,24 +37,33 @@ class Posterior:
     measurements: Measurements
     neighbours: Neighbours
     copies: Sequence[int] | None = None
-    undo: Callable[[Tensor], Tensor] | None = None  # From altered copies to their pictures.
+    view: Callable[[Tensor], Tensor] = lambda output: output  # From augmented copies to examples.
 
-    def at(self, latents: Tensor, learning: bool = False, smoothing: float = 0.0) -> Point:
-        """Back-propagate to Z. With `learning`, the same pass adds W's gradient to `.grad`.
+    def at(self, latents: Tensor) -> Point:
+        """Inferential back-propagation: to Z alone."""
+        with self.generator.fixed():
+            return self._back_propagate(latents, [], None)
 
-        smoothing: the weight of a penalty on the total variation of f(Z).
-        """
-        with torch.enable_grad(), nullcontext() if learning else self.generator.fixed():
+    def learn(self, latents: Tensor, penalty: Penalty | None = None) -> Point:
+        """Learning back-propagation: the same pass also adds to every weight's `.grad`."""
+        if weights := [weight for weight in self.prior.parameters() if weight.requires_grad]:
+            with torch.enable_grad():
+                self.prior.loss(latents, self.neighbours).sum().backward(inputs=weights)
+        return self._back_propagate(latents, self.generator.weights, penalty)
+
+    def _back_propagate(
+        self, latents: Tensor, weights: Sequence[Tensor], penalty: Penalty | None
+    ) -> Point:
+        with torch.enable_grad():
             leaf = latents.detach().requires_grad_()
             output = self.generator(leaf, self.copies)
-            prediction = self.observation.sensor(self.undo(output) if self.undo else output)
+            prediction = self.observation.sense(self.view(output), self.measurements)
         energy, residual = self.observation.likelihood.energy_and_gradient(
             prediction.detach(), self.measurements
         )
-        if smoothing:
-            output.register_hook((smoothing * _total_variation_gradient(output.detach())).add)
+        if penalty:
+            output.register_hook(partial(penalty, output.detach()))
         # Naming the inputs stops autograd from computing any other gradient.
-        weights = self.generator.parameters() if learning else ()
         prediction.backward(residual, inputs=[leaf, *weights])
         assert leaf.grad is not None
         prior_gradient = self.prior.gradient(latents, self.neighbours)
@@ -64,10 +74,3 @@ class Posterior:
     def energy(self, point: Point) -> Tensor:
         """[batch]: the complete-data energy."""
         return point.data_energy + self.prior.energy(point.latents, self.neighbours)
-
-
-def _total_variation_gradient(pictures: Tensor) -> Tensor:
-    down, across = (pictures.diff(dim=axis).sign() for axis in (2, 3))
-    return -functional.pad(down, (0, 0, 1, 1)).diff(dim=2) - functional.pad(across, (1, 1)).diff(
-        dim=3
-    )

@@ -23,8 +23,8 @@ class Prior(Component):
     """p(Z). This base class is N(0, I).
 
     A two-stage prior overrides only `fit` and `sample`: latents are inferred under N(0, I), and
-    the prior is fitted to them afterwards. To act inside inference, also override `gradient`,
-    `energy` and, unless it is near 1, `curvature`.
+    the prior is fitted to them afterwards. To act inside inference, also override `energy` and,
+    unless it is near 1, `curvature`. Its parameters, if it has any, learn by descending `loss`.
 
     learns_online: `fast` calls `fit` all through training, and not only at its end.
     couples_examples: example t depends on t - 1 and t + 1. No minibatch then holds two neighbours.
@@ -34,12 +34,23 @@ class Prior(Component):
     couples_examples: bool = False
 
     def gradient(self, latents: Tensor, neighbours: Neighbours) -> Tensor | None:
-        """∂ log p / ∂Z for [batch, channels, ...]. None stands for -Z, which the kernel fuses."""
-        return None
+        """∂ log p / ∂Z for [batch, channels, ...]. None stands for -Z, which the kernel fuses.
+
+        By default it comes from `energy` by autograd.
+        """
+        if type(self).energy is Prior.energy:
+            return None
+        with torch.enable_grad():
+            latents = latents.detach().requires_grad_()
+            return -torch.autograd.grad(self.energy(latents, neighbours).sum(), latents)[0]
 
     def energy(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
         """[batch]: -log p(Z) given the other examples, up to a constant."""
         return 0.5 * latents.square().flatten(1).sum(1)
+
+    def loss(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
+        """[batch]: -log p(Z), with every term that depends on a parameter. By default, `energy`."""
+        return self.energy(latents, neighbours)
 
     def curvature(self) -> Tensor | float:
         """A bound, for each channel, on the energy's second derivative. It limits the step."""
@@ -57,3 +68,8 @@ class Prior(Component):
         A prior that couples examples returns one sequence. A field must wrap around at its edges.
         """
         return torch.randn(shape, generator=rng)
+
+
+def overrides(prior: Prior, *methods: str) -> bool:
+    """Whether a prior has its own version of any of these methods."""
+    return any(getattr(type(prior), name) is not getattr(Prior, name) for name in methods)

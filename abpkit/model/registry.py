@@ -1,25 +1,35 @@
-"""Find the installed plugins, and turn `name:arguments` specs into their objects."""
+"""Find the installed plugins, and turn `name:arguments` specs and objects into parts."""
 
 import inspect
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import metadata
-from typing import cast
+from typing import Any
 
 import pluggy
+from torch import Tensor
 
+from abpkit.media.formats import USUAL_SUFFIX, Format, Formats
 from abpkit.model import hooks
-from abpkit.model.component import Component
-from abpkit.model.observation import GaussianLikelihood, Likelihood, Observation, Sensor
+from abpkit.model.functions import FunctionSensor
+from abpkit.model.generator import Generator
+from abpkit.model.likelihood import DefaultLikelihood, Likelihood
+from abpkit.model.modules import ModuleGenerator
+from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
-from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
+from abpkit.model.sensor import Sensor
+from abpkit.runtime.errors import AbpError, AbpWarning, blaming, unknown_name
+
+Part = str | Callable[..., Any]  # A spec, or an object.
+Obs = str | Sensor | Likelihood | Callable[..., Tensor]
 
 _KINDS = {
     "obs": ("abp_observations", (Sensor, Likelihood)),
     "prior": ("abp_priors", (Prior,)),
+    "generator": ("abp_generators", (Generator,)),
+    "format": ("abp_formats", (Format,)),
 }
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
 
@@ -31,24 +41,32 @@ class Entry:
     kind: str
     name: str
     package: str
-    factory: type[Component]
+    factory: type[Any]
 
     @property
     def summary(self) -> str:
         return inspect.cleandoc(self.factory.__doc__ or "").partition("\n")[0]
 
 
-@contextmanager
-def blaming(option: str, spec: str) -> Iterator[None]:
-    """Put the option in front of a plugin's complaint."""
-    try:
-        yield
-    except AbpError as error:
-        raise AbpError(f"--{option} {spec}: {error}") from error
+def pieces(part: Part | Sequence[Part]) -> list[Part]:
+    return list(part) if isinstance(part, list | tuple) else [part]  # type: ignore[list-item]
+
+
+def label(part: Part | Sequence[Part]) -> str:
+    """How messages and checkpoints name a part: by its spec, or an object as <its name>."""
+    return "+".join(
+        one if isinstance(one, str) else f"<{getattr(one, '__name__', type(one).__name__)}>"
+        for one in pieces(part)
+    )
+
+
+def is_spec(part: Part | Sequence[Part]) -> bool:
+    """Whether a checkpoint can name this part, so that it need not be given again."""
+    return all(isinstance(one, str) for one in pieces(part))
 
 
 class Registry:
-    """The observation models and priors that are installed now."""
+    """The plugins that are installed now."""
 
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in _KINDS}
@@ -75,6 +93,8 @@ class Registry:
                 for name, factory in offer.items():
                     if not issubclass(factory, bases):
                         raise TypeError(f"{hook} returned {factory}, which has the wrong base")
+                    if kind == "format" and factory.holds not in ("arrays", *USUAL_SUFFIX):
+                        raise TypeError(f"{factory} holds no kind of data that abpkit knows")
                     entry = Entry(kind, name, package, factory)
                     owner = self.entries[kind].setdefault(name, entry)
                     if owner is not entry:
@@ -98,45 +118,68 @@ class Registry:
             parsed.append((self.entries[kind][match["name"]], match["arguments"] or ""))
         return parsed
 
-    def _build(self, kind: str, spec: str) -> list[Component]:
-        parsed = self._parse(kind, spec)
-        with blaming(kind, spec):
-            try:
-                return [entry.factory(arguments) for entry, arguments in parsed]
-            except (ValueError, RuntimeError) as error:  # As from int(), or from a path's ~name.
-                raise AbpError(
-                    f"its arguments cannot be read ({error}). See abp plugins."
-                ) from error
+    def _build(self, kind: str, part: Part | Sequence[Part]) -> list[Any]:
+        built = []
+        for piece in pieces(part):
+            if isinstance(piece, type):
+                raise AbpError(f"{kind}=: it is a class. Give an instance: {piece.__name__}().")
+            if not isinstance(piece, str):
+                built.append(piece)
+                continue
+            parsed = self._parse(kind, piece)
+            with blaming(f"--{kind} {piece}"):
+                try:
+                    built += [entry.factory(arguments) for entry, arguments in parsed]
+                except (ValueError, RuntimeError) as error:  # As from int(), or a path's ~name.
+                    raise AbpError(
+                        f"its arguments cannot be read ({error}). See abp plugins."
+                    ) from error
+        return built
 
-    def observation(self, spec: str) -> Observation:
-        """The observation model for a spec: a sensor, a likelihood, or both joined by a plus."""
-        parts = self._build("obs", spec)
-        sensors = [part for part in parts if isinstance(part, Sensor)]
+    def _build_one(self, kind: str, part: Part, base: Any, wanted: str) -> Any:
+        first, *others = self._build(kind, part)
+        if others:
+            raise AbpError(f"--{kind} {label(part)}: {kind}s cannot be joined. Keep one of them.")
+        if not isinstance(first, base):
+            raise AbpError(f"{kind}={label(part)}: it is not {wanted}. Give one, or a name.")
+        return first
+
+    def observation(self, obs: Obs | Sequence[Obs]) -> Observation:
+        """The observation model of a sensor, a likelihood, or both."""
+        parts, spec = self._build("obs", obs), label(obs)
+        if not parts or not all(map(callable, parts)):
+            raise AbpError(f"obs={spec}: give a spec, a Sensor, a Likelihood or a function.")
         likelihoods = [part for part in parts if isinstance(part, Likelihood)]
+        sensors = [part for part in parts if not isinstance(part, Likelihood)]
         if len(sensors) > 1 or len(likelihoods) > 1:
             role = "what is measured" if len(sensors) > 1 else "what the noise is"
             raise AbpError(f"--obs {spec}: two of its parts say {role}. Keep one of them.")
         sensor = sensors[0] if sensors else Sensor()
-        likelihood = likelihoods[0] if likelihoods else GaussianLikelihood()
+        sensor = sensor if isinstance(sensor, Sensor) else FunctionSensor(sensor)
+        likelihood = likelihoods[0] if likelihoods else DefaultLikelihood()
         if likelihood.logits and not sensor.direct:
             raise AbpError(
                 f"--obs {spec}: indirect measurements are not discrete values. Keep one part."
             )
-        return Observation(sensor, likelihood, spec)
+        return Observation(sensor, likelihood, spec, pieces(obs))
 
-    def prior(self, spec: str) -> Prior:
-        """The prior for a spec."""
-        prior, *others = self._build("prior", spec)
-        if others:
-            raise AbpError(f"--prior {spec}: priors cannot be joined. Keep one of them.")
-        return cast(Prior, prior)
+    def prior(self, prior: Part) -> Prior:
+        built: Prior = self._build_one("prior", prior, Prior, "an abpkit.plugin.Prior")
+        return built
 
-    def packages(self, obs: str, prior: str) -> dict[str, dict[str, str]]:
-        """For each kind, which package supplies each name that these specs use."""
-        return {
-            kind: {entry.name: entry.package for entry, _ in self._parse(kind, spec)}
-            for kind, spec in (("obs", obs), ("prior", prior))
-        }
+    def generator(
+        self, generator: Part, adapter: type[ModuleGenerator] = ModuleGenerator
+    ) -> Generator:
+        module = self._build_one("generator", generator, Callable, "a torch.nn.Module")
+        return module if isinstance(module, Generator) else adapter(module)
+
+    def formats(self) -> Formats:
+        return Formats(entry.factory() for entry in self.entries["format"].values())
+
+    def packages(self, kind: str, part: Part | Sequence[Part]) -> dict[str, str]:
+        """Which package supplies each name that a part's specs use."""
+        specs = [piece for piece in pieces(part) if isinstance(piece, str)]
+        return {entry.name: entry.package for spec in specs for entry, _ in self._parse(kind, spec)}
 
     def require(self, packages: dict[str, dict[str, str]]) -> None:
         """Check that what `packages` once returned is still installed."""

@@ -1,10 +1,11 @@
-"""The whole recipe of a run, as a checkpoint stores it, and the limits on each option."""
+"""The settings of a run, as a checkpoint stores it, and the limits on each option."""
 
 import math
 import re
 from dataclasses import dataclass
 
-from abpkit.runtime.errors import AbpError, unknown_name
+from abpkit.media.base import Resampling
+from abpkit.runtime.errors import AbpError, flag, unknown_name
 
 Size = int | str | tuple[int, int]
 FITS = ("crop", "stretch")
@@ -41,7 +42,7 @@ class Settings:
 
     model: str
     preset: str
-    network: str
+    generator: str  # Like `prior` and `obs`: a spec, or an object's <name>.
     prior: str
     sampler: str
     latent_dim: int
@@ -66,7 +67,7 @@ class Settings:
     robustness: float = 0.0
     hold: float = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
     copies: int = 1
-    altered: bool = False  # The copies are altered pictures, and an epoch is one copy's worth.
+    augmented: bool = False  # The copies are augmented pictures, and an epoch is one copy's worth.
     rounded: bool = False  # Resized pictures of 8 bits are kept in 8 bits.
     held_back: float = 0.0  # The share of the observed values that training does not see.
     smoothing: float = 0.0  # Against the patterns that f would invent where it sees no data.
@@ -78,14 +79,8 @@ class Settings:
             raise unknown_name("--fit", self.fit, FITS)
 
     @property
-    def tuned(self) -> bool:
-        """Whether to use what `fast` adds to the paper's recipe."""
-        return self.preset == "fast"
-
-
-def flag(name: str) -> str:
-    """The command-line spelling of an argument."""
-    return "--" + name.replace("_", "-")
+    def resampling(self) -> Resampling:
+        return Resampling(self.size, self.fit, self.sample_rate, self.rounded)
 
 
 def misplaced(name: str, model: str) -> AbpError:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from abpkit.data.measurements import Measurements
-from abpkit.recovery.interpolation import push_pull
+from abpkit.recovery.interpolation.gaps import push_pull
 from abpkit.runtime.linalg import conjugate_gradient, principal_components
 
 SIDE = 32

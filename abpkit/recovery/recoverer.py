@@ -1,31 +1,20 @@
 """With W fixed: infer latents, and from them recover the signals."""
 
-import copy
 import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.inference.chains import Chains
-from abpkit.inference.curvature import diagonal_bound, gauss_newton
-from abpkit.inference.map import find_mode
-from abpkit.model.field import FieldGenerator
-from abpkit.model.model import Model
-from abpkit.model.observation import GaussianLikelihood, Observation
-from abpkit.recovery.baselines import mean_signal
-from abpkit.recovery.interpolation import Interpolator
-from abpkit.runtime.seeds import derive_seed, stream
-from abpkit_kernels import philox
-
-CANDIDATES = 256  # Inference starts from the nearest of so many training examples.
-PAPER_TEST_STEP = 0.05
-CATCHING_UP = 3  # With many copies, each Z was last moved some time before training ended.
-GUESSING, SETTLING = 8, 6  # Passes to fit Z to a guess at the gaps, and steps to leave that behind.
-SHARPENING = 3.0  # A robust likelihood's mode is sought with so much less σ: nearly in L1.
+from abpkit.inference.chains import Chains, Dynamics
+from abpkit.inference.map import MapSearch
+from abpkit.model.model import GenerativeModel
+from abpkit.model.prior import Neighbours
+from abpkit.recovery.problems import Problem
+from abpkit.recovery.summary import Summary
+from abpkit.runtime.seeds import derive_seed
 
 Tick = Callable[[float], object]  # Is told the share of one part's work that is done.
 
@@ -38,160 +27,112 @@ class Recovery:
     generated: Tensor
     signals: Tensor
 
-
-def example_keys(measurements: Measurements) -> Tensor:
-    """A key for each example's noise that depends on its values alone, not on its place."""
-    digests = [zlib.crc32(values.numpy().tobytes()) for values in measurements.values.cpu()]
-    return torch.tensor(digests, device=measurements.values.device)
+    def __getitem__(self, rows: slice) -> "Recovery":
+        return Recovery(self.latents[rows], self.generated[rows], self.signals[rows])
 
 
-class Recoverer:
-    """Recovers examples, a part of the data at a time. Only a prior can make them interact.
+@dataclass(frozen=True)
+class Inference:
+    """What every way of inferring works with."""
 
-    complete: nothing is missing anywhere, so each result is f of one Z.
-    """
+    model: GenerativeModel
+    problem: Problem
+    summary: Summary
+    dynamics: Dynamics
+    curvature: Tensor
+    seed: int
 
-    def __init__(self, model: Model, observation: Observation, complete: bool, seed: int) -> None:
-        self.model, self.observation = model.eval(), observation
-        self.complete, self.seed = complete, seed
-
-    def __call__(
-        self, measurements: Measurements, start: Tensor | None = None, tick: Tick = bool
-    ) -> Recovery:
-        """start: the latents that training left for these examples, if it saw them."""
-        latents, generated = self.infer(measurements, start, tick)
-        signals = self.combine(measurements, generated)
-        return Recovery(latents, self.observation.likelihood.quantise(generated), signals)
-
-    def infer(
-        self, measurements: Measurements, start: Tensor | None = None, tick: Tick = bool
-    ) -> tuple[Tensor, Tensor]:
-        """The last Z, and the mean of f over the last draws."""
-        model, settings = self.model, self.model.settings
-        if start is not None:
-            burn_in = CATCHING_UP * (settings.altered and settings.copies > 1)
-            latents = start.clone()
-        elif self._has_guess and self._seeks_modes and not self.complete:
-            burn_in, latents = SETTLING, self._latents_of_a_guess(measurements)
-        else:
-            burn_in, latents = settings.inference_steps, self._fresh_latents(measurements)
-        chains = self.chains(measurements, latents)
-        if self.complete and self._seeks_modes:
-            self._find_modes(chains, max(burn_in, settings.averaged_steps), tick)
-            burn_in = sweeps = 0
-        else:
-            sweeps = burn_in + settings.averaged_steps
-        total, draws = latents.new_zeros(len(latents), *model.record.shape), 1
-        for sweep in range(sweeps):
-            outputs = self.sweep(chains, "inference", sweep)
-            if sweep >= burn_in and not self.complete:
-                total, draws = total.add_(self.expected(outputs)), draws + 1
-            tick((sweep + 1) / sweeps)
-        parts = latents.split(settings.batch_size)
-        total += self.expected(torch.cat([model.generator(part) for part in parts]))
-        return latents, total.div_(draws)
-
-    def combine(self, measurements: Measurements, generated: Tensor) -> Tensor:
-        """The recovery: f(Z), as far as it is trusted, and the interpolated residual."""
-        signals = generated
-        if self.complete:
-            pass
-        elif self.model.settings.tuned:
-            model = self.model
-            linear = model.low_rank(measurements) if self._has_guess else mean_signal(model)
-            signals = self._interpolate(measurements, linear.lerp(generated, model.record.trust))
-        elif self.observation.sensor.direct:
-            signals = measurements.values.where(measurements.observed, generated)
-        return self.observation.likelihood.quantise(self.model.clamp(signals))
+    def chains(self, known: Measurements, latents: Tensor) -> Chains:
+        observation, keys = self.problem.observation, example_keys(known)
+        return Chains(self.model, observation, known, latents, keys, self.dynamics, self.curvature)
 
     def expected(self, outputs: Tensor) -> Tensor:
         """The signals that some f(Z) stand for."""
-        return self.model.clamp(self.observation.likelihood.mean(outputs))
+        return self.summary.clamp(self.problem.observation.likelihood.mean(outputs))
 
-    def chains(self, measurements: Measurements, latents: Tensor) -> Chains:
-        settings = self.model.settings
-        sampler = "gradient" if self.complete and settings.tuned else settings.sampler
-        step_size = settings.step_size if settings.tuned else PAPER_TEST_STEP
-        keys, curvature = example_keys(measurements), self._curvature
-        return Chains(
-            self.model, self.observation, measurements, latents, keys, sampler, step_size, curvature
-        )
+    def outputs(self, latents: Tensor) -> Tensor:
+        return torch.cat(list(map(self.model.generator, latents.split(self.dynamics.batch_size))))
 
-    def sweep(self, chains: Chains, *labels: object) -> Tensor:
-        """Move every Z by one step, and return f of where each was."""
-        outputs = torch.empty(0)
-        for rows in chains.batches():
-            sampler = chains.sampler(rows, derive_seed(self.seed, *labels))
-            state, info = sampler.step(sampler.init(chains.latents[rows]))
-            chains.latents[rows] = state.latents
-            if not len(outputs):
-                outputs = state.latents.new_empty(len(chains.latents), *info.start.output.shape[1:])
-            outputs[rows] = info.start.output
-        return outputs
 
-    @cached_property
-    def _interpolate(self) -> Interpolator:
-        return Interpolator(self.observation.sensor, self.model.record.length, steered=True)
+def example_keys(known: Measurements) -> Tensor:
+    """A key for each example's noise that depends on its values alone, not on its place."""
+    digests = [zlib.crc32(values.numpy().tobytes()) for values in known.values.cpu()]
+    return torch.tensor(digests, device=known.values.device)
 
-    @cached_property
-    def _curvature(self) -> Tensor:
-        model, observation, trained = self.model, self.observation, self.model.observation
-        alike = observation.likelihood is trained.likelihood and observation.sensor.direct
-        if not model.settings.tuned or observation is trained or alike:
-            return model.curvature
-        return diagonal_bound(
-            gauss_newton(model, observation, stream(model.settings.seed, "probe"))
-        )
 
-    @property
-    def _has_guess(self) -> bool:
-        return self.model.low_rank.fitted and self.observation.sensor.direct
+@dataclass(frozen=True)
+class PosteriorMean:
+    """The mean of f over the last Z and, if `averages`, over so many draws before it."""
 
-    @property
-    def _seeks_modes(self) -> bool:
-        model = self.model
-        return model.settings.tuned and model.latents.ndim == 2 and not model.prior.couples_examples
+    inference: Inference
+    draws: int
+    averages: bool = True
 
-    def _find_modes(self, chains: Chains, passes: int, tick: Tick) -> None:
-        likelihood, sharpening = self.observation.likelihood, 1.0
-        if type(likelihood) is GaussianLikelihood and self.model.medium.bounded:
-            likelihood, sharpening = copy.copy(likelihood), SHARPENING
-            likelihood._buffers = {"sigma": likelihood.sigma / sharpening}
-        observation = Observation(self.observation.sensor, likelihood, self.observation.spec)
-        chains = replace(chains, observation=observation, curvature=sharpening * chains.curvature)
-        batches = chains.batches()
-        for index, rows in enumerate(batches, start=1):
-            posterior, variance = chains.posterior(rows), chains.stiffness(rows).reciprocal()
-            chains.latents[rows] = find_mode(posterior, chains.latents[rows], variance, passes)
-            tick(index / len(batches))
+    def __call__(self, chains: Chains, burn_in: int, tick: Tick) -> Tensor:
+        inference, sweeps = self.inference, burn_in + self.draws
+        total, count = chains.latents.new_zeros(()), 1
+        for sweep in range(sweeps):
+            outputs = chains.sweep(derive_seed(inference.seed, "inference", sweep))
+            if self.averages and sweep >= burn_in:
+                total, count = total + inference.expected(outputs), count + 1
+            tick((sweep + 1) / sweeps)
+        return (total + inference.expected(inference.outputs(chains.latents))).div_(count)
 
-    def _latents_of_a_guess(self, measurements: Measurements) -> Tensor:
-        """Start as training did. From further off, Z would fit the gaps' edges at any price."""
-        filled = Measurements(self.model.low_rank.fill(measurements))
-        chains = self.chains(filled, self._fresh_latents(filled))
-        self._find_modes(chains, GUESSING, bool)
-        return chains.latents
 
-    def _fresh_latents(self, measurements: Measurements) -> Tensor:
-        model, shape = self.model, self.model.generator.latent_shape
-        if not model.settings.tuned:
-            keys, seed = example_keys(measurements), derive_seed(self.seed, "start")
-            return philox.normal(keys, model.latents[0].numel(), seed, 0).unflatten(1, shape)
-        if isinstance(model.generator, FieldGenerator):
-            return model.latents.new_zeros(len(measurements), *shape)
-        latents, predictions, unit = self._candidates
-        values, seen = (measurements.values / unit).flatten(1), measurements.observed.flatten(1)
-        distance = seen.double() @ predictions.square().T - 2 * values.double() @ predictions.T
-        return latents[distance.argmin(1)]
+@dataclass(frozen=True)
+class PosteriorMode:
+    """f at the MAP estimate of Z, after at least so many passes."""
 
-    @cached_property
-    def _candidates(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Training latents, what the sensor would measure of them, and the unit of that."""
-        model, size = self.model, self.model.settings.batch_size
-        lifelike = model.lifelike_latents
-        latents = lifelike[:: -(-len(lifelike) // CANDIDATES)]
-        outputs: Iterator[Tensor] = map(model.generator, latents.split(size))
-        predictions = torch.cat([self.observation.sensor(self.expected(f)) for f in outputs])
-        by_column = model.medium.axes == 0 and self.observation.sensor.direct
-        unit = model.generator.unit if by_column else predictions.new_ones(())
-        return latents, (predictions / unit).flatten(1).double(), unit
+    inference: Inference
+    search: MapSearch
+    passes: int
+
+    def __call__(self, chains: Chains, burn_in: int, tick: Tick) -> Tensor:
+        self.search(chains, max(burn_in, self.passes), tick)
+        return self.inference.expected(self.inference.outputs(chains.latents))
+
+
+@dataclass(frozen=True)
+class Recoverer:
+    """Recovers examples, a part of the data at a time. Only a prior can make them interact.
+
+    start: the first Z of new examples, which `burn_in` steps follow.
+    catching_up: the steps that follow a Z that training left.
+    estimate: moves the chains, and gives f(Z). combine: adds what only Y can tell.
+    """
+
+    inference: Inference
+    start: Callable[[Measurements], Tensor]
+    burn_in: int
+    catching_up: int
+    estimate: PosteriorMean | PosteriorMode
+    combine: Callable[[Measurements, Tensor], Tensor]
+
+    def __call__(
+        self, known: Measurements, trained: Tensor | None = None, tick: Tick = bool
+    ) -> Recovery:
+        """trained: the latents that training left for these examples, if it saw them."""
+        return self.finish(known, *self.infer(known, trained, tick))
+
+    def infer(
+        self, known: Measurements, trained: Tensor | None = None, tick: Tick = bool
+    ) -> tuple[Tensor, Tensor]:
+        """The last Z, and the estimate of f(Z)."""
+        latents = self.start(known) if trained is None else trained.clone()
+        burn_in = self.burn_in if trained is None else self.catching_up
+        return latents, self.estimate(self.inference.chains(known, latents), burn_in, tick)
+
+    def finish(self, known: Measurements, latents: Tensor, generated: Tensor) -> Recovery:
+        quantise = self.inference.problem.observation.quantise
+        signals = self.inference.summary.clamp(self.combine(known, generated))
+        return Recovery(latents, quantise(generated), quantise(signals))
+
+    def anomaly_scores(self, known: Measurements, latents: Tensor) -> Tensor:
+        """[examples]: -log p(Y, Z) for each value, over that of a perfect fit."""
+        inference, observation = self.inference, self.inference.problem.observation
+        likelihood, rows = observation.likelihood, torch.arange(len(known), device=latents.device)
+        misfit = likelihood.energy(observation.sense(inference.outputs(latents), known), known)
+        if not likelihood.logits:  # An energy may leave out terms that depend on Y alone.
+            misfit = misfit - likelihood.energy(known.values, known).nan_to_num(0, 0, 0)
+        surprise = inference.dynamics.prior.energy(latents, Neighbours(latents, rows))
+        return misfit / known.counts.clamp(min=1) + surprise / known.values[0].numel()

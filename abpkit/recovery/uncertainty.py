@@ -5,102 +5,91 @@ holds. Both are conditioned to leave the measurements as they are (Matheron's ru
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.model.component import per_channel, per_example
-from abpkit.model.observation import GaussianLikelihood
-from abpkit.recovery.baselines import LENGTHS
-from abpkit.recovery.interpolation import Interpolator
-from abpkit.recovery.interpolation.process import EXPONENTIAL, mix_colours, roughness
-from abpkit.recovery.recoverer import Recoverer, Recovery
+from abpkit.recovery.processes import DETAIL_LENGTH, Interpolator
+from abpkit.recovery.recoverer import Inference, Recovery, example_keys
+from abpkit.recovery.validation import Calibration, Validation
 from abpkit.runtime.seeds import derive_seed, stream
+from abpkit.runtime.tensors import per_channel, per_example
 from abpkit_kernels import philox
 
 STEPS_BETWEEN_DRAWS = 2
-DETAIL_LENGTH = 8.0  # Over how many pixels the detail that is missed stays alike.
-EVEN_SHARE = 0.4  # Of that detail's variance. The rest lies where the recovery has edges.
+CALIBRATING_DRAWS = 8
 
 
+@dataclass
 class Completer:
-    """Draws completions. The model's `record.spread`, fitted to held-back values, scales them."""
+    """Completions drawn from the likelihood itself, as suits discrete data."""
 
-    def __init__(self, recoverer: Recoverer) -> None:
-        self.recoverer, self.model = recoverer, recoverer.model
-        self.sensor, self.likelihood = (
-            recoverer.observation.sensor,
-            recoverer.observation.likelihood,
-        )
-        self.condition = Interpolator(
-            self.sensor, min(DETAIL_LENGTH, LENGTHS[self.model.medium.axes])
-        )
+    inference: Inference
 
     def __call__(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
         """So many completions of all the examples."""
-        if self.likelihood.logits:
-            for index, (outputs, _) in enumerate(self._draws(known, recovery, count)):
-                drawn = self.likelihood.sample(outputs, stream(self.recoverer.seed, "draw", index))
-                yield known.values.where(known.observed, drawn) if self.sensor.direct else drawn
-            return
-        for deviation in self.deviations(known, recovery, count):
-            yield self.model.clamp(recovery.signals.add(deviation, alpha=self.model.record.spread))
+        problem = self.inference.problem
+        for index, outputs in enumerate(self._draws(known, recovery, count)):
+            rng = stream(self.inference.seed, "draw", index)
+            yield problem.impose(known, problem.observation.likelihood.sample(outputs, rng))
 
-    def deviations(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
-        """Differences from the recovery that the sensor cannot see, before they are scaled."""
-        level = self._detail_level(known, recovery)
-        nothing = self.sensor(torch.zeros_like(recovery.signals)) * known.observed
-        for outputs, noise in self._draws(known, recovery, count):
-            deviation = self.recoverer.expected(outputs) - recovery.generated + level * noise
-            yield self.condition(Measurements(nothing, known.mask), deviation)
+    def calibrate(self, validation: Validation, recovery: Recovery) -> None:
+        """Fit the completions' spread to held-back values, if it is free."""
 
-    def _draws(
-        self, known: Measurements, recovery: Recovery, count: int
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """f at draws of Z, each with noise of unit variance."""
-        recoverer, like = self.recoverer, recovery.signals
-        chains = recoverer.chains(known, recovery.latents.clone())
-        seed = derive_seed(recoverer.seed, "detail")
+    def _draws(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
+        """f at draws of Z."""
+        chains = self.inference.chains(known, recovery.latents.clone())
         for index in range(count):
             for step in range(STEPS_BETWEEN_DRAWS):
-                outputs = recoverer.sweep(chains, "completion", index, step)
-            noise = philox.normal(chains.keys, like[0].numel(), seed, index).view(like.shape)
-            yield outputs, _correlated(noise) if noise.ndim == 4 else noise
+                outputs = chains.sweep(derive_seed(self.inference.seed, "completion", index, step))
+            yield outputs
+
+
+@dataclass
+class GaussianCompleter(Completer):
+    """sigma: each channel's, if the detail that f misses is just the likelihood's noise."""
+
+    calibration: Calibration
+    sigma: Tensor | None = None
+
+    def __call__(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
+        for deviation in self._deviations(known, recovery, count):
+            completion = recovery.signals.add(deviation, alpha=self.calibration.spread)
+            yield self.inference.summary.clamp(completion)
+
+    def calibrate(self, validation: Validation, recovery: Recovery) -> None:
+        deviations = self._deviations(validation.known, recovery, CALIBRATING_DRAWS)
+        validation.choose_spread(recovery, deviations)
+
+    @cached_property
+    def _condition(self) -> Interpolator:
+        problem = self.inference.problem
+        return problem.interpolator(min(DETAIL_LENGTH, problem.process.length))
+
+    def _deviations(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
+        """Differences from the recovery that the sensor cannot see, before they are scaled."""
+        inference, problem, like = self.inference, self.inference.problem, recovery.signals
+        level, keys = self._detail_level(known, recovery), example_keys(known)
+        nothing = problem.observation.sense(torch.zeros_like(like), known) * known.observed
+        for index, outputs in enumerate(self._draws(known, recovery, count)):
+            white = philox.normal(
+                keys, like[0].numel(), derive_seed(inference.seed, "detail"), index
+            )
+            detail = level * problem.process.detail(white.view(like.shape))
+            deviation = inference.expected(outputs) - recovery.generated + detail
+            yield self._condition(replace(known, values=nothing), deviation)
 
     def _detail_level(self, known: Measurements, recovery: Recovery) -> Tensor:
         """How large the detail is that f(Z) misses, judged by what it misses of Y."""
-        signals = recovery.signals
-        if signals.ndim == 2 and self.sensor.direct and type(self.likelihood) is GaussianLikelihood:
-            return per_channel(self.likelihood.sigma, signals)
-        missed = (known.values - self.sensor(recovery.generated)) * known.observed
+        problem, signals = self.inference.problem, recovery.signals
+        if self.sigma is not None:
+            return per_channel(self.sigma, signals)
+        missed = known.values - problem.observation.sense(recovery.generated, known)
+        missed = missed * known.observed / problem.observation.sensor._gain
         variance = missed.square().flatten(1).sum(1) / known.counts
         # An example of which nothing is observed could be anything.
-        variance = variance.where(known.counts > 0, self.model.generator.unit.mean().square() / 4)
-        level = per_example(variance, signals).sqrt()
-        return level * _edginess(signals).sqrt() if signals.ndim == 4 else level
-
-
-def _correlated(noise: Tensor) -> Tensor:
-    def shape(white: Tensor) -> Tensor:
-        return roughness(noise, DETAIL_LENGTH, -EXPONENTIAL / 2)(mix_colours(white, 0.5))
-
-    impulse = torch.zeros_like(noise[:1])
-    impulse[0, 0, noise.shape[2] // 2, noise.shape[3] // 2] = 1
-    return shape(noise) / shape(impulse).norm()
-
-
-def _edginess(pictures: Tensor) -> Tensor:
-    """[batch, 1, H, W], of mean 1: large near edges, where a small slip makes a large error."""
-    slopes = torch.gradient(pictures, dim=(2, 3))
-    energy = (slopes[0].square() + slopes[1].square()).mean(1, keepdim=True)
-    energy = roughness(energy, 1.5, -2)(energy).clamp(min=0) + 1e-9
-    return EVEN_SHARE + (1 - EVEN_SHARE) * energy / energy.mean((2, 3), keepdim=True)
-
-
-def spread_of(completions: Iterator[Tensor], centre: Tensor) -> Tensor:
-    """The root mean square distance of some completions from the recovery."""
-    total, count = torch.zeros_like(centre), 0
-    for completion in completions:
-        total, count = total + (completion - centre).square(), count + 1
-    return (total / count).sqrt()
+        variance = variance.where(known.counts > 0, problem.generator.unit.mean().square() / 4)
+        return per_example(variance, signals).sqrt() * problem.process.detail_profile(signals)

@@ -1,65 +1,112 @@
 """Fit to held-back values what must vary with the data: how to combine, and how sure to be."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
 import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.model.model import Model, Record
-from abpkit.recovery.baselines import LENGTHS
-from abpkit.recovery.evaluation import error_unit
+from abpkit.recovery.problems import Problem
+from abpkit.recovery.processes import Interpolator
 from abpkit.recovery.recoverer import Recoverer, Recovery
-from abpkit.recovery.uncertainty import Completer, spread_of
 
 TRUSTS = (1.0, 0.8, 0.6, 0.3, 0.0)
-LENGTHS_TRIED = {0: (), 1: (LENGTHS[1], 50.0, 6.0, 1.0), 2: (30.0, 12.0, 5.0, 2.0)}  # By axes.
-CALIBRATING_DRAWS = 8
-_COVERAGE, _ITS_HALF_WIDTH = 0.9, 1.645
-_FEWEST_VALUES = 100  # A choice made on fewer would be mostly chance.
+COVERAGE, ITS_HALF_WIDTH = 0.9, 1.645
+FEWEST_VALUES = 100  # A choice made on fewer would be mostly chance.
 
 
-def tune(model: Model, known: Measurements, held: Measurements, start: Tensor) -> Recovery:
-    """Set the record's trust, length and spread, and return the recovery that they give.
+@dataclass
+class Calibration:
+    """What validation chose."""
 
-    known: what training saw of some examples. held: what it did not. start: their latents.
-    """
-    record, observation, seed = model.record, model.observation, model.settings.seed
-    latents, generated = Recoverer(model, observation, False, seed).infer(known, start)
-    sensor, team = observation.sensor, model.share.team
-    unit, tried = error_unit(model, sensor.direct), {}
+    trust: float = 1.0  # A recovery starts this far from the linear model towards f(Z).
+    length: float = 6.0  # Over how many positions the residual stays alike.
+    spread: float = 1.5  # Scales how far completions stray from a recovery.
 
-    def miss(signals: Tensor) -> Tensor:
-        return ((sensor(signals) - held.values) / unit)[held.observed]
 
-    def attempt(trust: float, length: float) -> tuple[float, Tensor]:
-        record.trust, record.length = trust, length
-        if (trust, length) not in tried:
-            signals = Recoverer(model, observation, False, seed).combine(known, generated)
-            errors = miss(signals)
-            absolute, square = team.sum(torch.stack([errors.abs().sum(), errors.square().sum()]))
-            tried[trust, length] = float(absolute * square.sqrt()), signals
-        return tried[trust, length]
+@dataclass
+class KrigedResidual:
+    """f(Z), as far as it is trusted over a `linear` guess, plus the interpolated residual."""
 
-    def best(options: list[tuple[float, float]]) -> tuple[float, float]:
-        """The last of some ordered options that is no worse than the one before it."""
-        chosen = options[0]
-        for option in options[1:]:
-            if attempt(*option)[0] > attempt(*chosen)[0]:
-                break
-            chosen = option
-        return chosen
+    problem: Problem
+    linear: Callable[[Measurements], Tensor]
+    calibration: Calibration
+    _interpolators: dict[float, Interpolator] = field(default_factory=dict)
 
-    trust, length = Record.trust, Record.length  # Not those that an earlier ending chose.
-    enough = team.sum(held.observed.sum()) >= _FEWEST_VALUES
-    if enough:
-        trust, _ = best([(option, length) for option in TRUSTS])
-        _, length = best([(trust, x) for x in LENGTHS_TRIED[model.medium.axes] or [length]])
-    recovery = Recovery(latents, generated, attempt(trust, length)[1])
-    if enough and not observation.likelihood.logits:
-        completer = Completer(Recoverer(model, observation, False, seed))
-        deviations = completer.deviations(known, recovery, CALIBRATING_DRAWS)
-        measured = (sensor(recovery.signals + deviation) for deviation in deviations)
-        spread = (spread_of(measured, sensor(recovery.signals)) / unit)[held.observed]
-        ratios = miss(recovery.signals).abs() / spread.clamp(min=1e-9)
-        ratios = torch.cat(team.gather(ratios.cpu())).sort().values
-        record.spread = float(ratios[int(_COVERAGE * len(ratios))]) / _ITS_HALF_WIDTH
-    return Recovery(latents, observation.likelihood.quantise(generated), recovery.signals)
+    def __call__(self, known: Measurements, generated: Tensor) -> Tensor:
+        if (length := self.calibration.length) not in self._interpolators:
+            self._interpolators = {length: self.problem.interpolator(length, steered=True)}
+        around = self.linear(known).lerp(generated, self.calibration.trust)
+        return self._interpolators[length](known, around)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """known: what training saw of some examples. held: what it did not."""
+
+    recoverer: Recoverer
+    calibration: Calibration
+    known: Measurements
+    held: Measurements
+
+    @property
+    def problem(self) -> Problem:
+        return self.recoverer.inference.problem
+
+    @property
+    def has_enough(self) -> bool:
+        return bool(self.problem.store.shard.group.sum(self.held.observed.sum()) >= FEWEST_VALUES)
+
+    def at_held(self, measured: Tensor) -> Tensor:
+        return (measured / self.problem.measured_unit)[self.held.observed]
+
+    def errors(self, signals: Tensor) -> Tensor:
+        return self.at_held(self.problem.observation.sense(signals, self.held) - self.held.values)
+
+    def choose_blend(self, trained: Tensor) -> Recovery:
+        """Set the trust and the length, and return the recovery that they give."""
+        calibration, group = self.calibration, self.problem.store.shard.group
+        latents, generated = self.recoverer.infer(self.known, trained)
+        tried: dict[tuple[float, ...], tuple[float, Recovery]] = {}
+
+        def attempt() -> tuple[float, Recovery]:
+            if (key := tuple(vars(calibration).values())) not in tried:
+                recovery = self.recoverer.finish(self.known, latents, generated)
+                errors = self.errors(recovery.signals)
+                sums = group.sum(torch.stack([errors.abs().sum(), errors.square().sum()]))
+                tried[key] = float(sums[0] * sums[1].sqrt()), recovery
+            return tried[key]
+
+        def descend(name: str, options: Iterable[float]) -> None:
+            """Keep the last of some ordered options that is no worse than the one before it."""
+            best, least = getattr(calibration, name), torch.inf
+            for option in options:
+                setattr(calibration, name, option)
+                if (loss := attempt()[0]) > least:
+                    break
+                best, least = option, loss
+            setattr(calibration, name, best)
+
+        vars(calibration).update(vars(Calibration()))  # Not what an earlier ending chose.
+        if self.has_enough:
+            descend("trust", TRUSTS)
+            descend("length", self.problem.process.lengths)
+        return attempt()[1]
+
+    def choose_spread(self, recovery: Recovery, deviations: Iterable[Tensor]) -> None:
+        """Scale some deviations from the recovery so that their intervals cover as they should."""
+        sense, centre = self.problem.observation.sense, recovery.signals
+        measured = (sense(centre + deviation, self.held) for deviation in deviations)
+        spread = self.at_held(spread_of(measured, sense(centre, self.held)))
+        ratios = self.errors(centre).abs() / spread.clamp(min=1e-9)
+        ratios = torch.cat(self.problem.store.shard.group.all_gather(ratios.cpu())).sort().values
+        self.calibration.spread = float(ratios[int(COVERAGE * len(ratios))]) / ITS_HALF_WIDTH
+
+
+def spread_of(completions: Iterable[Tensor], centre: Tensor) -> Tensor:
+    """The root mean square distance of some completions from the recovery."""
+    total, count = torch.zeros_like(centre), 0
+    for completion in completions:
+        total, count = total + (completion - centre).square(), count + 1
+    return (total / count).sqrt()

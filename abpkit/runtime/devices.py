@@ -1,7 +1,9 @@
 """Choose the device, the kernels and the precision."""
 
+import functools
 import importlib.util
 import os
+import re
 import sys
 import warnings
 from dataclasses import dataclass, field
@@ -13,7 +15,7 @@ from torch import Tensor
 from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
 from abpkit_kernels import TWINS, Kernels, triton_kernels
 
-DEVICES = ("auto", "cpu", "cuda")
+DEVICES = ("auto", "cpu", "cuda", "cuda:N")
 BACKENDS = ("auto", "triton", "torch")
 
 
@@ -27,7 +29,7 @@ class Runtime:
 
     def __str__(self) -> str:
         precision = "bfloat16" if self.bfloat16 else "float32"
-        return f"{self.device.type}, {self.kernels.name} kernels, {precision}"
+        return f"{self.device}, {self.kernels.name} kernels, {precision}"
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
@@ -39,21 +41,59 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 
 def choose_runtime(device: str = "auto", backend: str = "auto") -> Runtime:
     """The fastest runtime that `--device` and `--backend` allow."""
-    if device not in DEVICES:
-        raise unknown_name("--device", device, DEVICES)
     if backend not in BACKENDS:
         raise unknown_name("--backend", backend, BACKENDS)
-    if device == "cuda" and not torch.cuda.is_available():
-        raise AbpError("--device cuda: PyTorch finds no GPU. Use --device cpu.")
+    place = _device(str(device))
     _keep_to_the_allowed_cores()
     has_triton = importlib.util.find_spec("triton") is not None
     if backend == "triton" and not has_triton:
         raise AbpError("--backend triton: Triton is not installed. Use --backend torch.")
-    if device != "cpu" and torch.cuda.is_available():
-        fused = has_triton and backend != "torch"
-        return Runtime(torch.device("cuda"), triton_kernels() if fused else TWINS)
-    kernels = _interpreted_kernels() if backend == "triton" else TWINS
-    return Runtime(torch.device("cpu"), kernels, _cpu_has_bfloat16())
+    if place.type == "cpu":
+        kernels = _interpreted_kernels() if backend == "triton" else TWINS
+        return Runtime(place, kernels, _cpu_has_bfloat16())
+    kernels = _compiled_kernels(place, backend) if has_triton and backend != "torch" else TWINS
+    return Runtime(place, kernels, _gpu_has_bfloat16(place))
+
+
+def _device(name: str) -> torch.device:
+    if not (match := re.fullmatch("auto|cpu|cuda(?::(0|[1-9][0-9]{0,2}))?", name)):
+        raise unknown_name("--device", name, DEVICES)
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise AbpError(f"--device {name}: PyTorch finds no GPU. Use --device cpu.")
+    if int(match[1] or 0) > (last := torch.cuda.device_count() - 1):
+        raise AbpError(f"--device {name}: there is no such GPU. Give cuda:0 to cuda:{last}.")
+    return torch.device("cuda" if name == "auto" else name)
+
+
+def _compiled_kernels(device: torch.device, backend: str) -> Kernels:
+    if (failure := _why_triton_fails(device)) is None:
+        return triton_kernels()
+    cause = f"Triton cannot build its kernels here ({failure})."
+    if backend == "triton":
+        raise AbpError(f"--backend triton: {cause} Use --backend torch.")
+    warnings.warn(f"{cause} Their slower PyTorch twins are used.", AbpWarning, stacklevel=1)
+    return TWINS
+
+
+@functools.cache
+def _why_triton_fails(device: torch.device) -> str | None:
+    """Only a launch shows whether there is a C compiler, a driver and a GPU that Triton knows."""
+    try:
+        values = torch.ones(1, 1, device=device)
+        triton_kernels().masked_residual(values, values, None, values[0])
+    except Exception as error:
+        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return None
+
+
+def _gpu_has_bfloat16(device: torch.device) -> bool:
+    try:
+        with torch.cuda.device(device):
+            return bool(torch.cuda.is_bf16_supported(including_emulation=False))
+    except (AssertionError, RuntimeError):  # The driver does not say. Float32 is always right.
+        return False
 
 
 def _keep_to_the_allowed_cores() -> None:

@@ -1,7 +1,8 @@
-"""The one exception that a user's mistake raises."""
+"""The one exception that a user's mistake raises, and how it names the option at fault."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class AbpError(Exception):
@@ -18,3 +19,17 @@ def unknown_name(option: str, name: str, known: Iterable[str], label: str = "Cho
     nearest = difflib.get_close_matches(name, names, n=1)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return AbpError(f"{option}: '{name}' is unknown.{hint} {label}: {', '.join(names)}.")
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of an argument."""
+    return "--" + name.replace("_", "-")
+
+
+@contextmanager
+def blaming(culprit: object) -> Iterator[None]:
+    """Put the option or the file in front of a complaint."""
+    try:
+        yield
+    except AbpError as error:
+        raise AbpError(f"{culprit}: {error}") from error

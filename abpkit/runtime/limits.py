@@ -10,26 +10,24 @@ FRAMES = 100_000
 SOUND_SECONDS = (0.1, 3600)
 SOUND_VALUES = 2**30
 EXAMPLE_VALUES = 2**25  # At the model's size.
+MEASURED_VALUES = 2**27  # Of one example.
 OUTPUT_VALUES = 2**30
 
 
-def check_pixels(size: Sequence[int], where: object) -> None:
-    if math.prod(size) > PICTURE_PIXELS:
+def check_size(
+    where: object, *, pixels: int = 0, frames: float = 0, samples: int = 0, seconds: float = 1.0
+) -> None:
+    """Refuse a picture, a video or a sound by what its header says, before any of it is read."""
+    if pixels > PICTURE_PIXELS:
         raise AbpError(f"{where}: it has over {PICTURE_PIXELS:,} pixels. Make it smaller.")
-
-
-def check_frames(count: float, where: object) -> None:
-    if count > FRAMES:
+    if frames > FRAMES:
         raise AbpError(f"{where}: it has over {FRAMES:,} frames. Cut a piece from it.")
-
-
-def check_sound(samples: int, channels: int, rate: int, where: object) -> None:
     shortest, longest = SOUND_SECONDS
-    if not shortest <= samples / rate <= longest:
+    if not shortest <= seconds <= longest:
         raise AbpError(
-            f"{where}: it lasts {samples / rate:.4g} s. Give a clip of {shortest} to {longest} s."
+            f"{where}: it lasts {seconds:.4g} s. Give a clip of {shortest} to {longest} s."
         )
-    if samples * channels > SOUND_VALUES:
+    if samples > SOUND_VALUES:
         raise AbpError(f"{where}: it has over {SOUND_VALUES:,} samples. Cut a piece from it.")
 
 

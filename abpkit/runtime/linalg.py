@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from abpkit.model.component import per_example
+from abpkit.runtime.tensors import per_example
 
 Operator = Callable[[Tensor], Tensor]
 

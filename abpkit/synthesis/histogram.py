@@ -1,4 +1,4 @@
-"""Give a texture's samples the training picture's share of each shade (histogram matching)."""
+"""Give a texture's samples the training picture's share of each shade."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch import Tensor, nn
 _LEVELS = np.linspace(0, 1, 101)
 
 
-class Tones(nn.Module):
+class HistogramMatching(nn.Module):
     """Each channel's quantiles. Blended patches have too few of the darkest and lightest shades."""
 
     quantiles: Tensor

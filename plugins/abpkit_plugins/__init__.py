@@ -1,1 +1,1 @@
-"""The built-in observation models and priors. They use only `abpkit.plugin`."""
+"""The built-in plugins, in a folder for each kind. They use only `abpkit.plugin`."""

@@ -1,8 +1,9 @@
 """Sets of pictures: a folder, one file, or an array."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,65 +13,81 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import sheets
-from abpkit.media.arrays import Array, is_array
-from abpkit.media.base import Facts, Medium, Request, Signals, Source, blank, describe, share_names
-from abpkit.media.folders import find_files
+from abpkit.media.arrays import Array
+from abpkit.media.base import (
+    Gaps,
+    Medium,
+    Request,
+    Restored,
+    Signals,
+    Source,
+    blank,
+    describe,
+    shard_names,
+)
+from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures import resizing
-from abpkit.media.pictures.files import WRITABLE, needs_16_bits, write_deep_png, write_picture
-from abpkit.media.pictures.readers import ArrayReader, FileReader
+from abpkit.media.pictures.pixels import needs_16_bits, to_pixels
+from abpkit.media.pictures.sources import ArrayPictures, FilePictures, PictureSource
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.shard import Share
+from abpkit.runtime.shard import Shard
 
 WHITEST_SPREAD = 0.25  # The standard deviation that a map of spread shows as white.
-Reader = Callable[[], Iterator[Example]]
+
+
+class Upsampler(Protocol):
+    """Brings a result from the model's size to that of its input `picture`."""
+
+    def paste(self, result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
+
+    def paste_spread(self, spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
 
 
 @dataclass
 class PictureSet(Signals):
-    """Pictures, whose results are one PNG each."""
-
-    originals: Reader
+    source: PictureSource
+    upsampler: Upsampler
+    gaps: Gaps
     fit: str
 
-    def finished(self, results: Stack, observed: Stack | None) -> Iterator[tuple[Tensor, bool]]:
-        """Each result, and whether it needs 16 bits."""
+    def _inputs(self, results: Stack, observed: Stack) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for result, seen, example in zip(results, observed, self.source, strict=True):
+            yield result, ~seen, _prepared(example, self.gaps, "DATA")
+
+    def _finished(self, results: Stack, observed: Stack | None) -> Iterator[tuple[Tensor, bool]]:
         if observed is None:
-            yield from ((result, False) for result in results)
-            return
-        for result, seen, original in zip(results, observed, self.originals(), strict=True):
-            picture = resizing.paste(result, ~seen, original.values, self.fit)
-            yield picture, needs_16_bits(original.values)
-
-    def restore(self, results: Stack, observed: Stack | None) -> Array | list[Array]:
-        return _arrays(picture for picture, _ in self.finished(results, observed))
-
-    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array | list[Array]:
-        return _arrays(self._spreads(spread, observed))
+            return ((result, False) for result in results)
+        return (
+            (self.upsampler.paste(result, hidden, picture, self.fit), needs_16_bits(picture))
+            for result, hidden, picture in self._inputs(results, observed)
+        )
 
     def _spreads(self, spread: Stack, observed: Stack | None) -> Iterator[Tensor]:
         if observed is None:
             return iter(spread)
-        return (
-            resizing.paste_spread(result, ~seen, original.values, self.fit)
-            for result, seen, original in zip(spread, observed, self.originals(), strict=True)
-        )
+        return (self.upsampler.paste_spread(*p, self.fit) for p in self._inputs(spread, observed))
 
-    def paths(self, folder: Path) -> list[Path]:
-        return [folder / f"{name}.png" for name in self.names]
+    def restore(self, results: Stack, observed: Stack | None) -> Restored:
+        black, white = self.source.span
+        return _arrays(black + (white - black) * p for p, _ in self._finished(results, observed))
+
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
+        black, white = self.source.span
+        return _arrays((white - black) * picture for picture in self._spreads(spread, observed))
+
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        return self.source.paths(self.names, folder, filled)
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        self._write(self.finished(results, observed), observed is not None, folder)
+        filled = observed is not None
+        self.source.write(self._finished(results, observed), self.paths(folder, filled), filled)
 
     def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
         shown = ((_as_shades(picture), False) for picture in self._spreads(spread, observed))
-        self._write(shown, True, folder)
-
-    def _write(self, pictures: Iterator[tuple[Tensor, bool]], exact: bool, folder: Path) -> None:
-        for path, (picture, deep) in zip(self.paths(folder), pictures, strict=True):
-            (write_deep_png if deep else write_picture)(picture, path)
+        self.source.write(shown, self.paths(folder, False), False)
 
 
-def _arrays(pictures: Iterator[Tensor]) -> Array | list[Array]:
+def _arrays(pictures: Iterator[Tensor]) -> Restored:
     arrays = [picture.movedim(0, -1).numpy() for picture in pictures]
     return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
 
@@ -79,22 +96,17 @@ def _as_shades(spread: Tensor) -> Tensor:
     return spread.square().mean(-3, keepdim=True).sqrt() / WHITEST_SPREAD
 
 
-def _prepared(example: Example, request: Request, where: str) -> Example:
+def _prepared(example: Example, gaps: Gaps, where: str) -> Tensor:
     """The picture with NaN in its gaps. Transparency that is not a gap shows white."""
-    values, gaps = example.values, request.find_gaps(example, where)
-    if gaps is not None:
-        values = values.masked_fill(gaps, torch.nan)
-    elif example.alpha is not None:
-        values = 1 + example.alpha * (values - 1)
+    values = gaps.blanked(example, where)
+    if values is None:
+        values = example.values
+        values = values if example.alpha is None else 1 + example.alpha * (values - 1)
     if (values - 0.5).abs().gt(0.5 + 1e-3).any():
         raise AbpError(
             f"{where}: '{example.name}' has values outside [0, 1]. Scale them, or use uint8."
         )
-    return Example(example.name, values)
-
-
-def _rounded_like(picture: Tensor, original: Tensor) -> Tensor:
-    return picture if needs_16_bits(original) else (picture * 255).round_().div_(255)
+    return values
 
 
 class Pictures(Medium):
@@ -102,55 +114,53 @@ class Pictures(Medium):
 
     noun = "picture"
     axes = 2
-    suffixes: tuple[str, ...] = WRITABLE
+    suffixes: tuple[str, ...] = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".bmp", ".gif")
     bounded = True
     divisible = True
+    single = False  # Whether an array of three axes may be one picture in colour.
     sides = (8, 256)
-    USUAL_SIZE = (64, 64)
+
+    def __init__(self, upsampler: Upsampler) -> None:
+        self.upsampler = upsampler
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:
         """The model's size, given the first input's."""
-        return self.USUAL_SIZE
+        return 64, 64
 
-    def read(self, source: Source, request: Request) -> Signals:
-        reader: ArrayReader | FileReader
-        if is_array(source):
-            files = [source] if isinstance(source, Path) else []
-            reader = ArrayReader(source, isinstance(self, Texture), request.team)
-        else:
-            assert isinstance(source, Path)
-            sensor = request.sensor
-            files = find_files(source, "pictures", () if sensor.from_checkpoint else sensor.paths)
-            reader = FileReader(files, source, request.team)
-        pictures = self.gather(reader, files, request, describe(source))
-        pictures.share = Share.of(reader.places, request.team)
-        channels = int(request.team.greatest(pictures.values.row_shape[0]))
-        pictures.values = pictures.values.widened(channels)
-        return pictures
+    def open(self, source: Source, request: Request) -> PictureSource:
+        if request.is_array(source):
+            return ArrayPictures(source, self.single, request)
+        assert isinstance(source, Path)
+        return FilePictures(source, request)
 
-    def gather(self, reader: Reader, files: list[Path], request: Request, where: str) -> PictureSet:
-        """Bring every picture of a reader to one size and one number of channels."""
-
-        def originals() -> Iterator[Example]:
-            return (_prepared(example, request, where) for example in reader())
-
+    def read(self, source: Source, request: Request) -> PictureSet:
+        """Bring every picture to one size and one number of channels."""
+        pictures, gaps, resampling = self.open(source, request), request.gaps, request.resampling
         # Cropping would leave the gaps near the edges without an answer from the model.
-        fit = request.settings.fit or ("stretch" if request.sensor.finds_gaps else "crop")
-        size = request.shape[1:] if request.shape else request.settings.size
-        names, values, missing = [], Stack(), 0.0
-        for example in originals():
-            size = self.checked_size(size or self.default_size(*example.values.shape[1:]))
+        fit = resampling.fit or ("stretch" if gaps.expected else "crop")
+        size = request.shape[1:] if request.shape else resampling.size
+        names: list[str] = []
+        values, missing = Stack(), 0.0
+        for example in pictures:
+            original = _prepared(example, gaps, describe(source))
+            size = self.checked_size(size or self.default_size(*original.shape[1:]))
+            if not names and len(pictures.files) > 1:
+                request.preflight((len(original), *size))
             names.append(example.name)
-            missing += (
-                float(example.values.isnan().float().mean()) if request.sensor.finds_gaps else 0
-            )
-            picture = resizing.shrink(example.values, size, fit)
+            missing += float(original.isnan().float().mean()) if gaps.expected else 0
+            picture = resizing.shrink(original, size, fit)
             if request.shape:
                 picture = resizing.with_channels(picture, request.shape[0])
-            if request.settings.rounded and picture.shape != example.values.shape:
-                picture = _rounded_like(picture, example.values)
+            resized = picture.shape != original.shape
+            if resampling.rounded and resized and not needs_16_bits(original):
+                picture = (picture * 255).round_().div_(255)
             values.append(picture[None])
-        return PictureSet(values, names, {}, files, originals, fit, missing=missing / len(names))
+        values = values.widened(int(request.group.max(values.row_shape[0])))
+        shard, way_back = Shard.of(pictures.places, request.group), (self.upsampler, gaps, fit)
+        missing /= len(names)
+        return PictureSet(
+            values, names, {}, pictures.files, shard, pictures, *way_back, missing=missing
+        )
 
     def checked_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
         low, high = self.sides
@@ -161,15 +171,25 @@ class Pictures(Medium):
         return size
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        return shape[0] <= 4 and all(self.sides[0] <= side <= self.sides[1] for side in shape[1:])
+        black, white = facts.get("span", (0, 1))
+        fits = all(self.sides[0] <= side <= self.sides[1] for side in shape[1:])
+        return fits and shape[0] <= 4 and 0 < white - black < torch.inf
 
-    def stand_in(self, shape: tuple[int, ...], share: Share, request: Request) -> Signals:
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         self.checked_size(shape[1:])
-        names = share_names(share)
-        return PictureSet(blank(shape), names, {}, [], lambda: iter(()), "stretch", share=share)
+        if shape[0] > 4:
+            raise AbpError(f"shape={shape}: that is {shape[0]} channels. Put channels first.")
+        source = PictureSource(request.formats)
+        source.span = request.facts.get("span", source.span)
+        way_back = source, self.upsampler, Gaps(), "stretch"
+        return PictureSet(blank(shape), shard_names(shard), {}, [], shard, *way_back)
 
-    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_picture(sample, path, sample=True)
+    def arrange(self, signals: Tensor, facts: Facts) -> Array:
+        black, white = facts.get("span", (0, 1))
+        return super().arrange(black + (white - black) * signals, facts)
+
+    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        formats.write(Contents(to_pixels(sample), is_sample=True), path, "pictures")
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         if "spread" in rows:
@@ -183,6 +203,7 @@ class Texture(Pictures):
     """One picture of a material."""
 
     divisible = False
+    single = True
     sides = (8, 1024)
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:

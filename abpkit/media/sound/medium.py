@@ -1,10 +1,10 @@
 """One recording, cut into equal segments at the model's sample rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import soundfile
+import numpy as np
 import soxr
 import torch
 from PIL import Image
@@ -14,16 +14,15 @@ from torch.nn import functional
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, as_array, is_array, to_tensor
-from abpkit.media.base import Facts, Medium, Request, Signals, Source, describe, numbered
-from abpkit.media.folders import find_file
+from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.base import Medium, Request, Signals, Source, copy_paths, describe, numbered
+from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.files import replacing
-from abpkit.runtime.limits import check_sound
+from abpkit.runtime.limits import check_size
+from abpkit.runtime.shard import Shard
 
 HIGHEST_RATE = 22050  # By default. Little of a sound texture lies above 11 kHz.
 SEGMENT_SECONDS = 6
-_SUBTYPES = {".wav": "PCM_24", ".flac": "PCM_24"}
 
 
 def resample(sound: Tensor, rate: float, new_rate: float, length: int) -> Tensor:
@@ -41,17 +40,13 @@ def _with_channels(sound: Tensor, channels: int) -> Tensor:
     return sound if len(sound) == channels else sound.mean(0, keepdim=True).expand(channels, -1)
 
 
-def write_sound(sound: Tensor, path: Path, rate: int, exact: bool = False) -> None:
-    """Write [channels, samples] in the format of the path's extension; with `exact`, as floats."""
-    subtype = "FLOAT" if exact else _SUBTYPES.get(path.suffix.lower())
-    samples = (sound if exact else sound.clamp(-1, 1)).T
-    with replacing(path) as draft:
-        try:
-            with soundfile.SoundFile(draft, "w", rate, len(sound), subtype) as file:
-                for block in samples.split(2**15):  # The Vorbis encoder crashes on a long one.
-                    file.write(block.numpy())
-        except soundfile.SoundFileError as error:
-            raise AbpError(f"{path}: cannot write it ({error}). Try a .wav file.") from error
+def _join(segments: Tensor) -> Tensor:
+    return segments.movedim(0, 1).flatten(1)
+
+
+def _coding(array: Array) -> tuple[int, bool]:
+    """Full scale, and the offset in units of it."""
+    return 2 ** (8 * array.itemsize - 1) if array.dtype.kind in "iu" else 1, array.dtype.kind == "u"
 
 
 @dataclass
@@ -60,52 +55,36 @@ class Recording(Signals):
 
     original: Example
     length: int  # At the model's rate.
+    contents: Contents
+    formats: Formats
 
     def _joined(self, results: Stack, observed: Stack | None) -> Tensor:
-        def join(segments: Tensor) -> Tensor:
-            return segments.movedim(0, 1).flatten(1)[:, : self.length]
-
         original, rates = self.original.values, (self.facts["model_rate"], self.facts["rate"])
-        sound = resample(join(results[:]), *rates, original.shape[1])
+        sound = resample(_join(results[:])[:, : self.length], *rates, original.shape[1])
         if observed is None:
             return sound
         gaps = original.isnan()
         if not gaps.any():
-            gaps = _stretch(~join(observed[:]), original.shape[1]).any(0)
+            gaps = _stretch(~_join(observed[:])[:, : self.length], original.shape[1]).any(0)
         return original.where(~gaps, _with_channels(sound, len(original)))
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
         return self._joined(results, observed).T.numpy()
 
-    def paths(self, folder: Path) -> list[Path]:
-        return [folder / f"{self.original.name}.wav"]
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        copies = copy_paths(self.files, folder, "sounds", self.formats) if filled else []
+        return [folder / f"{self.original.name}.wav", *copies]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        sound = self._joined(results, observed)
-        write_sound(sound, self.paths(folder)[0], self.facts["rate"], exact=True)
-
-
-def _load(source: Source, request: Request) -> tuple[Array, int]:
-    """[samples, channels] and the rate."""
-    if is_array(source):
-        array = as_array(source)
-        if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] > 8):
-            raise AbpError(f"{describe(source)}: it is not a sound. Give [samples, channels].")
-        array, rate = array.reshape(len(array), -1), request.settings.sample_rate or HIGHEST_RATE
-        check_sound(len(array), array.shape[1], rate, describe(source))
-        if array.dtype.kind in "iu":
-            array = array / 2 ** (8 * array.itemsize - 1) - (array.dtype.kind == "u")
-        return array, rate
-    try:
-        with soundfile.SoundFile(source) as file:
-            check_sound(file.frames, file.channels, file.samplerate, source)
-            samples = file.read(file.frames, dtype="float32", always_2d=True)
-            check_sound(len(samples), file.channels, file.samplerate, source)  # If it is cut short.
-            return samples, file.samplerate
-    except soundfile.SoundFileError as error:
-        raise AbpError(
-            f"{source}: it is damaged, or not a sound. Save it again as WAV or FLAC."
-        ) from error
+        sound, (wave, *copies) = self.restore(results, observed), self.paths(folder, bool(observed))
+        self.formats.write(Contents(sound, facts=self.facts), wave, "sounds")
+        for path in copies:
+            array, kept = self.contents.array, sound == self.original.values.T.numpy()
+            scale, offset = _coding(array)
+            new = cast((sound + offset) * scale, array.dtype).reshape(array.shape)
+            values = np.where(kept.reshape(array.shape), array, new)
+            copy = replace(self.contents, values=values, missing=None)
+            self.formats.write(copy, path, "sounds", like=self.files[0])
 
 
 class Sound(Medium):
@@ -116,36 +95,50 @@ class Sound(Medium):
     suffixes = (".wav", ".flac", ".ogg", ".mp3")
 
     def read(self, source: Source, request: Request) -> Signals:
-        if isinstance(source, Path) and not is_array(source):
-            source = find_file(source, "sounds")
-        where, files = describe(source), [source] if isinstance(source, Path) else []
-        samples, rate = _load(source, request)
-        example = Example(files[0].stem if files else "sound", to_tensor(samples, where).T)
-        if (gaps := request.find_gaps(example, where)) is not None:
-            example = Example(example.name, example.values.masked_fill(gaps, torch.nan))
+        contents, files = request.open(source, "sounds")
+        array, where = contents.array, describe(files[0] if files else source)
+        if array.ndim not in (1, 2) or (request.is_array(source) and array[0].size > 8):
+            raise AbpError(f"{where}: it is not a sound. Give [samples, channels].")
+        rate = int(contents.facts.get("rate") or request.resampling.sample_rate or HIGHEST_RATE)
+        check_size(where, samples=array.size, seconds=len(array) / rate)
+        scale, offset = _coding(array)
+        samples = to_tensor(array.reshape(len(array), -1) / scale - offset, where)
+        example = Example(files[0].stem if files else "sound", samples.T)
+        if (blanked := request.gaps.blanked(example, where)) is not None:
+            example = Example(example.name, blanked)
         known = example.values.nan_to_num()
         if request.shape is None and known.std(1).max() < 1e-6:
             raise AbpError(f"{where}: it is silent. Give a clip with sound in it.")
 
-        model_rate = request.facts.get("model_rate") or request.settings.sample_rate
+        model_rate = request.facts.get("model_rate") or request.resampling.sample_rate
         model_rate = model_rate or min(rate, HIGHEST_RATE)
         length = round(len(samples) * model_rate / rate)
         sound = resample(known, rate, model_rate, length)
-        if gaps is not None:
-            sound = sound.masked_fill(_stretch(gaps, length), torch.nan)
+        if blanked is not None:
+            sound = sound.masked_fill(_stretch(blanked.isnan(), length), torch.nan)
         count = math.ceil(length / (SEGMENT_SECONDS * model_rate))
         channels, each = request.shape or (len(sound), math.ceil(length / count))
         places = torch.arange(math.ceil(length / each) * each).view(-1, each) % length
         segments = _with_channels(sound, channels)[:, places].movedim(1, 0).contiguous()
         facts = {"rate": rate, "model_rate": model_rate}
-        return Recording(Stack([segments]), numbered(len(segments)), facts, files, example, length)
+        facts |= {"samples": len(samples), "segments": len(segments)}
+        names, shard = numbered(len(segments)), Shard.dealt(len(segments))
+        way_back = example, length, contents, request.formats
+        return Recording(Stack([segments]), names, facts, files, shard, *way_back)
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        rates = facts["rate"], facts["model_rate"]
-        return all(isinstance(rate, int) and 0 < rate < 2**31 for rate in rates)
+        numbers = facts["rate"], facts["model_rate"], facts["samples"] if "segments" in facts else 1
+        return all(isinstance(number, int) and 0 < number < 2**31 for number in numbers)
 
-    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_sound(sample, path, facts["rate"])
+    def arrange(self, signals: Tensor, facts: Facts) -> Array:
+        sound, rate, model_rate = _join(signals), facts["rate"], facts["model_rate"]
+        length = round(sound.shape[1] * rate / model_rate)
+        if len(signals) == facts.get("segments"):  # The recording did not fill its last one.
+            length = min(length, facts["samples"])
+        return resample(sound, model_rate, rate, length).T.numpy()
+
+    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        formats.write(Contents(sample.T.numpy(), facts=facts, is_sample=True), path, "sounds")
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         sounds = {label: row[0].mean(0) for label, row in rows.items()}

@@ -1,29 +1,61 @@
 """A moving texture: each frame is an example."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
-from abpkit.media.arrays import is_array
-from abpkit.media.base import Facts, Request, Signals, Source, describe
+from abpkit.data.measurements import Example
+from abpkit.media.base import Request, Source, describe
 from abpkit.media.folders import find_file, holds
+from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures.medium import Pictures, PictureSet
-from abpkit.media.video.files import DEFAULT_FPS, frame_rate, read_frames, write_video
+from abpkit.media.pictures.pixels import from_pixels, pixels_like, to_pixels
+from abpkit.media.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
+from abpkit.runtime.limits import check_size
+
+DEFAULT_FPS = 25.0
 
 
-@dataclass
-class Clip(PictureSet):
-    """The frames of one file, whose result is one MP4."""
+class Clip(PictureSource):
+    """The frames of one file, whose result is one file."""
 
-    def paths(self, folder: Path) -> list[Path]:
-        return [folder / f"{self.files[0].stem}.mp4"]
+    def __init__(self, path: Path, formats: Formats) -> None:
+        super().__init__(formats)
+        self.files, self.writes_back = [path], formats.of(path, "videos").writes_back
+        self.fps = self._read().facts.get("fps") or DEFAULT_FPS
 
-    def _write(self, pictures: Iterator[tuple[Tensor, bool]], exact: bool, folder: Path) -> None:
-        frames = (frame for frame, _ in pictures)
-        write_video(frames, self.paths(folder)[0], self.facts["fps"], exact)
+    def _read(self) -> Contents:
+        return self.formats.read(self.files[0], "videos")
+
+    def __iter__(self) -> Iterator[Example]:
+        contents = self._read()
+        for index, pixels in enumerate(
+            contents.values if contents.missing is None else contents.array
+        ):
+            check_size(self.files[0], frames=index + 1)
+            self.places = range(max(index + 1, len(self.places)))
+            yield from_pixels(pixels, f"{index:05}", self.files[0])
+        if not self.places:
+            raise AbpError(f"{self.files[0]}: it has no frames. Save it again as MP4 or GIF.")
+
+    def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
+        file = self.files[0]
+        return [folder / (file.name if filled and self.writes_back else f"{file.stem}.mp4")]
+
+    def write(self, results: Results, paths: list[Path], filled: bool) -> None:
+        if filled and self.writes_back:
+            contents = self._read()
+            pairs = zip(results, contents.values, strict=True)
+            frames = np.stack([pixels_like(frame, pixels) for (frame, _), pixels in pairs])
+            copy = replace(contents, values=frames, missing=None)
+            self.formats.write(copy, paths[0], "videos", like=self.files[0])
+        else:
+            pixels, facts = (to_pixels(f) for f, _ in results), {"fps": self.fps, "exact": filled}
+            self.formats.write(Contents(pixels, facts=facts), paths[0], "videos")
 
 
 class Video(Pictures):
@@ -40,24 +72,28 @@ class Video(Pictures):
         height, width = (min(max(2 * round(n * scale / 2), low), high) for n in (height, width))
         return height, width
 
-    def read(self, source: Source, request: Request) -> Signals:
-        if isinstance(source, Path) and not is_array(source) and not holds(source, "pictures"):
-            path = source if source.is_file() else find_file(source, "videos")
-            fps = frame_rate(path)
-            frames = self.gather(lambda: read_frames(path), [path], request, str(path))
-            signals: Signals = Clip(**vars(frames))
-        else:
-            signals, fps = super().read(source, request), DEFAULT_FPS
-        signals.facts = {"fps": fps}
-        if request.shape is None and len(signals.names) < 3:
+    def open(self, source: Source, request: Request) -> PictureSource:
+        formats = request.formats
+        if isinstance(source, Path) and not request.is_array(source):
+            if source.is_file():
+                return Clip(source, formats)
+            if not holds(source, "pictures", formats):
+                return Clip(find_file(source, "videos", formats), formats)
+        return super().open(source, request)
+
+    def read(self, source: Source, request: Request) -> PictureSet:
+        frames = super().read(source, request)
+        frames.facts = {"fps": frames.source.fps or DEFAULT_FPS}
+        if request.shape is None and len(frames.names) < 3:
             raise AbpError(
                 f"{describe(source)}: it has fewer than 3 frames. "
                 "Give a video, or use --model texture for a still picture."
             )
-        return signals
+        return frames
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         return super().allows(shape, facts) and 0 < facts.get("fps", DEFAULT_FPS) < 1e6
 
-    def write(self, sample: Tensor, path: Path, facts: Facts) -> None:
-        write_video(sample, path, facts.get("fps", DEFAULT_FPS))
+    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        facts = {"fps": facts.get("fps", DEFAULT_FPS)}
+        formats.write(Contents(map(to_pixels, sample), facts=facts, is_sample=True), path, "videos")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.recovery.interpolation.process import EXPONENTIAL, roughness
+from abpkit.recovery.interpolation.covariance import EXPONENTIAL, roughness
 from abpkit.runtime.linalg import Operator, conjugate_gradient
 
 _NOWHERE = 2**40  # The place of a neighbour that does not exist.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.recovery.interpolation.process import mix_colours
+from abpkit.recovery.interpolation.covariance import mix_colours
 from abpkit.runtime.linalg import Operator, conjugate_gradient
 
 ROUNDS = 2

@@ -88,7 +88,7 @@ class Masked(Sensor):
         by_stem = {place.with_suffix("").as_posix(): file for place, file in places.items()}
         return by_stem | {place.as_posix(): file for place, file in places.items()}
 
-    def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
+    def measure(self, data: Tensor, rng: torch.Generator, *_: Tensor) -> Measurements:
         if self.form == "alpha" and not self.alpha_found:
             raise AbpError("no picture has any transparency. Use masked:file=PATH, or full.")
         if not self.simulates:

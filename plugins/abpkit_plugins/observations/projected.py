@@ -72,10 +72,10 @@ class Projected(Sensor):
         self.register_buffer("scale", scale)
         self.register_buffer("matrix", matrix.mul_(scale))
 
-    def forward(self, signals: Tensor) -> Tensor:
+    def forward(self, signals: Tensor, *_: Tensor) -> Tensor:
         return (signals.movedim(1, -1).flatten(1) @ self.matrix.T)[:, None]
 
-    def measure(self, data: Tensor, rng: torch.Generator) -> Measurements:
+    def measure(self, data: Tensor, rng: torch.Generator, *_: Tensor) -> Measurements:
         if self.simulates:
             return super().measure(data, rng)
         if data.shape[1:] != self.matrix.shape[:1]:

@@ -1,0 +1,92 @@
+"""DATA as a caller gives it, with what is said about it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from abpkit.media.arrays import Array, checked
+from abpkit.media.base import Source
+from abpkit.runtime.errors import AbpError
+
+Values = ArrayLike | Tensor
+Data = str | os.PathLike[str] | Values
+FINDS_GAPS = "masked:nan"  # The `obs` of an array that has gaps, unless another sensor is named.
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """source: a path, or an array that may be masked. None stands for the built-in example.
+
+    acquisition: [examples, ...]. shape: a signal's, where the source holds only measurements.
+    """
+
+    source: Source | None
+    acquisition: Tensor | None = None
+    shape: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        data: Data | None,
+        mask: Values | None = None,
+        acquisition: Values | None = None,
+        shape: tuple[int, ...] | None = None,
+    ) -> Self:
+        source: Source | None
+        if data is None or isinstance(data, str | os.PathLike):
+            if mask is not None:
+                raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
+            source = None if data is None else Path(data)
+        else:
+            source = to_array(data)
+            checked(source.real, "DATA")
+            source = source if mask is None else _masked(source, to_array(mask))
+        if shape is not None and not (np.ndim(shape) == 1 and len(shape) and min(shape) > 0):
+            raise AbpError(f"shape={shape}: it is not a shape. Give (channels, height, width).")
+        sides = None if shape is None else tuple(map(int, shape))
+        return cls(source, None if acquisition is None else _acquisition(acquisition), sides)
+
+    @property
+    def is_masked(self) -> bool:
+        return isinstance(self.source, np.ma.MaskedArray)
+
+    @property
+    def has_gaps(self) -> bool:
+        source = self.source
+        if not isinstance(source, np.ndarray):
+            return False
+        return bool(np.ma.is_masked(source) or np.isnan(source.real.min()))
+
+
+def to_array(values: Values) -> Array:
+    if isinstance(values, Tensor):
+        return values.numpy(force=True)
+    return values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+
+
+def _masked(array: Array, mask: Array) -> Array:
+    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise AbpError("mask=: it holds more than 0 and 1. Give True where a value is missing.")
+    has_channels = array.ndim > 2 and array.shape[-1] <= 4 and mask.ndim < array.ndim
+    shaped = mask[..., None] if has_channels else mask
+    try:
+        return np.ma.MaskedArray(array, np.broadcast_to(shaped, array.shape).astype(bool))
+    except ValueError as error:
+        raise AbpError(
+            f"mask=: its shape, {mask.shape}, does not fit DATA's, {array.shape}. "
+            "Give DATA's, with or without the examples and the channels."
+        ) from error
+
+
+def _acquisition(values: Values) -> Tensor:
+    array = to_array(values)
+    if array.ndim == 0 or array.dtype.kind not in "biufc":
+        raise AbpError("acquisition=: it is not an array of numbers. Give [examples, ...].")
+    narrow = {"f": torch.float32, "c": torch.complex64}.get(array.dtype.kind)
+    return torch.tensor(np.ascontiguousarray(array), dtype=narrow)

@@ -1,0 +1,69 @@
+"""A trained model, as callers hold it."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from abpkit.api import checkpoints
+from abpkit.api.inputs import Values, to_array
+from abpkit.media.arrays import Array, checked, to_tensor
+from abpkit.model.checkpoint import FILE_NAME
+from abpkit.recipes.run import Run
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.limits import check_output
+from abpkit.synthesis.sampling import in_float32
+
+
+class Model:
+    """A trained generator, with its prior, its observation model and its examples' latents.
+
+    It comes from `train`, `load` or `wrap`, and goes wherever a checkpoint's path would.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __repr__(self) -> str:
+        settings, shape = self._run.settings, self._run.record.shape
+        parts = ", ".join(
+            f"{kind}={getattr(settings, kind)}" for kind in ("generator", "prior", "obs")
+        )
+        return f"<Model {settings.model}: {settings.latent_dim} factors to {shape}, {parts}>"
+
+    @torch.no_grad()
+    def decode(self, latents: Values) -> Array:
+        """f(Z) for [count, ...] latents, at the model's size and laid out like `Result.recovered`.
+
+        Like a recovery, it is kept within the data's range.
+        """
+        run = self._run
+        generator, observation = in_float32(run.model.generator), run.model.observation
+        parts = checked_latents(run, latents).split(run.settings.batch_size)
+        signals = (run.summary.clamp(observation.likelihood.mean(generator(z))) for z in parts)
+        values = torch.cat([observation.quantise(part).cpu() for part in signals])
+        return run.recipe.medium.arrange(values, run.record.facts)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a checkpoint to a .safetensors file, or into a folder, and return the file.
+
+        It holds the weights of parts that were given as objects, but none of their code.
+        """
+        file = Path(path)
+        file = file / FILE_NAME if file.is_dir() or not file.suffix else file
+        checkpoints.save(self._run, file)
+        return file
+
+
+def checked_latents(run: Run, latents: Values) -> Tensor:
+    """A caller's latents, on the model's device."""
+    array, shape = checked(to_array(latents), "latents"), run.model.generator.latent_shape
+    if array.shape[1:] != shape or np.isnan(array).any():
+        wanted = ", ".join(map(str, shape))
+        raise AbpError(
+            f"latents: give numbers of shape [count, {wanted}], not {list(array.shape)}."
+        )
+    check_output(len(array), *run.record.shape)
+    return to_tensor(array, "latents").to(run.model.runtime.device)

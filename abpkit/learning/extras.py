@@ -1,0 +1,83 @@
+"""Steps that a recipe adds around those of Algorithm 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.learning.schedule import Visit
+from abpkit.model.likelihood import Likelihood
+from abpkit.model.model import GenerativeModel
+from abpkit.model.posterior import Point
+from abpkit.runtime.distributed import Group
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.shard import Shard
+
+
+class Extra:
+    """This base class does nothing."""
+
+    @property
+    def will_wait(self) -> bool:
+        """Whether the next `before` makes the host wait for the device."""
+        return False
+
+    def before(self, visit: Visit) -> None:
+        pass
+
+    def after(self, visit: Visit, point: Point, measurements: Measurements) -> None:
+        pass
+
+    def settle(self, last: bool) -> None:
+        """Make the model ready to be saved and used as it stands."""
+
+
+@dataclass(frozen=True)
+class NoiseLearning(Extra):
+    likelihood: Likelihood
+    group: Group
+
+    def after(self, visit: Visit, point: Point, measurements: Measurements) -> None:
+        if visit.moves_latents:
+            self.likelihood.fit(point.prediction, measurements)
+            learned = [buffer for buffer in self.likelihood.buffers() if buffer.is_floating_point()]
+            self.group.sum_in_place(learned, 1 / self.group.size)
+
+
+@dataclass(frozen=True)
+class PriorFitting(Extra):
+    """lifelike: picks the latents to fit to."""
+
+    model: GenerativeModel
+    lifelike: Callable[[Tensor], Tensor]
+    shard: Shard
+
+    def settle(self, last: bool) -> None:
+        model = self.model
+        latents = self.shard.assemble(model.generator.interior(self.lifelike(model.latents)))
+        if latents is not None:
+            with model.prior_on_cpu() as prior:
+                prior.fit(latents, model.curvature.cpu())
+        self.shard.group.broadcast_state(model.prior)
+
+
+def check_finite(step: int, *tensors: Tensor) -> None:
+    """Stop a run that has diverged."""
+    if not all(tensor.isfinite().all() for tensor in tensors):
+        raise AbpError(
+            f"Training diverged by step {step}. "
+            "Lower --learning-rate or --step-size, or raise --sigma."
+        )
+
+
+def total_variation(weight: float, pictures: Tensor, gradient: Tensor) -> Tensor:
+    """A penalty against the patterns that f would invent where it sees no data."""
+    from torch.nn import functional
+
+    down, across = (pictures.diff(dim=axis).sign() for axis in (2, 3))
+    slope = -functional.pad(down, (0, 0, 1, 1)).diff(dim=2) - functional.pad(across, (1, 1)).diff(
+        dim=3
+    )
+    return torch.add(weight * slope, gradient)

@@ -1,0 +1,107 @@
+"""File formats: what a plugin supplies, and how the one for a file is found."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abpkit.media.arrays import Array, checked
+from abpkit.runtime.errors import AbpError, blaming
+from abpkit.runtime.files import replacing
+
+Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
+# For each kind of file, the extension of the format that is tried when no other claims one.
+USUAL_SUFFIX = {"pictures": ".png", "sounds": ".wav", "videos": ".mp4", "tables": ".csv"}
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What one file holds.
+
+    values: an array, laid out as it would be given in Python, with NaN in any gaps. One picture
+        is [H, W] or [H, W, channels]. A video may be any iterable of pictures.
+    missing: True at more gaps, for types that have no NaN.
+    facts: a sound's "rate", a video's "fps", a table's "columns", or a picture file's "frames".
+    encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
+    is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
+    """
+
+    values: Any
+    missing: Array | None = None
+    facts: Facts = field(default_factory=dict)
+    encoding: Any = None
+    is_sample: bool = False
+
+    @property
+    def array(self) -> Array:
+        """The values, masked where they are missing."""
+        if self.missing is None:
+            return np.asanyarray(self.values)
+        return np.ma.MaskedArray(self.values, np.broadcast_to(self.missing, np.shape(self.values)))
+
+
+class Format:
+    """A kind of file. A subclass gives `suffixes`, `read` and `write`.
+
+    holds: "arrays" if one file is all of DATA, for any model. Else "pictures", of which a folder
+        has one in each file, or "sounds", "videos" or "tables".
+    writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
+        values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
+    """
+
+    suffixes: tuple[str, ...] = ()
+    holds: str = "arrays"
+    writes_back: bool = True
+
+    def read(self, path: Path) -> Contents:
+        """Raise `AbpError`, which names the file, if it is damaged or too large."""
+        raise NotImplementedError
+
+    def write(self, contents: Contents, path: Path) -> None:
+        """`path` is a draft with the right extension, which abpkit renames afterwards."""
+        raise NotImplementedError
+
+    def recognises(self, path: Path) -> bool:
+        """Whether a file with some other extension is of this format, by its content."""
+        return False
+
+
+class Formats:
+    """The installed formats. Of two that claim a file, the earlier wins."""
+
+    def __init__(self, formats: Iterable[Format]) -> None:
+        self.formats = list(formats)
+
+    def claiming(self, path: Path, kind: str, by_content: bool = True) -> Format | None:
+        offered = [one for one in self.formats if one.holds == kind]
+        named = (one for one in offered if path.suffix.lower() in one.suffixes)
+        known = (one for one in offered if by_content and path.is_file() and one.recognises(path))
+        return next(named, None) or next(known, None)
+
+    def holds_an_array(self, path: Path) -> bool:
+        return path.is_file() and self.claiming(path, "arrays") is not None
+
+    def of(self, path: Path, kind: str) -> Format:
+        """The format for a file that is to hold this kind of data."""
+        found = self.claiming(path, kind, by_content=False) or self.claiming(path, "arrays")
+        usual = Path("usual" + USUAL_SUFFIX[kind])
+        found = found or self.claiming(path, kind) or self.claiming(usual, kind)
+        if found is None:
+            raise AbpError(f"{path}: no installed format reads {kind}. Install abpkit again.")
+        return found
+
+    def read(self, path: Path, kind: str) -> Contents:
+        try:
+            contents = self.of(path, kind).read(path)
+        except (OSError, ValueError, KeyError, EOFError) as error:
+            raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
+        if isinstance(contents.values, np.ndarray):
+            checked(contents.values, path)
+        return contents
+
+    def write(self, contents: Contents, path: Path, kind: str, like: Path | None = None) -> None:
+        """Write in the format of the path's extension, or in that of the file `like`."""
+        with replacing(path) as draft, blaming(path):
+            self.of(like or path, kind).write(contents, draft)

@@ -1,0 +1,126 @@
+"""Any `nn.Module` as a generator."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.model.generator import Generator
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.tensors import per_channel
+
+_FURTHEST, _RATIOS = 5.0, (0.01, 100.0)  # Of a new module's output from the data, in its units.
+log = logging.getLogger("abpkit")
+
+
+class ModuleGenerator(Generator):
+    """f(Z) is the module's own output for Z, so it can be used afterwards without abpkit."""
+
+    reframes = False
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(self, module: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.network = module if isinstance(module, nn.Module) else _Calling(module)
+        self._trailing: tuple[int, ...] = ()  # A DCGAN takes Z as [batch, d, 1, 1].
+
+    def probe(self, latent_dim: int, count: int = 2) -> Tensor:
+        """What the module makes of some draws from N(0, I)."""
+        latents = torch.randn(count, latent_dim, generator=torch.Generator().manual_seed(0))
+        errors = []
+        for self._trailing in ((), (1, 1)):
+            try:
+                with evaluating(self.network), torch.no_grad():
+                    return self._run(latents)
+            except (RuntimeError, ValueError, TypeError, IndexError) as error:
+                errors.append(error)
+        raise AbpError(
+            f"it fails on latents of shape [{count}, {latent_dim}] ({errors[0]}). "
+            "Give the latent_dim that it takes."
+        ) from errors[0]
+
+    def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
+        made = self.probe(latent_dim).shape[1:]
+        if _squeezed(made) not in (_squeezed(shape), (math.prod(shape),)):
+            raise AbpError(
+                f"it makes {list(made)} for each example, and the data needs {list(shape)}. "
+                "Change its last layer, or the data."
+            )
+        self.register_buffer("offset", torch.zeros(shape[0]))
+        self.register_buffer("scale", torch.ones(shape[0]))
+        return self.network
+
+    def _run(self, latents: Tensor) -> Tensor:
+        weights = (weight for weight in self.network.parameters() if weight.is_floating_point())
+        output = self.network(
+            latents.to(next(weights, latents)).view(*latents.shape, *self._trailing)
+        )
+        if not isinstance(output, Tensor):
+            raise AbpError(f"it gives a {type(output).__name__}. Make it return one tensor.")
+        return output.to(latents)
+
+    def decode(self, latents: Tensor) -> Tensor:
+        output = self._run(latents).reshape(-1, *self.output_shape)
+        return per_channel(self.offset, output).addcmul(output, per_channel(self.scale, output))
+
+    def set_units(self, centre: Tensor, unit: Tensor) -> None:
+        """Gradient steps would never carry a new network's output to a column near 1,000."""
+        super().set_units(centre, unit)
+        if self.logits or (unit.eq(0.5).all() and centre.eq(0.5).all()):
+            return
+        made = self.probe(self.latent_dim, 64).reshape(64, len(unit), -1).to(unit)
+        distance, ratio = (made.mean((0, 2)) - centre).abs() / unit, made.std((0, 2)) / unit
+        if ((distance > _FURTHEST) | (ratio != ratio.clamp(*_RATIOS))).any():
+            self.offset.copy_(centre)
+            self.scale.copy_(unit)
+            log.info("The module's output is far from the data's range, so it learns z-scores.")
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(side for side in shape if side > 1) or (1,)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode, after which each layer is in the mode that it had."""
+    modes = [(layer, layer.training) for layer in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes:
+            layer.training = mode
+
+
+class FrozenGenerator(ModuleGenerator):
+    """One that was trained elsewhere. Neither its weights nor its layers' modes ever change."""
+
+    @property
+    def weights(self) -> list[nn.Parameter]:
+        return []
+
+    def train(self, mode: bool = True) -> Self:
+        return self
+
+    def decode(self, latents: Tensor) -> Tensor:
+        with evaluating(self.network):
+            return super().decode(latents)
+
+    def set_units(self, centre: Tensor, unit: Tensor) -> None:
+        Generator.set_units(self, centre, unit)
+
+
+class _Calling(nn.Module):
+    """A function as a module. If it is a module's method, that module's weights come with it."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function, self.owner = function, getattr(function, "__self__", None)
+
+    def forward(self, latents: Tensor) -> Tensor:
+        return self.function(latents)

@@ -1,0 +1,64 @@
+"""The sensor: what is measured of a signal."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Example, Measurements
+from abpkit.model.component import Component
+
+
+class Sensor(Component):
+    """What is measured of a signal. This base class sees every value as it is.
+
+    simulates: DATA is clean, and `measure` damages it. Evaluation may then use the originals.
+    reads_measurements: DATA holds measurements rather than signals; see `signal_shape`.
+    paths: files or folders that the sensor reads itself. They are never taken for DATA.
+
+    A sensor that differs between examples defines `acquire`, or is given `acquisition=`. Its
+    `forward` and `measure` then get one more argument: the batch's acquisitions, [batch, ...].
+    """
+
+    simulates: bool = False
+    reads_measurements: bool = False
+    paths: Sequence[Path] = ()
+    _gain: float | Tensor = 1.0  # How far a measurement moves for each unit that the signal does.
+
+    def forward(self, signals: Tensor, *acquisition: Tensor) -> Tensor:
+        """The noiseless measurements of [batch, channels, ...] signals. Must be differentiable.
+
+        Keep them on about the scale of the signal's values, so that `--sigma` keeps its meaning.
+        They may be complex.
+        """
+        return signals
+
+    def acquire(self, index: int, rng: torch.Generator) -> Tensor | None:
+        """How DATA's example number `index` is measured: its angles, or its sampling pattern."""
+        return None
+
+    def measure(self, data: Tensor, rng: torch.Generator, *acquisition: Tensor) -> Measurements:
+        """Turn a batch of DATA, which is NaN where `find_gaps` said so, into measurements."""
+        return Measurements.without(data if self.reads_measurements else self(data, *acquisition))
+
+    def find_gaps(self, example: Example) -> Tensor | None:
+        """Where a real input is missing: bool, shaped like its values or with one channel."""
+        return None
+
+    def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
+        """With `reads_measurements`: a signal's (channels, ...).
+
+        axes: 2 for pictures, 0 for tables. size: the height and width of `--size`, if given.
+        """
+        raise NotImplementedError
+
+    @property
+    def direct(self) -> bool:
+        """Whether the measurements are the signal's own values."""
+        return type(self).forward is Sensor.forward
+
+    @property
+    def finds_gaps(self) -> bool:
+        """Whether inputs may have real gaps."""
+        return type(self).find_gaps is not Sensor.find_gaps

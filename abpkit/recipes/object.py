@@ -1,0 +1,130 @@
+"""Pictures of one kind of thing (experiments 3 and 5 to 7)."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from abpkit.learning.augmentation import Augmentation, RandomAffine
+from abpkit.learning.start import Fill
+from abpkit.media import sheets
+from abpkit.media.arrays import Array
+from abpkit.media.pictures.medium import Pictures
+from abpkit.media.pictures.resizing import resize
+from abpkit.recipes.demo import scenes
+from abpkit.recipes.pictures import PictureRecipe
+from abpkit.recipes.recipe import FAST, PAPER, Defaults, Made, Order
+from abpkit.recipes.run import Run
+from abpkit.recipes.settings import Settings
+from abpkit.recovery import upsampling
+from abpkit.recovery.problems import Problem
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.limits import check_output
+from abpkit.runtime.seeds import stream
+from abpkit.synthesis import paths
+from abpkit.synthesis.sampling import Synthesizer
+
+VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
+VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
+FEWEST_FACTORS_TO_AUGMENT = 10  # Fewer have none to spare for shifts and tints.
+COMPLETE_EXAMPLES, DAMAGED_EXAMPLES = 2000, 12_000  # The most that the low-rank model is fitted to.
+log = logging.getLogger("abpkit")
+
+
+class Object(PictureRecipe):
+    name = "object"
+    medium = Pictures(upsampling)
+    options = ("size", "fit", "grid", "interpolate")
+    independent = True
+    defaults: ClassVar[dict[str, Defaults]] = {
+        "fast": FAST
+        | {"generator": "layered", "prior": "mixture", "latent_dim": 100, "minutes": 3}
+        | {"augmented": True, "rounded": True, "copies": 16, "hold": 0.05}
+        | {"inference_steps": 20, "averaged_steps": 6, "weight_decay": 0.15, "learning_rate": 6e-3},
+        "paper": PAPER | {"generator": "paper-object", "latent_dim": 100},
+    }
+
+    def example(
+        self, settings: Settings, discrete: bool, rng: np.random.Generator
+    ) -> tuple[str, Array]:
+        side = min(max(settings.size or (64,)), 256)
+        return "drawings of houses, boats and balloons", scenes.draw_scenes(1000, side, rng)
+
+    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
+        """As many copies as the budget can train."""
+        values = 3 * math.prod(shape[1:]) * count
+        by_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / values
+        epochs = min(settings.epochs or math.inf, by_time)
+        most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
+        return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
+
+    def augmentation(self, run: Run) -> Augmentation:
+        settings, model = run.settings, run.model
+        if not settings.augmented or settings.copies == 1:
+            return Augmentation()
+        flags = run.record.mirrored, not model.generator.logits
+        return RandomAffine(
+            run.shard.total, settings.copies, *flags, settings.seed, model.runtime.device
+        )
+
+    def first_guess(self, run: Run, problem: Problem) -> Fill:
+        if not (run.settings.augmented and problem.observation.sensor.direct):
+            return problem.simple_fill
+        store, parts, low_rank = problem.store, run.parts(len(problem.store)), run.summary.low_rank
+        # For complete pictures it will serve only new data, and needs no time of its own.
+        most = COMPLETE_EXAMPLES if problem.complete else DAMAGED_EXAMPLES
+        mean = store[parts[0]].values.mean(0) if problem.complete else problem.mean
+        known = (store[rows] for rows in parts[:: math.ceil(len(store) / most)])
+        low_rank.fit(
+            known, mean.expand(1, *run.record.shape), stream(run.settings.seed, "low rank")
+        )
+        store.shard.group.broadcast_state(low_rank)
+        return low_rank.fill if low_rank.fitted else problem.simple_fill
+
+    def samples(
+        self, run: Run, synthesizer: Synthesizer, order: Order, rng: torch.Generator
+    ) -> Made:
+        latents, columns = _latents(run, order, rng)
+        files = pictures = synthesizer.decode(latents, rng)
+        if order.one_file and len(pictures) > 1:
+            size = f"{pictures.shape[3]}×{pictures.shape[2]}"
+            log.info(f"The model's size is {size}, so the file is a sheet of {len(pictures)}.")
+            files = sheets.tile(pictures, columns)[None]
+        values = self.medium.arrange(pictures, run.record.facts)
+        return Made(values, _sized(files, order.size))
+
+
+def _sized(pictures: Tensor, size: tuple[int, int] | None) -> Iterator[Tensor]:
+    check_output(*pictures.shape[:2], *(size or ()))
+    yield from resize(pictures, size) if size else pictures
+
+
+def _latents(run: Run, order: Order, rng: torch.Generator) -> tuple[Tensor, int]:
+    """The latents that an order asks for, and how many make a row of their sheet."""
+    channels, height, width = shape = run.record.shape
+    down, across = order.size or (8 * height, 8 * width)
+    check_output(channels, down, across)
+    if order.interpolate is not None:
+        columns = order.grid or order.count or 9
+        check_output(columns ** (len(order.interpolate) // 2), *shape)
+        return paths.interpolated_latents(order.interpolate, columns), columns
+    if order.grid:
+        if run.settings.latent_dim != 2:
+            raise AbpError(
+                f"--grid: it needs 2 latent factors, and this model has "
+                f"{run.settings.latent_dim}. Train with --latent-dim 2, or use --interpolate."
+            )
+        check_output(order.grid**2, *shape)
+        return paths.grid_latents(order.grid).to(run.model.runtime.device), order.grid
+    columns, asked = max(1, round(across / width)), order.count
+    asked = asked if order.latents is None else len(order.latents)
+    count = asked or columns * max(1, round(down / height))
+    check_output(count, *shape)
+    if asked:
+        columns = min(count, math.ceil(math.sqrt(count * across * height / (down * width))))
+    return run.model.draw(count, rng) if order.latents is None else order.latents, columns

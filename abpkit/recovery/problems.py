@@ -1,0 +1,187 @@
+"""The inverse problem that some measurements pose: all that depends on the sensor's kind."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.stack import Stack
+from abpkit.data.store import Store
+from abpkit.model.generator import Generator
+from abpkit.model.observation import Observation
+from abpkit.recovery import holdout
+from abpkit.recovery.holdout import Holdout
+from abpkit.recovery.interpolation.decoding import Decoder
+from abpkit.recovery.processes import Interpolator, Process, in_chunks
+
+_CHUNK_DECODED = 2**21  # A sensor's matrix is read once for each chunk, so these are large.
+
+
+@dataclass
+class Problem:
+    """store: the measurements. generator: it has the signal's shape and units.
+
+    complete: nothing is missing, so each result is f of one Z.
+    against_originals, against_data: what an evaluation says that it compared.
+    """
+
+    observation: Observation
+    process: Process
+    generator: Generator
+    store: Store
+
+    complete = False
+    against_originals = "whole signals"
+    against_data = "observed values"
+
+    @property
+    def baseline(self) -> str:
+        return self.process.baseline
+
+    @property
+    def has_originals(self) -> bool:
+        return self.observation.simulates
+
+    @property
+    def has_results(self) -> bool:
+        """Whether training has anything to give back but the model."""
+        return True
+
+    @property
+    def signal_unit(self) -> Tensor:
+        return self.process.error_unit(self.generator.unit)
+
+    @property
+    def measured_unit(self) -> Tensor:
+        return self.signal_unit
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The first guess at every signal."""
+        return torch.full((), self.process.level, device=self.store.device)
+
+    def interpolator(self, length: float, steered: bool = False) -> Interpolator:
+        """Finds the signals nearest to a guess that agree with their measurements."""
+        return partial(self.process.inpaint, length=length, steered=steered)
+
+    @cached_property
+    def _interpolate(self) -> Interpolator:
+        return self.interpolator(self.process.length)
+
+    def simple_fill(self, known: Measurements) -> Tensor:
+        """The signals, as well as they can be told without a generator."""
+        around = self.mean.expand(len(known), *self.generator.shape)
+        return self.process.finish_baseline(known, self._interpolate(known, around))
+
+    def evidence(self, guesses: Tensor) -> Measurements:
+        """The signals' values as far as they are observed, or else some guesses at them."""
+        return self.store[:]
+
+    def impose(self, known: Measurements, signals: Tensor) -> Tensor:
+        """The signals, with any observed values put back."""
+        return signals
+
+    def unseen(self, known: Measurements) -> Tensor | bool:
+        """Which of the signals' values are scored against originals."""
+        return True
+
+    def as_signals(self, known: Measurements) -> dict[str, Tensor]:
+        """The row of a preview that shows what was observed, if that can be shown."""
+        return {"observed": known.values.where(known.observed, torch.nan)}
+
+    def kept(self) -> Stack | None:
+        """Which of the signals' values a result must keep, if it has gaps to fill."""
+        return Stack(p.observed if p.mask is None else p.mask for p in self.store.parts())
+
+    def hold_out(self, share: float, rng: torch.Generator) -> Holdout | None:
+        """About that share of the observed values. None if there is nothing to judge by."""
+        return None
+
+    @property
+    def _most_judged(self) -> int:
+        return max(1, holdout.MOST_VALUES // math.prod(self.generator.shape))
+
+
+class Reconstruction(Problem):
+    """Every value is observed."""
+
+    complete = True
+
+    @property
+    def baseline(self) -> str:
+        return "the noisy data"
+
+    @property
+    def has_originals(self) -> bool:
+        return self.observation.likelihood.simulates
+
+    @property
+    def has_results(self) -> bool:
+        return self.has_originals or self.observation.sensor.finds_gaps
+
+    def simple_fill(self, known: Measurements) -> Tensor:
+        return known.values
+
+    def kept(self) -> Stack | None:
+        """An input may have gaps that are too fine to show at the model's size."""
+        return super().kept() if self.has_results and not self.has_originals else None
+
+
+class Inpainting(Problem):
+    """Some values are observed, and the others missing."""
+
+    against_originals = "hidden values"
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.process.mean(self.store)
+
+    def impose(self, known: Measurements, signals: Tensor) -> Tensor:
+        return known.values.where(known.observed, signals)
+
+    def unseen(self, known: Measurements) -> Tensor:
+        return ~known.observed
+
+    def hold_out(self, share: float, rng: torch.Generator) -> Holdout | None:
+        return holdout.like_the_gaps(self.store, share, self._most_judged, self.process, rng)
+
+
+class Decoding(Problem):
+    """The measurements are some function of the signal."""
+
+    against_data = "measurements"
+
+    @property
+    def baseline(self) -> str:
+        return "Gaussian-process decoding"
+
+    @property
+    def measured_unit(self) -> Tensor:
+        return self.generator.unit.new_ones(())
+
+    def interpolator(self, length: float, steered: bool = False) -> Interpolator:
+        decoder = Decoder(self.observation.sense, self.process.covariance, length)
+        solve: Interpolator = partial(self.process.decode_steered, decoder) if steered else decoder
+        return partial(in_chunks, solve, values=_CHUNK_DECODED)
+
+    def evidence(self, guesses: Tensor) -> Measurements:
+        return Measurements(guesses)
+
+    def as_signals(self, known: Measurements) -> dict[str, Tensor]:
+        return {}
+
+    def kept(self) -> None:
+        return None
+
+    def hold_out(self, share: float, rng: torch.Generator) -> Holdout | None:
+        return holdout.everywhere(self.store, share, self._most_judged, rng)
+
+
+def pose(observation: Observation, process: Process, generator: Generator, store: Store) -> Problem:
+    direct = Reconstruction if store.masks is None else Inpainting
+    return (direct if observation.sensor.direct else Decoding)(
+        observation, process, generator, store
+    )

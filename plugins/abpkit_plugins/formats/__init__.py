@@ -1,0 +1,1 @@
+"""The file formats that DATA and results may have."""

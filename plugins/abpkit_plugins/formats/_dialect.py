@@ -1,0 +1,148 @@
+"""How a CSV file spells its text and its numbers: find that out, and spell new cells alike."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from abpkit.plugin import AbpError, AbpWarning
+
+_BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "?", "-", "--", "."}
+_BLANKS |= {"#div/0!", "#value!", "#num!", "#ref!"}
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
+_DEBIT = re.compile(r"\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-")  # As accountants write a minus.
+_FORMULA = re.compile(r"\s*[=+@-]")
+_INERT = re.compile(
+    r'\s*([-=+@]+|[-+][$€£]?[0-9.,\s]+[%$€£]?|="[^"]*")\s*'
+)  # Such as -5% or ="007".
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a file spells a table."""
+
+    encoding: str = "utf-8"
+    prefix: str = ""  # A byte-order mark, and Excel's sep= line.
+    delimiter: str = ","
+    decimal: str = "."
+    newline: str = "\n"
+
+    def is_number(self, cell: str) -> bool:
+        return bool(_NUMBER.fullmatch(self._plain(cell)))
+
+    def parse(self, cell: str) -> float:
+        return np.nan if is_blank(cell) else float(self._plain(cell))
+
+    def spell(self, value: float) -> str:
+        digits = np.format_float_positional(value, 7, unique=False, fractional=False, trim="-")
+        return digits.replace(".", self.decimal)
+
+    def escape(self, cell: str) -> str:
+        """The cell as it is written. An apostrophe keeps a spreadsheet from running text."""
+        quoted = isinstance(cell, Quoted) or re.search(f'^"|[{self.delimiter}\r\n]', cell)
+        if _FORMULA.match(cell) and not (self.is_number(cell) or _INERT.fullmatch(cell)):
+            cell = "'" + cell
+        return '"' + cell.replace('"', '""') + '"' if quoted else cell
+
+    def _plain(self, cell: str) -> str:
+        cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+        if debit := _DEBIT.fullmatch(cell):
+            cell = "-" + (debit[1] or debit[2])
+        if self.decimal == ",":
+            cell = cell.translate(str.maketrans(",.", ".,"))
+        return re.sub(r"[,'\s]", "", cell) if _GROUPED.fullmatch(cell) else cell
+
+
+class Quoted(str):
+    """A cell that stood in quotes, which tell some programs that it is text."""
+
+
+def read_lines(text: str, dialect: Dialect) -> list[list[str]]:
+    # The csv module does not say which cells were quoted, so mark them. No text file holds a NUL.
+    start = f"(?:^|(?<=[{dialect.delimiter}\r\n]))"
+    marked = re.sub(start + '"([^"]*(?:""[^"]*)*)"', '"\0\\1"', text.removeprefix(dialect.prefix))
+    return [
+        [Quoted(cell[1:]) if cell.startswith("\0") else cell for cell in line]
+        for line in _split(marked, dialect.delimiter)
+    ]
+
+
+def write_lines(lines: list[list[str]], dialect: Dialect, path: Path) -> None:
+    with path.open("w", encoding=dialect.encoding, newline="") as file:
+        file.write(dialect.prefix)
+        for line in lines:
+            file.write(dialect.delimiter.join(map(dialect.escape, line)) + dialect.newline)
+
+
+def is_blank(cell: str) -> bool:
+    return cell.strip().lower() in _BLANKS
+
+
+def decode(raw: bytes, path: Path) -> tuple[str, str]:
+    marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
+    if not marked and b"\0" in raw[:2]:
+        marked = ["utf-16-le" if raw[0] else "utf-16-be"]
+    # Latin-1 maps every byte to itself, so text in any other code page is written back unharmed.
+    for encoding in marked or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            if "\0" not in (text := raw.decode(encoding)):
+                return text, encoding
+        except UnicodeDecodeError:
+            continue
+    raise AbpError(f"{path}: it is not a text file. Save the table as CSV or .npy.")
+
+
+def _split(text: str, delimiter: str) -> list[list[str]]:
+    return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+
+
+def find_dialect(text: str, encoding: str, path: Path) -> Dialect:
+    """The spelling under which the start of the file holds the most evenly split numbers."""
+    ending = re.search(r"\r\n|\n|\r", text)
+    start = re.match(r"\ufeff?(?:sep=([,;|\t])(?:\r\n|\n|\r))?", text)
+    assert start
+    base = Dialect(encoding, start[0], newline=ending[0] if ending else "\n")
+
+    def sample(dialect: Dialect) -> list[list[str]]:
+        return _split(text[start.end() : 2**17], dialect.delimiter)
+
+    def merit(dialect: Dialect) -> tuple[int, int]:
+        lines = sample(dialect)
+        width, even = Counter(len(line) for line in lines if line).most_common(1)[0]
+        return even * (width > 1), sum(dialect.is_number(cell) for line in lines for cell in line)
+
+    # Of equals the first wins, and semicolons usually go with decimal commas.
+    choices = [
+        replace(base, delimiter=delimiter, decimal=decimal)
+        for delimiter in start[1] or ",\t;|"
+        for decimal in (",." if delimiter == ";" else ".,")
+    ]
+    best = max(choices, key=merit)
+    rival = replace(best, decimal="," if best.decimal == "." else ".")
+    if merit(rival) == merit(best):
+        for cell in itertools.chain(*sample(best)):
+            if (
+                best.is_number(cell)
+                and rival.is_number(cell)
+                and best.parse(cell) != rival.parse(cell)
+            ):
+                message = (
+                    f"{path}: '{cell}' is read as {best.parse(cell):g}, not {rival.parse(cell):g}."
+                )
+                warnings.warn(message + " If wrong, save it without digit groups.", AbpWarning, 1)
+                break
+    return best

@@ -1,0 +1,25 @@
+"""NumPy's own file of one array."""
+
+from pathlib import Path
+
+import numpy as np
+
+from abpkit.plugin import Contents, Format, hookimpl, read_array
+
+
+class Npy(Format):
+    """One array of numbers, for any model."""
+
+    suffixes = (".npy",)
+
+    def read(self, path: Path) -> Contents:
+        return Contents(read_array(path))
+
+    def write(self, contents: Contents, path: Path) -> None:
+        with path.open("wb") as file:
+            np.save(file, contents.values)
+
+
+@hookimpl
+def abp_formats() -> dict[str, type[Format]]:
+    return {"npy": Npy}

@@ -1,0 +1,136 @@
+"""Read and write one picture."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import imageio.v3 as imageio
+import numpy as np
+from numpy.typing import NDArray
+from PIL import ExifTags, Image, ImageOps
+
+from abpkit.plugin import AbpError, Contents, Format, check_size, hookimpl
+
+Array = NDArray[Any]
+_LOSSY = (".jpg", ".jpeg", ".webp")
+_SAMPLE_MARK = "abpkit sample"
+_NEVER_OPENED = {"EPS", "WMF"}  # Pillow would hand these to another program to run.
+_NOT_READ = (".heic", ".heif", ".jxl", ".cr3", ".raf", ".dcm")  # Claimed, to be named as left out.
+_SURE_SIGNATURES = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF", "PPM")
+
+# Else libpng's remarks on good files, such as interlaced ones, would be printed.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Image.Image]:
+    """A picture file, known by its content. Whatever goes wrong with it is `AbpError`."""
+    Image.init()
+    formats = [name for name in Image.ID if name not in _NEVER_OPENED]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            image = Image.open(path, formats=formats)
+        with image:
+            yield image
+    except Image.DecompressionBombError as error:
+        check_size(path, pixels=2 * (Image.MAX_IMAGE_PIXELS or 0) + 1)
+        raise AbpError(f"{path}: {error} Make it smaller.") from error
+    except (OSError, ValueError, SyntaxError, EOFError, RuntimeError) as error:
+        raise AbpError(
+            f"{path}: it is damaged, or in a format that is not read. Save it again as PNG or JPEG."
+        ) from error
+
+
+def pixels_of(image: Image.Image, where: object) -> Array:
+    """Grey or RGB, and perhaps alpha, from any of Pillow's modes."""
+    if image.mode.startswith("I"):
+        pixels = np.asarray(image)
+        if pixels.min() < 0 or pixels.max() > 65535:
+            raise AbpError(
+                f"{where}: its values do not fit in 16 unsigned bits, so their range is unknown. "
+                "Scale them to 0 to 65535."
+            )
+        return pixels.astype(np.uint16)
+    if image.mode != "F":
+        grey = image.mode in ("1", "L", "LA")
+        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
+    return np.asarray(image)
+
+
+def _beyond_pillow(image: Image.Image, path: Path) -> Array | None:
+    """The pixels where Pillow would drop the low 8 of 16 bits, or miss a transparent shade."""
+    if image.format == "PNG":
+        with path.open("rb") as file:
+            depth = file.read(25)[24]
+        if depth == 16 or (depth < 8 and image.mode != "P" and image.has_transparency_data):
+            return np.asarray(imagecodecs.png_decode(path.read_bytes()))
+    if image.format == "TIFF" and image.mode in ("RGB", "RGBA"):
+        tags = image.getexif()
+        if 16 in np.atleast_1d(tags.get(ExifTags.Base.BitsPerSample, 8)):
+            pixels = np.asarray(imagecodecs.tiff_decode(path.read_bytes()))
+            planar = tags.get(ExifTags.Base.PlanarConfiguration) == 2
+            return (np.moveaxis(pixels, 0, -1) if planar else pixels)[..., : len(image.mode)]
+    return None
+
+
+def _upright(pixels: Array, orientation: object) -> Array:
+    """Undo one of the eight orientations of EXIF."""
+    pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
+    pixels = pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
+    return pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
+
+
+class Picture(Format):
+    """Whatever Pillow opens, known by its content, and with all 16 bits where it has them."""
+
+    holds = "pictures"
+    writes_back = False
+    suffixes = (
+        *(".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"),
+        *(".pgm", ".ppm", ".pbm", ".pnm", ".avif", ".jp2", ".tga"),
+    )
+
+    def recognises(self, path: Path) -> bool:
+        if path.suffix.lower() in _NOT_READ:
+            return True
+        try:
+            with opened(path) as image:
+                return image.format in _SURE_SIGNATURES
+        except AbpError:
+            return False
+
+    def read(self, path: Path) -> Contents:
+        """The first picture in a file, the right way up."""
+        with warnings.catch_warnings(action="ignore"), opened(path) as image:
+            frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # Thumbnails.
+            tags = dict(image.getexif())
+            if (pixels := _beyond_pillow(image, path)) is not None:
+                pixels = _upright(pixels, tags.get(ExifTags.Base.Orientation))
+            else:
+                image.load()
+                ImageOps.exif_transpose(image, in_place=True)
+                pixels = pixels_of(image, path)
+            marked = tags.get(ExifTags.Base.Software) == _SAMPLE_MARK
+            marked |= image.info.get("comment") == _SAMPLE_MARK.encode()
+            return Contents(pixels, facts={"frames": frames}, is_sample=marked)
+
+    def write(self, contents: Contents, path: Path) -> None:
+        pixels, suffix = contents.values, path.suffix.lower()
+        if pixels.dtype == np.uint16 and suffix == ".png":
+            path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+            return
+        options: dict[str, Any] = {"quality": 95} if suffix in _LOSSY else {"compress_level": 3}
+        if contents.is_sample:
+            exif = Image.Exif()
+            exif[ExifTags.Base.Software] = _SAMPLE_MARK
+            options |= {"exif": exif.tobytes(), "comment": _SAMPLE_MARK}
+        imageio.imwrite(path, pixels, plugin="pillow", extension=suffix, **options)
+
+
+@hookimpl
+def abp_formats() -> dict[str, type[Format]]:
+    return {"picture": Picture}
