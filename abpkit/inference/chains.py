@@ -16,6 +16,8 @@ from abpkit.model.posterior import Posterior
 from abpkit.model.prior import Neighbours, Prior
 from abpkit.runtime.devices import send
 
+View = Callable[[Tensor, Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class Dynamics:
@@ -34,7 +36,7 @@ class Chains:
     """The latents of some measurements, and how they move.
 
     latents: [copies · examples, ...], updated in place. keys: one a row, to choose its noise.
-    view: given outputs and their keys, undoes whatever augmentation those copies have.
+    view: given outputs and their rows, undoes whatever augmentation those copies have.
     """
 
     model: GenerativeModel
@@ -44,7 +46,7 @@ class Chains:
     keys: Tensor
     dynamics: Dynamics
     curvature: Tensor
-    view: Callable[[Tensor, Tensor], Tensor] = lambda outputs, keys: outputs
+    view: View = lambda outputs, rows: outputs
 
     @cached_property
     def share_observed(self) -> Tensor:
@@ -69,7 +71,6 @@ class Chains:
         """The sampler of p(Z | Y, W) for one minibatch. Each visit needs a seed of its own."""
         dynamics, count = self.dynamics, len(self.measurements)
         placed = send(rows, self.latents.device)
-        keys = self.keys[placed]
         posterior = Posterior(
             self.model.generator,
             self.observation,
@@ -77,12 +78,12 @@ class Chains:
             self.measurements[rows % count],
             Neighbours(self.latents, placed),
             (rows // count).tolist(),
-            lambda outputs: self.view(outputs, keys),
+            lambda outputs: self.view(outputs, placed),
         )
         return (kind or dynamics.sampler)(
             posterior,
             step_variance=dynamics.step_size**2 / self.stiffness(placed),
-            keys=keys,
+            keys=self.keys[placed],
             seed=seed,
             temperature=dynamics.temperature,
             max_drift=dynamics.max_drift,

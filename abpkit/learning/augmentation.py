@@ -5,20 +5,24 @@ and perhaps mirrored. The change is undone on f and never done to the data. So i
 sensor, and takes no memory.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from abpkit.inference.chains import View
 from abpkit.runtime.linalg import principal_components
 from abpkit.runtime.seeds import stream
 
 SHIFT, TURN, ZOOM = 0.04, 0.1, 0.06  # At most: as a share of a side, in radians, and as a share.
 BRIGHTNESS, TINT, FOG = 0.15, 0.06, 0.04
-_KINDS = 1021  # A prime, so that no two copies of a picture are altered alike.
+_KINDS = 1021  # A prime, so that no two copies of a picture are changed alike.
 _LIKE_ENOUGH = 1.04  # How much worse a mirror image may be explained than its picture.
 
 
 class Augmentation:
-    """No change at all. Methods take the keys of the latents that the signals belong to.
+    """No change at all. A key says which copy of which example some latents are.
 
     epochs_a_round: how many epochs a visit to every Z counts as.
     """
@@ -29,85 +33,82 @@ class Augmentation:
         """The augmented copies of some signals."""
         return signals
 
-    def undo(self, outputs: Tensor, keys: Tensor) -> Tensor:
-        """The signals whose augmented copies these are."""
-        return outputs
+    def undoing(self, keys: Tensor) -> View:
+        """Given outputs and their places among these keys, it gives the signals that they copy."""
+        return lambda outputs, rows: outputs
 
     def lifelike(self, latents: Tensor) -> Tensor:
         """The latents of those copies that might have been in the data."""
         return latents
 
 
+@dataclass
 class RandomAffine(Augmentation):
     """Copy 0 is the picture itself. If `mirrored`, odd copies are mirrored, and copy 1 no more."""
 
-    def __init__(
-        self,
-        examples: int,
-        copies: int,
-        mirrored: bool,
-        tinted: bool,
-        seed: int,
-        device: torch.device,
-    ) -> None:
-        self.examples, self.epochs_a_round = examples, copies
-        self.mirrored, self.tinted = mirrored, tinted
-        self.amounts = (2 * torch.rand(_KINDS, 9, generator=stream(seed, "alterations")) - 1).to(
-            device
-        )
+    shape: tuple[int, ...]
+    examples: int
+    copies: int
+    mirrored: bool
+    tinted: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.epochs_a_round = self.copies
 
     def lifelike(self, latents: Tensor) -> Tensor:
-        return latents[: (1 + self.mirrored) * len(latents) // self.epochs_a_round]
+        return latents[: (1 + self.mirrored) * len(latents) // self.copies]
 
-    def apply(self, pictures: Tensor, rows: Tensor) -> Tensor:
-        gain, offset = self._colours(rows, pictures)
-        return _moved(pictures, *self._motion(rows, pictures, undo=False)) * gain + offset
+    def apply(self, signals: Tensor, keys: Tensor) -> Tensor:
+        matrix, shift, gain, offset = self._changes(keys)
+        inverse = matrix.mT / matrix[:, :1].square().sum(2, keepdim=True)
+        table = self._table(inverse, -inverse @ shift, gain, offset)
+        return _changed(signals, table, self._pixels(keys.device))
 
-    def undo(self, outputs: Tensor, rows: Tensor) -> Tensor:
-        gain, offset = self._colours(rows, outputs)
-        pictures = _moved(outputs, *self._motion(rows, outputs, undo=True))
-        return (-offset / gain).addcmul(pictures, gain.reciprocal())
+    def undoing(self, keys: Tensor) -> View:
+        # Tabulated once, since on a GPU each small operation would cost a launch in every step.
+        matrix, shift, gain, offset = self._changes(keys)
+        table = self._table(matrix, shift, gain.reciprocal(), -offset / gain)
+        pixels = self._pixels(keys.device)
+        return lambda outputs, rows: _changed(outputs, table[rows], pixels)
 
-    def _amounts(self, rows: Tensor) -> Tensor:
-        copy, example = rows // self.examples, rows % self.examples
-        return self.amounts[(17 * example + copy) % _KINDS] * (copy > self.mirrored)[:, None]
-
-    def _colours(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        amounts = self._amounts(rows)[:, 4:, None, None] * self.tinted
-        gain = 1 + BRIGHTNESS * amounts[:, :1]
-        if like.shape[1] == 3:
-            gain = gain + TINT * amounts[:, 2:]
-        return gain, FOG * amounts[:, 1:2]
-
-    def _motion(self, rows: Tensor, like: Tensor, undo: bool) -> tuple[Tensor, Tensor]:
-        """Where each pixel comes from, as a matrix and a shift of (y, x) about the centre."""
-        down, across, turn, zoom = self._amounts(rows)[:, :4].T
-        shift = torch.stack([SHIFT * like.shape[2] * down, SHIFT * like.shape[3] * across], 1)
-        side = 1 - 2 * (rows // self.examples % 2) * self.mirrored
-        cosine, sine = (TURN * turn).cos(), (TURN * turn).sin()
+    def _changes(self, keys: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Where each pixel goes, as a matrix and a shift of (y, x); and each colour's change."""
+        channels, height, width = self.shape
+        kinds = 2 * torch.rand(_KINDS, 9, generator=stream(self.seed, "alterations")) - 1
+        copy, example = keys // self.examples, keys % self.examples
+        amounts = kinds.to(keys.device)[(17 * example + copy) % _KINDS]
+        amounts = amounts * (copy > self.mirrored)[:, None]
+        (down, across, turn, zoom), colour = amounts[:, :4].T, amounts[:, 4:] * self.tinted
+        shift = torch.stack([SHIFT * height * down, SHIFT * width * across], 1)[..., None]
+        side, cosine, sine = (
+            1 - 2 * (copy % 2) * self.mirrored,
+            (TURN * turn).cos(),
+            (TURN * turn).sin(),
+        )
         matrix = torch.stack([cosine, -sine * side, sine, cosine * side], 1).view(-1, 2, 2)
-        scale = (1 + ZOOM * zoom)[:, None, None]
-        if undo:
-            return matrix * scale, shift
-        inverse = matrix.mT / scale
-        return inverse, -(inverse @ shift[..., None])[..., 0]
+        gain = 1 + BRIGHTNESS * colour[:, :1] + (TINT * colour[:, 2:] if channels == 3 else 0)
+        return matrix * (1 + ZOOM * zoom)[:, None, None], shift, gain, FOG * colour[:, 1:2]
+
+    def _table(self, matrix: Tensor, shift: Tensor, gain: Tensor, offset: Tensor) -> Tensor:
+        """A row for each copy: the 2×3 map to `grid_sample`'s (x, y), the gains and the offsets."""
+        halves = matrix.new_tensor(self.shape[1:])[:, None] / 2
+        motion = (torch.cat([matrix, shift], 2) / halves).flip(1)
+        return torch.cat([motion.flatten(1), gain, offset.expand_as(gain)], 1)
+
+    def _pixels(self, device: torch.device) -> Tensor:
+        """[3, pixels]: (y, x, 1), about the centre."""
+        axes = (torch.arange(side) - (side - 1) / 2 for side in self.shape[1:])
+        return torch.cartesian_prod(*axes, torch.ones(1)).T.contiguous().to(device)
 
 
-def _moved(pictures: Tensor, matrix: Tensor, shift: Tensor) -> Tensor:
+def _changed(pictures: Tensor, table: Tensor, pixels: Tensor) -> Tensor:
     """Take the nearest pixel: a blend would teach f to be sharper than the pictures are."""
-    height, width = pictures.shape[2:]
-    ys, xs = (
-        torch.arange(side, device=pictures.device) - (side - 1) / 2 for side in (height, width)
-    )
-
-    def source(axis: int, side: int) -> Tensor:
-        down = matrix[:, axis, :1] * ys + shift[:, axis, None] + side / 2
-        return (down[..., None] + (matrix[:, axis, 1:] * xs)[:, None]).clamp_(0, side - 1).floor_()
-
-    index = source(1, width).add_(source(0, height), alpha=width).long().view(-1, 1, height * width)
-    return (
-        pictures.flatten(2).gather(2, index.expand(-1, pictures.shape[1], -1)).view(pictures.shape)
-    )
+    motion, colours = table[:, :6].unflatten(1, (2, 3)), table[:, 6:, None, None]
+    grid = motion.bmm(pixels.expand(len(table), -1, -1)).unflatten(2, pictures.shape[2:])
+    moved = functional.grid_sample(pictures, grid.movedim(1, -1), "nearest", "border", False)
+    gain, offset = colours.chunk(2, 1)
+    return (moved * gain).add_(offset)
 
 
 def mirroring_helps(pictures: Tensor, rng: torch.Generator) -> bool:

@@ -70,14 +70,3 @@ def check_finite(step: int, *tensors: Tensor) -> None:
             f"Training diverged by step {step}. "
             "Lower --learning-rate or --step-size, or raise --sigma."
         )
-
-
-def total_variation(weight: float, pictures: Tensor, gradient: Tensor) -> Tensor:
-    """A penalty against the patterns that f would invent where it sees no data."""
-    from torch.nn import functional
-
-    down, across = (pictures.diff(dim=axis).sign() for axis in (2, 3))
-    slope = -functional.pad(down, (0, 0, 1, 1)).diff(dim=2) - functional.pad(across, (1, 1)).diff(
-        dim=3
-    )
-    return torch.add(weight * slope, gradient)

@@ -70,7 +70,9 @@ class Generator(Component):
 
     def decode(self, latents: Tensor) -> Tensor:
         """All that the network makes of these latents, uncropped."""
-        inputs = (latents.movedim(1, -1) @ self.frame + self.origin).movedim(-1, 1)
+        inputs = nn.functional.linear(latents.movedim(1, -1), self.frame.T, self.origin).movedim(
+            -1, 1
+        )
         if self.autocast:
             with torch.autocast(latents.device.type, torch.bfloat16):
                 output: Tensor = self.network(inputs).float()

@@ -69,7 +69,7 @@ class Object(PictureRecipe):
             return Augmentation()
         flags = run.record.mirrored, not model.generator.logits
         return RandomAffine(
-            run.shard.total, settings.copies, *flags, settings.seed, model.runtime.device
+            run.record.shape, run.shard.total, settings.copies, *flags, settings.seed
         )
 
     def first_guess(self, run: Run, problem: Problem) -> Fill:

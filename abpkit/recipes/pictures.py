@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.units import Units
-from abpkit.learning.extras import total_variation
+from abpkit.learning.penalties import total_variation
 from abpkit.learning.start import Guesses
 from abpkit.model.posterior import Penalty
 from abpkit.recipes.recipe import Recipe

@@ -80,21 +80,22 @@ def langevin_update(
     """See `abpkit_kernels.langevin.langevin_update`."""
     latents = latents.contiguous()
     moved = torch.empty_like(latents)
-    langevin_kernel[(triton.cdiv(latents.numel(), BLOCK),)](
-        moved,
-        latents,
-        data_gradient.contiguous(),
-        latents if prior_gradient is None else prior_gradient.contiguous(),
-        step.contiguous(),
-        keys.contiguous(),
-        latents.numel(),
-        math.prod(latents.shape[1:]),
-        math.prod(latents.shape[2:]),
-        seed,
-        counter,
-        float(temperature),
-        float(max_drift),
-        STANDARD_PRIOR=prior_gradient is None,
-        BLOCK=BLOCK,
-    )
+    with torch.cuda.device_of(latents):  # Triton launches on the current device.
+        langevin_kernel[(triton.cdiv(latents.numel(), BLOCK),)](
+            moved,
+            latents,
+            data_gradient.contiguous(),
+            latents if prior_gradient is None else prior_gradient.contiguous(),
+            step.contiguous(),
+            keys.contiguous(),
+            latents.numel(),
+            math.prod(latents.shape[1:]),
+            math.prod(latents.shape[2:]),
+            seed,
+            counter,
+            float(temperature),
+            float(max_drift),
+            STANDARD_PRIOR=prior_gradient is None,
+            BLOCK=BLOCK,
+        )
     return moved

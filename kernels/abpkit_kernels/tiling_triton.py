@@ -45,16 +45,17 @@ def launch(
         len(target), triton.cdiv(per_example, BLOCK), dtype=torch.float32
     )
     gradient = prediction.new_empty(prediction.shape, dtype=torch.float32)
-    kernel[(energies.numel(),)](
-        energies,
-        gradient,
-        prediction.contiguous(),
-        target.contiguous(),
-        target if mask is None else mask.contiguous().view(torch.uint8),
-        per_example,
-        per_example if mask is None else math.prod(mask.shape[1:]),
-        MASKED=mask is not None,
-        BLOCK=BLOCK,
-        **arguments,
-    )
+    with torch.cuda.device_of(prediction):  # Triton launches on the current device.
+        kernel[(energies.numel(),)](
+            energies,
+            gradient,
+            prediction.contiguous(),
+            target.contiguous(),
+            target if mask is None else mask.contiguous().view(torch.uint8),
+            per_example,
+            per_example if mask is None else math.prod(mask.shape[1:]),
+            MASKED=mask is not None,
+            BLOCK=BLOCK,
+            **arguments,
+        )
     return energies.sum(1), gradient

@@ -53,14 +53,15 @@ def var_gradient(latents: Tensor, sequence: Tensor, frames: Tensor, blocks: Tens
     latents = latents.contiguous()
     gradient = torch.empty_like(latents)
     batch, dimension = latents.shape
-    var_kernel[(batch, triton.cdiv(dimension, BLOCK))](
-        gradient,
-        latents,
-        sequence.contiguous(),
-        frames.contiguous(),
-        blocks.contiguous(),
-        len(sequence),
-        D=dimension,
-        BLOCK=BLOCK,
-    )
+    with torch.cuda.device_of(latents):  # Triton launches on the current device.
+        var_kernel[(batch, triton.cdiv(dimension, BLOCK))](
+            gradient,
+            latents,
+            sequence.contiguous(),
+            frames.contiguous(),
+            blocks.contiguous(),
+            len(sequence),
+            D=dimension,
+            BLOCK=BLOCK,
+        )
     return gradient

@@ -85,7 +85,7 @@ class Paper:
         run, settings, model, group = self.run, self.settings, self.model, self.run.shard.group
         keys = run.shard.keys(settings.copies).to(model.runtime.device)
         examples = problem.store, model.latents, keys
-        moves = self.dynamics, model.curvature, self.augmentation.undo
+        moves = self.dynamics, model.curvature, self.augmentation.undoing(keys)
         chains = Chains(model, model.observation, *examples, *moves)
         rounds = self.augmentation.epochs_a_round
         schedule = Schedule(chains, self.budget, run.state, rounds, settings.seed, group)
