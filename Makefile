@@ -18,6 +18,7 @@ lint: install
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 
 reproduce: install
 	"$(BIN)/python" benchmarks/reproduce.py "$(or $(DATA),$(error Give DATA=FOLDER. See docs/results.md))"

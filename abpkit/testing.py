@@ -1,23 +1,38 @@
 """The contract checks that every built-in plugin passes. Call them from your own tests.
 
-Each takes a spec, so it also checks that the plugin is installed, and raises `AssertionError`.
+Each takes an object, or a spec, and then also checks that the plugin is installed. Each raises
+`AssertionError`.
 """
 
 import copy
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior
 from abpkit.data.measurements import Measurements
+from abpkit.media.arrays import Array
+from abpkit.media.formats import Contents, Format
 from abpkit.model.component import Component, Layout
-from abpkit.model.observation import Likelihood, Sensor
-from abpkit.model.prior import Neighbours
+from abpkit.model.contracts import is_close, verify_generator, verify_sensor
+from abpkit.model.field import FieldGenerator
+from abpkit.model.likelihood import Likelihood
+from abpkit.model.observation import Observation
+from abpkit.model.prior import Neighbours, Prior
 from abpkit.model.registry import Registry
+from abpkit.runtime.distributed import load_state
+from abpkit.runtime.errors import AbpError, unknown_name
 from abpkit.runtime.seeds import stream
 
-__all__ = ["check_observation", "check_prior"]
+__all__ = ["check_format", "check_generator", "check_observation", "check_prior"]
 _BATCH = 4
+_SHAPES = {2: (3, 16, 12), 1: (1, 200), 0: (6,)}  # By axes.
 
 
 def _require(condition: object, complaint: str) -> None:
@@ -25,105 +40,225 @@ def _require(condition: object, complaint: str) -> None:
         raise AssertionError(complaint)
 
 
-def _close(first: Tensor, second: Tensor, tolerance: float = 1e-3) -> bool:
-    return bool((first - second).norm() <= tolerance * second.norm() + 1e-6)
+@contextmanager
+def _asserting() -> Iterator[None]:
+    try:
+        yield
+    except AbpError as error:
+        raise AssertionError(str(error)) from error
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).flatten(1).sum(1)
 
 
-def check_observation(spec: str, shape: tuple[int, ...] = (3, 16, 12), linear: bool = True) -> None:
-    """Check an `--obs` spec on signals of a shape: (C, H, W), (C, T) or (C,).
+def _check_slope(gradient: Tensor, energy: Callable[[Tensor], Tensor]) -> None:
+    """energy: of each example, a given step away."""
+    step = 0.003 * gradient.sign()
+    above, below = energy(step), energy(-step)
+    _require(above.shape == (_BATCH,), "energy must give one number an example")
+    _require(is_close(_dot(gradient, step), (above - below) / 2, 0.02), "the gradient is wrong")
 
-    With `linear`, the sensor must also pass the adjoint test.
+
+def _check_buffers(component: Component) -> None:
+    _require(
+        all(buffer.isfinite().all() for buffer in component.buffers()), "a buffer is not finite"
+    )
+
+
+def check_observation(
+    spec: AnyObs,
+    shape: tuple[int, ...] | None = None,
+    linear: bool = True,
+    acquisition: Tensor | None = None,
+) -> None:
+    """Check an `obs` on signals of a shape: (C, H, W), (C, T) or (C,).
+
+    By default they are 16×12 pictures, in colour if it takes those and else grey. With `linear`,
+    the sensor must also pass the adjoint test. acquisition: that of four examples or more, for a
+    sensor that is given it and does not `acquire` it.
     """
-    observation, rng = Registry().observation(spec), stream(0, "check")
-    sensor, likelihood = observation.sensor, observation.likelihood
-    layout, signals = Layout(shape), torch.rand(_BATCH, *shape, generator=rng)
-    sensor.prepare(layout, rng)
-    clean = sensor(signals)
-    likelihood.prepare(replace(layout, shape=tuple(clean.shape[1:])), rng)
-    _check_sensor(sensor, signals, linear)
-
-    if sensor.simulates:
-        first, again = (observation.measure(signals, stream(1)) for _ in range(2))
-        _require(first.values.shape == clean.shape, "measure and forward differ in shape")
-        _require(first.values.equal(again.values), "measure uses randomness other than its rng")
-        _require(not first.values[~first.observed].any(), "measure keeps hidden values")
-    hidden = torch.rand(clean.shape, generator=rng) < 0.3
-    _check_likelihood(likelihood, Measurements.without(likelihood.quantise(clean), hidden))
-    _check_state(sensor, likelihood)
-
-
-def _check_sensor(sensor: Sensor, signals: Tensor, linear: bool) -> None:
-    leaf = signals.clone().requires_grad_()
-    measured = sensor(leaf)
-    _require(measured.ndim >= 2 and len(measured) == _BATCH, "forward must keep the batch axis")
-    _require(measured.requires_grad, "forward is not differentiable")
-    _require(_close(sensor(signals[1:2]), measured[1:2].detach()), "forward mixes examples")
+    try:
+        observation, signals, like = _prepared(spec, shape or _SHAPES[2], acquisition)
+    except (AbpError, RuntimeError, ValueError):
+        if shape:
+            raise
+        observation, signals, like = _prepared(spec, (1, *_SHAPES[2][1:]), acquisition)
+    with _asserting():
+        verify_sensor(observation, signals, like)
     if linear:
-        probe = torch.randn(measured.shape, generator=stream(2))
-        (back,) = torch.autograd.grad(measured, leaf, probe)
+        leaf, probe = (
+            signals.clone().requires_grad_(),
+            torch.randn(like.values.shape, generator=stream(2)),
+        )
+        (back,) = torch.autograd.grad(observation.sense(leaf, like), leaf, probe)
         _require(
-            _close(_dot(signals, back), _dot(measured.detach(), probe)),
+            is_close(_dot(signals, back), _dot(like.values, probe)),
             "the adjoint test fails: <Sx, y> differs from <x, S'y>",
         )
+    if observation.sensor.simulates:
+        first, again = (observation.measure(signals, stream(1), like.acquisition) for _ in range(2))
+        _require(first.values.shape == like.values.shape, "measure and forward differ in shape")
+        _require(first.values.equal(again.values), "measure uses randomness other than its rng")
+        _require(not first.values[~first.observed].any(), "measure keeps hidden values")
+    _check_likelihood(observation.likelihood, like.values.shape)
+    for component in (observation.sensor, observation.likelihood):
+        learns = any(weight.requires_grad for weight in component.parameters())
+        _require(not learns, "its parameters would never learn: make them buffers")
+        _check_buffers(component)
 
 
-def _check_likelihood(likelihood: Likelihood, measurements: Measurements) -> None:
-    rng, (_, channels, *size) = stream(3), measurements.values.shape
-    shape = (_BATCH, channels * max(likelihood.logits, 1), *size)
-    prediction = torch.rand(shape, generator=rng)
-    energy, gradient = likelihood.energy_and_gradient(prediction, measurements)
-    _require(energy.shape == (_BATCH,), "energy must give one number an example")
-    _require(_close(likelihood.energy(prediction, measurements), energy), "the energies differ")
+def _prepared(
+    spec: AnyObs, shape: tuple[int, ...], acquisition: Tensor | None
+) -> tuple[Observation, Tensor, Measurements]:
+    observation, rng = Registry().observation(spec), stream(0, "check")
+    layout, signals = Layout(shape), torch.rand(_BATCH, *shape, generator=rng)
+    observation.sensor.prepare(layout, rng)
+    if acquisition is None:
+        first, again = (
+            [observation.sensor.acquire(row, stream(row)) for row in range(_BATCH)]
+            for _ in range(2)
+        )
+        if first[0] is not None:
+            acquisition, other = (
+                torch.stack([torch.as_tensor(x) for x in y]) for y in (first, again)
+            )
+            _require(acquisition.equal(other), "acquire uses randomness other than its rng")
+    like = Measurements(signals, None, None if acquisition is None else acquisition[:_BATCH])
+    like = replace(like, values=observation.sense(signals, like).detach())
+    observation.likelihood.prepare(replace(layout, shape=tuple(like.values.shape[1:])), rng)
+    return observation, signals, like
 
-    nudge = 0.01 * gradient.sign()
-    above, below = (likelihood.energy(prediction + s * nudge, measurements) for s in (1, -1))
-    _require(_close(_dot(gradient, nudge), (above - below) / 2, 0.02), "the gradient is wrong")
 
-    altered = replace(measurements, values=measurements.values.where(measurements.observed, 1))
+def _check_likelihood(likelihood: Likelihood, shape: torch.Size) -> None:
+    # Predictions keep clear of 0 and 1, where a rate or a probability ends.
+    rng, outputs = stream(3), shape[1] * max(likelihood.logits, 1)
+    prediction, cause = 0.25 + 0.5 * torch.rand(2, _BATCH, outputs, *shape[2:], generator=rng)
+    drawn, again = (likelihood.sample(cause, stream(4)) for _ in range(2))
+    _require(drawn.equal(again), "sample uses randomness other than its rng")
+    _require(drawn.shape[1:] == likelihood.mean(cause).shape[1:] == shape[1:], "bad shape")
+    known = Measurements.without(drawn.float(), torch.rand(drawn.shape, generator=rng) < 0.3)
+
+    energy, gradient = likelihood.energy_and_gradient(prediction, known)
+    _check_slope(gradient, lambda step: likelihood.energy(prediction + step, known))
+    _require(is_close(likelihood.energy(prediction, known), energy), "the energies differ")
+    altered = replace(known, values=known.values.where(known.observed, 1))
     others = likelihood.energy_and_gradient(prediction, altered)
     _require(others[0].equal(energy) and others[1].equal(gradient), "hidden values matter")
 
-    first, again = (likelihood.sample(prediction, stream(4)) for _ in range(2))
-    _require(first.equal(again), "sample uses randomness other than its rng")
-    _require(first.shape == likelihood.mean(prediction).shape == altered.values.shape, "bad shape")
 
-
-def _check_state(*components: Component) -> None:
-    for component in components:
-        _require(not list(component.parameters()), "state must be buffers, not parameters")
-        finite = all(buffer.isfinite().all() for buffer in component.buffers())
-        _require(finite, "a buffer is not finite")
-
-
-def check_prior(spec: str, shape: tuple[int, ...] = (5,)) -> None:
-    """Check a `--prior` spec on latents of a shape: (d,), or (d, *grid) for a field."""
-    prior, rng = Registry().prior(spec), stream(0, "check")
+def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
+    """Check a `prior` on latents of a shape: (d,), or (d, *grid) for a field."""
+    prior, rng = copy.deepcopy(Registry().prior(spec)), stream(0, "check")
     prior.prepare(Layout(shape, bounded=False, ordered=True), rng)
     unfitted, sequence = copy.deepcopy(prior), torch.randn(60, *shape, generator=rng)
     sequence = (sequence + sequence.roll(1, 0)) / 2**0.5
     before = sequence.clone()
     prior.fit(sequence, torch.ones(shape[0]))
     _require(sequence.equal(before), "fit changes the latents")
-    _check_state(prior)
+    _check_buffers(prior)
 
     index = torch.tensor([0, 7, 20, 59])
     latents, neighbours = sequence[index], Neighbours(sequence, index)
     gradient = prior.gradient(latents, neighbours)
     gradient = -latents if gradient is None else gradient
-    nudge = 0.002 * gradient.sign()
-    above, below = (prior.energy(latents + s * nudge, neighbours) for s in (1, -1))
-    _require(above.shape == (_BATCH,), "energy must give one number an example")
-    _require(_close(_dot(gradient, nudge), (below - above) / 2, 0.02), "the gradient is wrong")
+    _check_slope(-gradient, lambda step: prior.energy(latents + step, neighbours))
     _require(torch.as_tensor(prior.curvature()).min() > 0, "curvature must be positive")
 
     drawn = prior.sample((_BATCH, *shape), stream(1))
     _require(drawn.shape == (_BATCH, *shape) and drawn.isfinite().all(), "sample is malformed")
     _require(drawn.equal(prior.sample(drawn.shape, stream(1))), "sample ignores its rng")
-    for name in unfitted.state_dict():
-        setattr(unfitted, name, prior.state_dict()[name])
+    load_state(unfitted, {name: prior.state_dict()[name] for name in unfitted.state_dict()})
     restored = unfitted.sample(drawn.shape, stream(1))
     _require(restored.equal(drawn), "what fit learns must be in buffers that prepare registers")
+    _check_learning(prior, shape)
+
+
+def _check_learning(prior: Prior, shape: tuple[int, ...]) -> None:
+    """On a prior's own draws, the gradient of a true -log p has a mean of zero."""
+    weights, slopes = [weight for weight in prior.parameters() if weight.requires_grad], []
+    for turn in range(20 if weights else 0):
+        draws = prior.sample((200, *shape), stream(5, turn)).detach()
+        loss = prior.loss(draws, Neighbours(draws, torch.arange(len(draws)))).mean()
+        _require(loss.requires_grad, "loss does not depend on the parameters")
+        found = torch.autograd.grad(loss, weights, materialize_grads=True)
+        slopes.append(torch.cat([slope.flatten() for slope in found]))
+    if slopes:
+        variance, mean = torch.var_mean(torch.stack(slopes), 0)
+        _require(
+            mean.square().sum() <= 30 * variance.sum() / len(slopes) + 1e-12,
+            "loss lacks the log of the normalising constant, or sample draws from something else",
+        )
+
+
+def check_generator(
+    spec: AnyGenerator, shape: tuple[int, ...] | None = None, latent_dim: int = 4
+) -> None:
+    """Check a `generator` on signals of a shape, by default a small one with the axes it makes."""
+    generator = Registry().generator(spec)
+    shape = shape or _SHAPES[2 if generator.axes is None else generator.axes]
+    with _asserting():
+        verify_generator(generator.assemble(shape, latent_dim))
+    generator = copy.deepcopy(generator).eval()
+    latents = torch.randn(_BATCH, *generator.latent_shape, generator=stream(0, "check"))
+    outputs = generator(latents)
+    _require(outputs.isfinite().all(), "its output is not finite")
+    _require(outputs.equal(generator(latents)), "in evaluation mode it is random")
+    _require(
+        is_close(generator(latents[1:2]), outputs[1:2]), "in evaluation mode it mixes examples"
+    )
+    _require(outputs.requires_grad, "it has no weights to learn")
+    slopes = torch.autograd.grad(outputs.square().sum(), generator.weights, allow_unused=True)
+    _require(all(slope is not None for slope in slopes), "some weights have no effect")
+
+    if isinstance(spec, str):
+        rebuilt = Registry().generator(spec).assemble(shape, latent_dim).eval()
+        rebuilt.load_state_dict(generator.state_dict())
+        _require(rebuilt(latents).equal(outputs), "what is random in build must be kept in buffers")
+    if isinstance(generator, FieldGenerator):
+        field = torch.randn(latent_dim, *[3] * len(shape[1:]), generator=stream(1))
+        size = [3 * generator.stride] * len(shape[1:])
+        with torch.no_grad():
+            here, moved = (generator.render(field.roll(cells, -1), size) for cells in (0, 1))
+        _require(is_close(moved, here.roll(generator.stride, -1)), "its stride or reach is wrong")
+
+
+def check_format(spec: str | Format, values: Array | None = None) -> None:
+    """Check that a format reads what it wrote, writes it back, and refuses a damaged file.
+
+    values: an array that it can hold, if not random bytes or floats of the usual layout.
+    """
+    entries = Registry().entries["format"]
+    if isinstance(spec, str) and spec not in entries:
+        raise unknown_name("format", spec, entries, "Installed")
+    codec: Format = entries[spec].factory() if isinstance(spec, str) else spec
+    dotted = [suffix for suffix in codec.suffixes if suffix[:1] == "." and suffix == suffix.lower()]
+    _require(dotted and len(dotted) == len(codec.suffixes), 'suffixes must be like (".abc",)')
+    values = _usual_values(codec.holds) if values is None else values
+    facts = {"rate": 8000, "fps": 10.0, "columns": None, "exact": True}
+    with tempfile.TemporaryDirectory() as folder:
+        first, second = (Path(folder, name + dotted[0]) for name in ("first", "second"))
+        codec.write(Contents(values, facts=facts), first)
+        _require(first.is_file(), "write must make the very file that it is given")
+        contents = codec.read(first)
+        read = np.stack(list(contents.values))
+        _require(read.shape == values.shape, "read changes the shape")
+        _require(np.allclose(read, values, 1e-6, equal_nan=True), "read changes the values")
+        if codec.writes_back:
+            codec.write(replace(contents, values=read[::-1].copy(), missing=None), second)
+            back = np.stack(list(codec.read(second).values))
+            _require(np.array_equal(back, read[::-1], True), "writing back changes the values")
+        damaged = Path(folder, "damaged" + dotted[0])
+        damaged.write_bytes(b"\x00\x01\xff" * 9)
+        try:
+            list(codec.read(damaged).values)
+        except (AbpError, OSError, ValueError, KeyError, EOFError):
+            return
+    raise AssertionError("read accepts a damaged file")
+
+
+def _usual_values(kind: str) -> Array:
+    rng = np.random.default_rng(0)
+    if kind in ("pictures", "videos"):
+        return 85 * rng.integers(4, size=(3, 8, 10, 3)[kind == "pictures" :], dtype=np.uint8)
+    return rng.integers(-64, 64, {"sounds": (1000, 2)}.get(kind, (6, 5))).astype(np.float32) / 64

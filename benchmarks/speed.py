@@ -120,7 +120,7 @@ def inference(data: Path, scratch: Path) -> Rows:
     if not (scratch / "whole").exists():
         abpkit.train(seen, minutes=1.5, out=scratch / "whole")
     model, errors = abpkit.load(scratch / "whole"), {}
-    generator = abpkit.load(scratch / "whole").generator
+    generator = abpkit.load(scratch / "whole")._run.model.generator
     generator.requires_grad_(False).autocast = False
     # The paper's step of 0.05 diverges on this network, so Langevin gets the one that suits it.
     step = min(LANGEVIN_STEPS, key=partial(_langevin_error, generator, _signed(seen[:32])))

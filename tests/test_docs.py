@@ -14,11 +14,12 @@ import torch
 from PIL import Image
 
 import abpkit
-from abpkit.media.video.files import write_video
+from abpkit.recipes import RECIPES
 from abpkit.recipes.demo import patterns
-from abpkit.recipes.presets import PRESETS
-
-ROOT = Path(__file__).parents[1]
+from helpers import (
+    ROOT,
+    write_video,
+)
 
 
 def blocks(page, language):
@@ -27,10 +28,10 @@ def blocks(page, language):
 
 @pytest.fixture(autouse=True)
 def _files_and_short_runs(folder, scenes, rng, monkeypatch):
-    for recipe in PRESETS["fast"].values():
+    for recipe in RECIPES.values():
         for name in ("updates", "inference_steps", "averaged_steps"):
-            monkeypatch.setitem(recipe, name, 2)
-    monkeypatch.setitem(PRESETS["fast"]["object"], "size", (16, 16))
+            monkeypatch.setitem(recipe.defaults["fast"], name, 2)
+    monkeypatch.setitem(RECIPES["object"].defaults["fast"], "size", (16, 16))
     for name in ("whole-photos", "faces", "cats"):
         shutil.copytree(folder, name)
     for name in ("photos", "more-photos", "masks"):

@@ -22,6 +22,7 @@ class FunctionSensor(Sensor):
 
     reads_measurements = True
     span: tuple[float, float] = (0, 1)
+    gain: Tensor
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -31,7 +32,11 @@ class FunctionSensor(Sensor):
     def prepare(self, layout: Layout, rng: torch.Generator) -> None:
         self.probe = torch.rand(1, *layout.shape, generator=rng)
         self.nudge = _NUDGE * torch.randn(self.probe.shape, generator=rng)
-        self.register_buffer("_gain", torch.zeros(()))
+        self.register_buffer("gain", torch.zeros(()))
+
+    @property
+    def _gain(self) -> Tensor:
+        return self.gain
 
     def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
         raise AbpError(
@@ -49,10 +54,10 @@ class FunctionSensor(Sensor):
                 f"it gives {wanted} for each example, but DATA has {_form(data)}. "
                 "Give its readings as [examples, ...]."
             )
-        if not self._gain:
+        if not self.gain:
             change = _flat(self._call(self.probe + self.nudge, first) - expected)
             gain = change[change != 0].square().mean().sqrt() / _NUDGE
-            self._gain = gain.where(gain.isfinite(), 1).cpu()
+            self.gain = gain.where(gain.isfinite(), 1).cpu()
         return Measurements.without(_flat(data.where(~data.isnan(), data * torch.nan)))
 
     def _call(self, signals: Tensor, acquisition: tuple[Tensor, ...]) -> Tensor:

@@ -24,7 +24,6 @@ class Sensor(Component):
     simulates: bool = False
     reads_measurements: bool = False
     paths: Sequence[Path] = ()
-    _gain: float | Tensor = 1.0  # How far a measurement moves for each unit that the signal does.
 
     def forward(self, signals: Tensor, *acquisition: Tensor) -> Tensor:
         """The noiseless measurements of [batch, channels, ...] signals. Must be differentiable.
@@ -62,3 +61,8 @@ class Sensor(Component):
     def finds_gaps(self) -> bool:
         """Whether inputs may have real gaps."""
         return type(self).find_gaps is not Sensor.find_gaps
+
+    @property
+    def _gain(self) -> float | Tensor:
+        """How far a measurement moves for each unit that the signal does."""
+        return 1.0

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from abpkit.model.generator import Generator
 from abpkit.model.observation import Observation
 from abpkit.recovery import holdout
 from abpkit.recovery.holdout import Holdout
-from abpkit.recovery.interpolation.decoding import Decoder
+from abpkit.recovery.interpolation.decoding import NUGGET, Decoder
 from abpkit.recovery.processes import Interpolator, Process, in_chunks
 
 _CHUNK_DECODED = 2**21  # A sensor's matrix is read once for each chunk, so these are large.
@@ -26,6 +27,7 @@ class Problem:
 
     complete: nothing is missing, so each result is f of one Z.
     against_originals, against_data: what an evaluation says that it compared.
+    nuggets: the levels of noise in the measurements that validation tries.
     """
 
     observation: Observation
@@ -36,6 +38,7 @@ class Problem:
     complete = False
     against_originals = "whole signals"
     against_data = "observed values"
+    nuggets: ClassVar[tuple[float, ...]] = ()
 
     @property
     def baseline(self) -> str:
@@ -63,7 +66,9 @@ class Problem:
         """The first guess at every signal."""
         return torch.full((), self.process.level, device=self.store.device)
 
-    def interpolator(self, length: float, steered: bool = False) -> Interpolator:
+    def interpolator(
+        self, length: float, steered: bool = False, nugget: float = NUGGET
+    ) -> Interpolator:
         """Finds the signals nearest to a guess that agree with their measurements."""
         return partial(self.process.inpaint, length=length, steered=steered)
 
@@ -153,6 +158,7 @@ class Decoding(Problem):
     """The measurements are some function of the signal."""
 
     against_data = "measurements"
+    nuggets = (NUGGET, 1e-3, 1e-2, 0.1, 1.0)
 
     @property
     def baseline(self) -> str:
@@ -162,8 +168,10 @@ class Decoding(Problem):
     def measured_unit(self) -> Tensor:
         return self.generator.unit.new_ones(())
 
-    def interpolator(self, length: float, steered: bool = False) -> Interpolator:
-        decoder = Decoder(self.observation.sense, self.process.covariance, length)
+    def interpolator(
+        self, length: float, steered: bool = False, nugget: float = NUGGET
+    ) -> Interpolator:
+        decoder = Decoder(self.observation.sense, self.process.covariance, length, nugget)
         solve: Interpolator = partial(self.process.decode_steered, decoder) if steered else decoder
         return partial(in_chunks, solve, values=_CHUNK_DECODED)
 

@@ -67,7 +67,8 @@ class GaussianCompleter(Completer):
     @cached_property
     def _condition(self) -> Interpolator:
         problem = self.inference.problem
-        return problem.interpolator(min(DETAIL_LENGTH, problem.process.length))
+        length = min(DETAIL_LENGTH, problem.process.length)
+        return problem.interpolator(length, nugget=self.calibration.nugget)
 
     def _deviations(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
         """Differences from the recovery that the sensor cannot see, before they are scaled."""

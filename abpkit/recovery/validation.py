@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.recovery.interpolation.decoding import NUGGET
 from abpkit.recovery.problems import Problem
 from abpkit.recovery.processes import Interpolator
 from abpkit.recovery.recoverer import Recoverer, Recovery
 
 TRUSTS = (1.0, 0.8, 0.6, 0.3, 0.0)
+SHRINKAGES = (0.0, 0.25, 0.5, 0.75)
 COVERAGE, ITS_HALF_WIDTH = 0.9, 1.645
 FEWEST_VALUES = 100  # A choice made on fewer would be mostly chance.
+_DETERMINED = 0.1  # With so little spread, a held-back value only repeats a known one.
 
 
 @dataclass
@@ -22,6 +25,8 @@ class Calibration:
 
     trust: float = 1.0  # A recovery starts this far from the linear model towards f(Z).
     length: float = 6.0  # Over how many positions the residual stays alike.
+    nugget: float = NUGGET  # The noise in indirect measurements, as a share of their variance.
+    shrinkage: float = 0.0  # Then it moves this far towards the mean, if both have overfitted.
     spread: float = 1.5  # Scales how far completions stray from a recovery.
 
 
@@ -31,14 +36,18 @@ class KrigedResidual:
 
     problem: Problem
     linear: Callable[[Measurements], Tensor]
+    mean: Tensor
     calibration: Calibration
-    _interpolators: dict[float, Interpolator] = field(default_factory=dict)
+    _interpolators: dict[tuple[float, float], Interpolator] = field(default_factory=dict)
 
     def __call__(self, known: Measurements, generated: Tensor) -> Tensor:
-        if (length := self.calibration.length) not in self._interpolators:
-            self._interpolators = {length: self.problem.interpolator(length, steered=True)}
-        around = self.linear(known).lerp(generated, self.calibration.trust)
-        return self._interpolators[length](known, around)
+        chosen = self.calibration
+        if (key := (chosen.length, chosen.nugget)) not in self._interpolators:
+            self._interpolators = {
+                key: self.problem.interpolator(chosen.length, True, chosen.nugget)
+            }
+        around = self.linear(known).lerp(generated, chosen.trust)
+        return self._interpolators[key](known, around.lerp(self.mean, chosen.shrinkage))
 
 
 @dataclass(frozen=True)
@@ -90,7 +99,9 @@ class Validation:
 
         vars(calibration).update(vars(Calibration()))  # Not what an earlier ending chose.
         if self.has_enough:
+            descend("nugget", self.problem.nuggets)
             descend("trust", TRUSTS)
+            descend("shrinkage", SHRINKAGES)
             descend("length", self.problem.process.lengths)
         return attempt()[1]
 
@@ -99,7 +110,11 @@ class Validation:
         sense, centre = self.problem.observation.sense, recovery.signals
         measured = (sense(centre + deviation, self.held) for deviation in deviations)
         spread = self.at_held(spread_of(measured, sense(centre, self.held)))
-        ratios = self.errors(centre).abs() / spread.clamp(min=1e-9)
+        # What is left of the known values is noise, which is no part of a signal's spread.
+        left = (sense(centre, self.known) - self.known.values) / self.problem.measured_unit
+        noise = ITS_HALF_WIDTH**2 * left[self.known.observed].square().mean()
+        ratios = (self.errors(centre).square() - noise).clamp(min=0).sqrt() / spread.clamp(min=1e-9)
+        ratios = ratios[spread >= _DETERMINED * spread.mean()]
         ratios = torch.cat(self.problem.store.shard.group.all_gather(ratios.cpu())).sort().values
         self.calibration.spread = float(ratios[int(COVERAGE * len(ratios))]) / ITS_HALF_WIDTH
 

@@ -52,7 +52,7 @@ for name, (data, options) in RUNS.items():
             elif key.startswith("generator.network."):
                 tensors[key] = thinned(value)
         save_file(tensors, file, metadata)
-        model, arrays = abpkit.load(folder).eval(), io.BytesIO()
+        model, arrays = abpkit.load(folder)._run.model.eval(), io.BytesIO()
         model.generator.autocast = False
         np.savez(arrays, data=data, outputs=model.generator(model.latents[:2]).detach().cpu())
         place = Path(__file__).with_name(f"format{metadata['format_version']}-{name}.zip")

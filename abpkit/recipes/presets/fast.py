@@ -88,7 +88,7 @@ class Fast(Paper):
             mean = summary.mean_signal(model.generator)
             linear = summary.low_rank if has_guess else lambda known: mean
             recoverer = replace(
-                recoverer, combine=KrigedResidual(problem, linear, self.run.calibration)
+                recoverer, combine=KrigedResidual(problem, linear, mean, self.run.calibration)
             )
         if model.latents.ndim > 2:  # No one training example is near a whole field.
             return recoverer

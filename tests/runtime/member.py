@@ -5,12 +5,25 @@ import torch
 from torch import distributed
 
 import abpkit
+from own_parts import Poisson, Rolled, Scaled, perceptron
 
-distributed.init_process_group("gloo")
+# Like a group of NCCL alone, this one cannot carry what lies on the CPU.
+distributed.init_process_group("cuda:gloo")
+torch.manual_seed(distributed.get_rank())
 together = {"distributed": True, "obs": "masked:m5"}
 runs = {
     "scenes": abpkit.train("scenes.npy", out="scenes", resume=True, epochs=48, **together),
     "paper": abpkit.train("scenes.npy", preset="paper", size=8, steps=1, epochs=2, **together),
+    "own": abpkit.train(
+        "scenes.npy",
+        obs=[Rolled(), Poisson(1000, simulates=True)],
+        prior=Scaled(),
+        generator=perceptron(10),
+        latent_dim=10,
+        epochs=120,
+        out="own",
+        distributed=True,
+    ),
     "table": abpkit.train(
         "table.npy",
         model="linear",
@@ -24,7 +37,7 @@ runs = {
 with pytest.raises(abpkit.AbpError, match="Start one process"):
     abpkit.train(model="sound", distributed=True)
 
-shared = {name: run.model.state_dict() for name, run in runs.items()}
+shared = {name: run.model._run.tensors() for name, run in runs.items()}
 latents = {name: state.pop("latents") for name, state in shared.items()}
 report = {"names": runs["scenes"].names, "latents": latents["scenes"], "shared": shared}
 torch.save(report, f"rank{distributed.get_rank()}.pt")

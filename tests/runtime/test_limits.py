@@ -17,8 +17,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit.media.video.files import write_video
 from abpkit.runtime import limits
+from helpers import (
+    write_video,
+)
 
 CAPPED = """
 import json, resource, sys
@@ -70,7 +72,7 @@ def test_what_is_too_large_is_refused_under_a_memory_cap(run, monkeypatch):
     forge(run, "plain")
     forge(run, "vast", record={"shape": [3, 10**5, 10**5]})
     forge(run, "copied", {"copies": 10**9})
-    heavy = {"model": "dynamic", "network": "dynamic", "latent_dim": 2048, "copies": 1}
+    heavy = {"model": "dynamic", "generator": "dynamic", "latent_dim": 2048, "copies": 1}
     latents = torch.zeros(24, 2048)
     forge(run, "heavy", heavy, {"shape": [3, 256, 256]}, {"latents": latents})
 
@@ -85,7 +87,7 @@ def test_what_is_too_large_is_refused_under_a_memory_cap(run, monkeypatch):
 def test_too_many_frames_are_refused_before_any_is_read(name, monkeypatch):
     write_video(torch.rand(9, 3, 8, 8), Path(name), 10)
     monkeypatch.setattr(limits, "FRAMES", 5)
-    monkeypatch.setattr("abpkit.media.video.medium.read_frames", None)
+    monkeypatch.setattr("abpkit.media.video.medium.from_pixels", None)
     with pytest.raises(abpkit.AbpError, match=f"{name}: it has over 5 frames"):
         abpkit.train(name, model="dynamic")
 

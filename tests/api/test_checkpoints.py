@@ -1,5 +1,6 @@
 """Runs repeat, resume and reopen exactly, and are never lost."""
 
+import json
 import shutil
 import signal
 from dataclasses import replace
@@ -13,11 +14,15 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit import checkpoint
-from abpkit.checkpoint.header import FORMAT_VERSION
 from abpkit.learning.algorithm import Trainer
-from abpkit.media import MEDIA
-from test_recovery import TINY, assert_same_tensors
+from abpkit.model.checkpoint import FORMAT_VERSION
+from abpkit.recipes import RECIPES
+from helpers import (
+    ROOT,
+    TINY,
+    assert_same_tensors,
+    core,
+)
 
 
 def test_the_same_seed_and_epochs_give_the_same_run(scenes):
@@ -33,10 +38,10 @@ def test_an_interrupted_run_resumes_bit_for_bit(scenes, monkeypatch, options):
     abpkit.train(scenes, out="whole", **options)
     step = Trainer.step
 
-    def interrupted(trainer, *arguments):
-        if trainer.record.step == 6:
+    def interrupted(trainer, visit):
+        if visit.step == 6:
             signal.raise_signal(signal.SIGINT)
-        return step(trainer, *arguments)
+        return step(trainer, visit)
 
     monkeypatch.setattr(Trainer, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -109,11 +114,16 @@ def test_bad_checkpoints_are_named(run):
             abpkit.load(name)
 
 
-RELEASED = sorted(Path(__file__).parent.glob("released/*.zip"))
+def metadata(folder):
+    with safe_open(f"{folder}/model.safetensors", "pt") as opened:
+        return json.loads(opened.metadata()["settings"]) | json.loads(opened.metadata()["record"])
+
+
+RELEASED = sorted(ROOT.glob("tests/released/*.zip"))
 
 
 def test_every_format_has_a_checkpoint_of_every_model():
-    wanted = {f"format{n + 1}-{model}" for n in range(FORMAT_VERSION) for model in MEDIA}
+    wanted = {f"format{n + 1}-{model}" for n in range(FORMAT_VERSION) for model in RECIPES}
     assert wanted <= {archive.stem for archive in RELEASED}
 
 
@@ -121,18 +131,24 @@ def test_every_format_has_a_checkpoint_of_every_model():
 def test_a_released_checkpoint_opens_whole_and_resumes(archive):
     shutil.unpack_archive(archive, "run")
     arrays, tensors = np.load("run/arrays.npz"), load_file("run/model.safetensors")
-    model, moments = checkpoint.load(Path("run"))
-    held = model.state_dict() | {f"optimiser.{name}": value for name, value in moments.items()}
+    model = abpkit.load("run", device="cpu")
+    held = load_file(model.save("again"))
     assert [name for name, value in tensors.items() if not held[name].equal(value)] == []
+    before, after = metadata("run"), metadata("again")
+    for old, new in {"network": "generator", "altered": "augmented"}.items():
+        before |= {new: before.pop(old)} if old in before else {}
+    assert before.items() <= after.items()
+    generator = core(model).generator.eval()
+    generator.autocast = False
     with torch.no_grad():
-        outputs = model.eval().generator(model.latents[:2])
+        outputs = generator(core(model).latents[:2])
     np.testing.assert_allclose(outputs, arrays["outputs"], rtol=1e-4, atol=1e-5)
     assert abpkit.evaluate("run").mae > 0
     assert np.isfinite(abpkit.synthesize("run").values).all()
-    model.settings = replace(model.settings, inference_steps=3, averaged_steps=3)
+    model._run.settings = replace(model._run.settings, inference_steps=3, averaged_steps=3)
     assert np.isfinite(abpkit.infer(model, arrays["data"], samples=2).spread).all()
 
-    epochs = model.settings.epochs + 2
+    epochs = model._run.settings.epochs + 2
     assert np.isfinite(
         abpkit.train(arrays["data"], out="run", resume=True, epochs=epochs).recovered
     ).all()

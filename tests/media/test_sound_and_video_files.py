@@ -11,11 +11,12 @@ from PIL import Image
 import abpkit
 from abpkit.media.base import Request
 from abpkit.media.sound.medium import Sound
-from abpkit.media.video.files import frame_rate, read_frames, write_video
-from abpkit.media.video.medium import Video
-from abpkit.model.observation import Sensor
+from abpkit.recipes import RECIPES
 from abpkit.recipes.demo import patterns
-from abpkit.recipes.presets import choose_settings
+from helpers import (
+    FORMATS,
+    write_video,
+)
 
 
 @pytest.mark.parametrize(
@@ -27,9 +28,10 @@ def test_a_video_of_odd_size_reads_back(name, lossless, error, rng):
         255 * torch.from_numpy(patterns.waves(7, 21, rng)).movedim(-1, 1)
     ).round().float() / 255
     write_video(video, Path(name), 20, lossless)
-    frames = torch.stack([frame.values for frame in read_frames(Path(name))])
+    contents = FORMATS.read(Path(name), "videos")
+    frames = torch.from_numpy(np.stack(list(contents.values))).movedim(-1, 1) / 255
     assert (frames - video).abs().mean() <= error
-    assert frame_rate(Path(name)) == 20
+    assert contents.facts["fps"] == 20
 
 
 def test_frames_in_a_folder_are_in_numerical_order(tmp_path):
@@ -50,8 +52,7 @@ def test_a_resampled_sound_with_gaps_keeps_every_observed_sample(rng):
 
 
 def read_sound(path):
-    request = Request(choose_settings({"model": "sound"}), Sensor())
-    return Sound().read(Path(path), request).values[:].flatten().numpy()
+    return Sound().read(Path(path), Request(FORMATS)).values[:].flatten().numpy()
 
 
 TONE = 0.5 * np.sin(np.arange(4000) / 5)
@@ -90,6 +91,7 @@ def test_a_gif_whose_frames_change_mode_keeps_their_colours():
         Image.new("1", (9, 9), 1),
     ]
     frames[0].save("mixed.gif", save_all=True, append_images=frames[1:])
-    request = Request(choose_settings({"model": "dynamic"}), Sensor())
-    colours = Video().read(Path("mixed.gif"), request).values[:].mean((2, 3))
+    colours = (
+        RECIPES["dynamic"].medium.read(Path("mixed.gif"), Request(FORMATS)).values[:].mean((2, 3))
+    )
     np.testing.assert_allclose(colours, [[0.2] * 3, [1, 0, 0], [1] * 3], atol=1e-4)

@@ -9,18 +9,13 @@ from skimage.restoration import inpaint_biharmonic
 
 import abpkit
 from abpkit.data.measurements import Measurements
-from abpkit.model.observation import Sensor
 from abpkit.recipes.demo import patterns
 from abpkit.recipes.demo.scenes import draw_scenes
-from abpkit.recovery.interpolation import Interpolator
-
-TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
-
-
-def assert_same_tensors(first, second):
-    first, second = (load_file(f"{run}/model.safetensors") for run in (first, second))
-    assert first.keys() == second.keys()
-    assert [name for name in first if not first[name].equal(second[name])] == []
+from abpkit.recovery.processes import SoundProcess
+from helpers import (
+    TINY,
+    assert_same_tensors,
+)
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
@@ -104,9 +99,8 @@ def test_what_is_inferred_does_not_depend_on_the_batch(scenes, preset):
 
 def test_under_full_the_result_is_f_of_the_latents_written(run, scenes):
     result = abpkit.infer(run, scenes[:3], out="new")
-    with torch.no_grad():
-        pictures = result.model.generator(load_file("new/latents.safetensors")["latents"])
-    np.testing.assert_allclose(pictures.clamp(0, 1).movedim(1, -1), result.recovered, atol=1e-5)
+    pictures = result.model.decode(load_file("new/latents.safetensors")["latents"])
+    np.testing.assert_allclose(pictures, result.recovered, atol=1e-5)
     assert result.evaluation.mae < result.evaluation.baseline_mae
 
 
@@ -127,7 +121,7 @@ def test_kriging_a_sound_matches_the_dense_formula():
     places, known = torch.arange(40), seen.flatten()
     kernel = (-(places[:, None] - places).abs() / 5).exp()
     expected = kernel[:, known] @ torch.linalg.solve(kernel[known][:, known], values[seen])
-    result = Interpolator(Sensor(), 5)(Measurements(values, seen), torch.zeros_like(values))
+    result = SoundProcess().inpaint(Measurements(values, seen), torch.zeros_like(values), 5)
     torch.testing.assert_close(result.flatten(), expected, atol=1e-4, rtol=0)
 
 

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 from importlib import metadata
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,9 +15,13 @@ from torch.testing import assert_close
 import abpkit
 from abpkit.model.registry import Registry
 from abpkit.plugin import Layout, Measurements
-from abpkit.testing import check_observation, check_prior
+from abpkit.testing import check_format, check_generator, check_observation, check_prior
 from abpkit_plugins.observations.projected import Projected
 from abpkit_plugins.priors.var import Var
+from helpers import (
+    ROOT,
+    core,
+)
 
 ARGUMENTS = {
     "masked": [":p0.5", ":m4", ":nan"],
@@ -29,11 +32,15 @@ ARGUMENTS = {
 BUILT_IN = [entry for entry in abpkit.plugins() if entry["package"] == "abpkit"]
 
 
-@pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: entry["name"])
+@pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: f"{entry['kind']} {entry['name']}")
 def test_every_built_in_meets_its_contract(entry):
     name = entry["name"]
     if entry["kind"] == "prior":
         check_prior(name, (3, 9, 9) if name == "patches" else (5,))
+    if entry["kind"] == "generator":
+        check_generator(name)
+    if entry["kind"] == "format":
+        check_format(name)
     for arguments in ARGUMENTS.get(name, [""]) if entry["kind"] == "obs" else []:
         check_observation(name + arguments)
 
@@ -109,19 +116,46 @@ def test_sigma_is_learned(spec):
     assert_close(likelihood.sigma, torch.tensor([0.1, 2.0]), rtol=0.05, atol=0)
 
 
-def test_the_example_package_installs_trains_and_is_missed_when_gone(tmp_path, monkeypatch, scenes):
-    source = shutil.copytree(
-        Path(__file__).parents[1] / "examples/abpkit-blur", tmp_path / "source"
+def install(example):
+    source = shutil.copytree(ROOT / "examples" / example, "source")
+    options = ["-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, f"./{source}"], check=True)
+
+
+def test_the_example_generator_installs_and_learns(tmp_path, monkeypatch, scenes, abp):
+    install("abpkit-siren")
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    check_generator("siren")
+    np.save("scenes.npy", scenes)
+    abp(
+        "train",
+        "scenes.npy",
+        "--generator",
+        "siren",
+        "--size",
+        16,
+        "--latent-dim",
+        8,
+        "--epochs",
+        200,
     )
-    install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
-    subprocess.run([sys.executable, "-m", "pip", *install, source], check=True)
+    spread = np.abs(scenes - scenes.mean(0)).mean() / 255
+    assert abpkit.evaluate("ckpt").mae < 0.6 * spread
+    assert abp("synthesize", "ckpt").exit_code == 0
+    assert "abpkit-siren" in abpkit.info("ckpt")["packages"]
+    source = (ROOT / "examples/abpkit-siren/abpkit_siren.py").read_text()
+    assert source in (ROOT / "docs/plugins.md").read_text("utf-8")
+
+
+def test_the_example_package_installs_trains_and_is_missed_when_gone(tmp_path, monkeypatch, scenes):
+    install("abpkit-blur")
     with monkeypatch.context() as installed:
         installed.syspath_prepend(tmp_path / "site")
         check_observation("blur:2")
         check_prior("logistic")
         options = {"size": 16, "latent_dim": 4, "epochs": 100, "out": "run"}
         run = abpkit.train(scenes, obs="blur:2", prior="logistic", **options)
-        blurred = run.model.observation.sensor(torch.from_numpy(scenes / 255).movedim(-1, 1))
+        blurred = core(run.model).observation.sensor(torch.from_numpy(scenes / 255).movedim(-1, 1))
         enlarged = torch.nn.functional.interpolate(blurred, 16, mode="bicubic").movedim(1, -1)
         assert run.evaluation.mae < np.abs(enlarged.numpy() - scenes / 255).mean()
         assert np.isfinite(abpkit.synthesize("run").values).all()

@@ -9,24 +9,27 @@ from PIL import Image, ImageFilter, ImageOps
 
 import abpkit
 from abpkit.media.folders import find_files
-from abpkit.media.pictures.files import read_picture
 from abpkit.plugin import read_mask
+from helpers import (
+    FORMATS,
+    read_picture,
+)
 
 
 @pytest.mark.parametrize("kind", ["RGB.bmp", "RGBA.png", "P.gif", "CMYK.tif", "L.pgm", "1.png"])
 def test_every_mode_gives_the_same_picture(kind, rng):
     pixels = rng.random((5, 7)) < 0.5
     Image.fromarray(pixels).convert(Path(kind).stem).save(kind)
-    np.testing.assert_array_equal(read_picture(Path(kind), "").values.mean(0), pixels)
+    np.testing.assert_array_equal(read_picture(Path(kind)).values.mean(0), pixels)
 
 
 def test_sixteen_bits_are_scaled_and_exif_turns_the_picture():
     Image.fromarray(np.array([[0, 1000, 65535]], np.uint16)).save("deep.png")
-    np.testing.assert_allclose(read_picture(Path("deep.png"), "").values, [[[0, 1000 / 65535, 1]]])
+    np.testing.assert_allclose(read_picture(Path("deep.png")).values, [[[0, 1000 / 65535, 1]]])
     exif = Image.Exif()
     exif[0x0112] = 6
     Image.new("RGB", (9, 4)).save("turned.jpg", exif=exif)
-    assert read_picture(Path("turned.jpg"), "").values.shape == (3, 9, 4)
+    assert read_picture(Path("turned.jpg")).values.shape == (3, 9, 4)
 
 
 def test_a_messy_folder_loses_no_picture_in_silence(folder):
@@ -58,8 +61,8 @@ def test_a_messy_folder_loses_no_picture_in_silence(folder):
 )
 def test_a_picture_is_known_by_its_content(name, mode, options, scenes):
     Image.fromarray(scenes[0]).convert(mode).save(name, **options)
-    (file,) = find_files(Path(), "pictures")
-    assert np.abs(read_picture(file, "").values.movedim(0, -1).numpy() * 255 - scenes[0]).mean() < 2
+    (file,) = find_files(Path(), "pictures", FORMATS)
+    assert np.abs(read_picture(file).values.movedim(0, -1).numpy() * 255 - scenes[0]).mean() < 2
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -81,13 +84,13 @@ def test_a_deep_picture_is_turned_as_any_other(orientation, rng):
     Image.fromarray(pixels).save("plain.png", exif=exif)
     Image.fromarray(pixels.astype(np.uint16) * 257).save("deep.png", exif=exif)
     expected = np.asarray(ImageOps.exif_transpose(Image.open("plain.png"))) / 255
-    np.testing.assert_allclose(read_picture(Path("deep.png"), "").values[0], expected, atol=1e-6)
+    np.testing.assert_allclose(read_picture(Path("deep.png")).values[0], expected, atol=1e-6)
 
 
 def test_wider_integers_are_refused_and_not_clipped():
     Image.fromarray(np.array([[0, 70_000]], np.int32)).save("wide.tif")
     with pytest.raises(abpkit.AbpError, match=r"wide\.tif: its values do not fit"):
-        read_picture(Path("wide.tif"), "")
+        read_picture(Path("wide.tif"))
 
 
 @pytest.mark.parametrize("mode", ["P", "L", "I;16"])
@@ -97,7 +100,7 @@ def test_a_transparent_shade_or_palette_entry_is_a_gap(mode):
     if mode == "P":
         image.putpalette(range(9))
     image.save("keyed.png", transparency=1)
-    assert read_picture(Path("keyed.png"), "").alpha.flatten().tolist() == [1, 0, 1]
+    assert read_picture(Path("keyed.png")).alpha.flatten().tolist() == [1, 0, 1]
 
 
 def test_frames_and_formats_that_are_not_read_are_named(folder):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -20,6 +21,10 @@ import abpkit
 from abpkit.recipes.demo.scenes import draw_scenes
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.shard import Shard
+from helpers import (
+    core,
+)
+from own_parts import Poisson, Rolled, Scaled, perceptron
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 HERE = Path(__file__).parent
@@ -34,7 +39,7 @@ def torchrun(count, *arguments):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     return subprocess.Popen(
         list(map(str, command)),
-        env=os.environ | loopback | {"CUDA_VISIBLE_DEVICES": ""},
+        env=os.environ | loopback | {"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(HERE.parent)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -77,9 +82,8 @@ def test_two_processes_recover_every_picture_as_well_as_one(rng):
     total = np.abs(written / 255 - pictures / 255).mean()
     assert total == pytest.approx(0.7 * scores["mae"], rel=0.05)
     model = abpkit.load("ckpt")
-    assert model.record.names == [str(index) for index in range(201)]
-    with torch.no_grad():  # Each row of the latents is its own picture's.
-        made = model.generator(model.latents[:201]).movedim(1, -1).numpy()
+    assert model._run.record.names == [str(index) for index in range(201)]
+    made = model.decode(core(model).latents[:201])  # Each row is its own picture's.
     assert np.abs(made - pictures / 255).mean() < 1.2 * scores["generator_mae"]
 
 
@@ -89,7 +93,7 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
     np.save("scenes.npy", scenes[:23])
     options = {"obs": "masked:m5", "size": 16, "latent_dim": 10, "out": "scenes"}
     abpkit.train("scenes.npy", epochs=24, **options)
-    finish(torchrun(3, HERE / "team_member.py"))
+    finish(torchrun(3, HERE / "member.py"))
 
     members = [torch.load(f"rank{rank}.pt") for rank in range(3)]
     assert [len(member["names"]) for member in members] == [8, 8, 7]
@@ -101,6 +105,13 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
             assert all(
                 value.equal(members[0]["shared"][run][name]) for name, value in state.items()
             )
+
+    # The fingerprint covers each example's noise and acquisition, so one process drew the same.
+    own = {"obs": [Rolled(), Poisson(1000, True)], "prior": Scaled(), "generator": perceptron(10)}
+    made = abpkit.train("scenes.npy", out="own", resume=True, **own).evaluation.generator_mae
+    assert made < 0.75 * np.abs(scenes - scenes.mean(0)).mean() / 255
+    pictures = np.stack([Image.open(f"scenes/recovered/{row:02}.png") for row in range(23)])
+    np.testing.assert_array_equal(np.load("scenes/recovered/scenes.npy"), pictures)
 
     given, filled = np.load("table.npy"), np.load("table/recovered/table.npy")
     np.testing.assert_array_equal(filled[~np.isnan(given)], given[~np.isnan(given)])
@@ -120,6 +131,16 @@ def test_no_two_processes_share_an_example_or_noise():
     assert len({float(torch.rand((), generator=group.stream(0, "order"))) for group in groups}) == 3
 
 
+@pytest.mark.parametrize(
+    ("cause", "raised"),
+    [("Connection closed by peer", abpkit.AbpError), ("CUDA out of memory", RuntimeError)],
+)
+def test_only_a_lost_process_is_reported_as_one(cause, raised, monkeypatch):
+    monkeypatch.setattr("torch.distributed.all_reduce", mock.Mock(side_effect=RuntimeError(cause)))
+    with pytest.raises(raised):
+        Group(0, 2).sum(torch.ones(1))
+
+
 SAVING_ALWAYS = """
 from abpkit.cli import main
 from abpkit.api import supervisor
@@ -134,7 +155,7 @@ def assert_goes_on():
     assert facts["steps"] > 0
     assert not facts["finished"]
     abpkit.train("scenes.npy", out="ckpt", resume=True, epochs=int(facts["epochs"]) + 2)
-    assert len(list(Path("ckpt/recovered").iterdir())) == 24
+    assert len(list(Path("ckpt/recovered").glob("*.png"))) == 24
 
 
 def test_when_one_process_is_killed_the_job_ends_with_its_checkpoint_whole(scenes):

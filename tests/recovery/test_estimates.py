@@ -11,23 +11,21 @@ from torch.testing import assert_close
 import abpkit
 from abpkit.data.measurements import Measurements
 from abpkit.learning.algorithm import Trainer
-from abpkit.learning.augmentation import Alterations, draw_amounts, mirroring_helps
-from abpkit.model.observation import Sensor
 from abpkit.recipes.demo.scenes import draw_scenes
-from abpkit.recovery.interpolation import Interpolator
 from abpkit.recovery.low_rank import LowRank
-from test_recovery import TINY
-
-
-def seeded():
-    return torch.Generator().manual_seed(0)
+from abpkit.recovery.processes import PictureProcess
+from helpers import (
+    TINY,
+    core,
+    seeded,
+)
 
 
 def test_steering_carries_an_edge_across_gaps():
     down, across = torch.meshgrid(torch.arange(32), torch.arange(32), indexing="ij")
     picture = (down > 0.6 * across + 5).float().expand(8, 1, -1, -1)
     known = Measurements.without(picture, torch.rand(picture.shape) < 0.7)
-    fills = [Interpolator(Sensor(), 12, flag)(known, 0 * picture + 0.5) for flag in (True, False)]
+    fills = [PictureProcess().inpaint(known, 0 * picture + 0.5, 12, flag) for flag in (True, False)]
     steered, plain = ((fill - picture).abs().mean() for fill in fills)
     assert steered < 0.92 * plain
     assert fills[0][known.mask].equal(picture[known.mask])
@@ -38,35 +36,6 @@ def test_low_rank_completes_pictures_that_are_of_low_rank():
     known, model = Measurements.without(pictures, torch.rand(pictures.shape) < 0.5), LowRank()
     model.fit([known], torch.full((1, 1, 12, 12), 0.5), seeded())
     assert (model(known) - pictures)[~known.mask].std() < 0.3 * pictures.std()
-
-
-def test_an_alteration_is_undone_to_within_a_pixel():
-    ramp = torch.linspace(0, 0.5, 48)
-    pictures, rows = (ramp[:, None] + ramp).expand(12, 3, -1, -1), torch.arange(12)
-    alterations = Alterations(2, draw_amounts(0), mirrored=True, tinted=True)
-    altered = alterations.apply_to(pictures, rows)
-    assert altered[:4].equal(torch.cat([pictures[:2], pictures[:2].flip(3)]))
-    assert (altered - pictures)[4:].abs().mean((1, 2, 3)).min() > 0.005
-    assert (alterations.undo(altered, rows) - pictures)[..., 8:-8, 8:-8].abs().max() < 2.1 * ramp[1]
-
-
-def test_mirroring_is_chosen_only_for_data_that_has_no_handedness():
-    handed = (torch.randn(200, 4) @ torch.randn(4, 64)).view(-1, 1, 8, 8)
-    handed += 0.3 * torch.randn(handed.shape)
-    assert not mirroring_helps(handed, seeded())
-    assert mirroring_helps(torch.cat([handed[:100], handed[100:].flip(3)]), seeded())
-
-
-def test_the_mode_of_a_linear_model_is_its_closed_form(rng):
-    table = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 7)) + rng.normal(0, 0.3, (60, 7))
-    model = abpkit.train(table, model="linear", latent_dim=3, epochs=40).model
-    sigma = model.observation.likelihood.sigma
-    with torch.no_grad():
-        offset = model.generator(torch.zeros(1, 3))
-        loadings = (model.generator(torch.eye(3)) - offset) / sigma
-    pull = (torch.tensor(table).float() - offset) / sigma @ loadings.T
-    exact = pull @ (torch.eye(3) + loadings @ loadings.T).inverse()
-    assert_close(torch.from_numpy(abpkit.infer(model, table).latents), exact, atol=5e-3, rtol=0)
 
 
 @pytest.fixture(scope="module")
@@ -111,14 +80,16 @@ def test_held_back_values_tell_about_the_true_error_without_originals(damaged):
 def test_held_back_values_never_reach_the_weights(damaged, monkeypatch):
     data, shown, start = damaged[2][:40], [], Trainer.__init__
 
-    def spy(trainer, model, store):
-        shown.append(store[:].observed.movedim(1, -1).numpy())
-        start(trainer, model, store)
+    def spy(trainer, chains, *others):
+        shown.append(chains.measurements[:].observed.movedim(1, -1).numpy())
+        start(trainer, chains, *others)
 
     monkeypatch.setattr(Trainer, "__init__", spy)
     first = abpkit.train(data, obs="masked:nan", **TINY)
     held = ~shown[0] & ~np.isnan(data)
     assert held.sum() / (~np.isnan(data)).sum() == pytest.approx(0.04, abs=0.02)
     second = abpkit.train(np.where(held, 1 - data, data), obs="masked:nan", **TINY)
-    assert_close(*(run.model.generator.state_dict() for run in (first, second)), atol=0, rtol=0)
+    assert_close(
+        *(core(run.model).generator.state_dict() for run in (first, second)), atol=0, rtol=0
+    )
     assert second.evaluation.mae > 2 * first.evaluation.mae

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import abpkit
-from abpkit.media.tables.files import read_table
+from abpkit_plugins.formats.table import read_table
 
 TABLE = """name,höhe,zip,mass,k
 "Lee, A",1.50,007,NA,4

@@ -7,12 +7,14 @@ import torch
 from torch.testing import assert_close
 
 from abpkit.data.measurements import Measurements
-from abpkit.generators import NETWORKS
 from abpkit.inference.samplers import SAMPLERS
 from abpkit.model.component import Layout
 from abpkit.model.posterior import Posterior
 from abpkit.model.prior import Neighbours, Prior
 from abpkit.model.registry import Registry
+from helpers import (
+    built,
+)
 
 CHAINS, FACTORS, COLUMNS, SIGMA = 4000, 3, 7, 0.6
 
@@ -30,7 +32,7 @@ class Problem:
 
 @pytest.fixture
 def problem():
-    generator = NETWORKS["linear"]((COLUMNS,), FACTORS, 0)
+    generator = built("linear", (COLUMNS,), FACTORS)
     observation = Registry().observation("full")
     observation.likelihood.prepare(Layout((COLUMNS,)), torch.Generator())
     observation.likelihood.sigma.fill_(SIGMA)
@@ -52,7 +54,7 @@ def test_visits_reach_the_posterior_or_its_mode(problem, name):
     sampler, latents = problem.sampler(name, step), torch.zeros(CHAINS, FACTORS)
     for _ in range(visits):
         latents = sampler.before_learning(latents, 2)
-        latents = sampler.after_learning(problem.posterior.at(latents, learning=True))
+        latents = sampler.after_learning(problem.posterior.learn(latents))
     if name == "gradient":
         assert_close(latents, problem.mean.expand(CHAINS, -1), atol=1e-3, rtol=0)
     else:
@@ -68,7 +70,7 @@ def test_moving_z_computes_no_weight_gradient(problem, name):
 
 def test_the_learning_pass_gives_equation_6(problem):
     latents, posterior = torch.randn(CHAINS, FACTORS), problem.posterior
-    point = posterior.at(latents, learning=True)
+    point = posterior.learn(latents)
     residual = (posterior.measurements.values - point.output) * posterior.measurements.mask
     expected = -residual.T @ latents / SIGMA**2
     assert_close(posterior.generator.network.weight.grad, expected, rtol=1e-4, atol=1e-2)

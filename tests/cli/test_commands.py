@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 
 import abpkit
+from abpkit_plugins.formats.picture import Picture
 
 TINY = ("--size", 16, "--latent-dim", 3, "--epochs", 3)
 
@@ -55,7 +56,9 @@ def test_json_leaves_only_json_on_stdout(abp, folder):
     assert report("synthesize", "ckpt", "--interpolate", "p0", "p1")["shape"] == [9, 16, 16, 3]
     assert len(report("synthesize", "ckpt", "--count", 3, "--out", "each")["paths"]) == 3
     assert report("info", "ckpt")["shape"] == [16, 16, 3]
-    assert {"full", "masked", "gaussian"} <= {entry["name"] for entry in report("plugins")}
+    assert {"full", "masked", "gaussian", "layered", "csv"} <= {
+        entry["name"] for entry in report("plugins")
+    }
 
 
 def test_version(abp):
@@ -80,7 +83,11 @@ MISTAKES = {
     "train pictures --minutes nan": "--minutes",
     "train pictures --out pictures/p0.png": "--out",
     "train pictures --out pictures/p0.png/run": "p0.png: it is not a folder",
-    "train nowhere --obs masked:m65": "does not fit",  # So it is found before any file is read.
+    "train pictures --generator nope": "Installed: dynamic, layered",
+    "train pictures --generator sound": "--generator sound: its Z is a field",
+    "train --model vector --generator layered": "--generator layered: it makes pictures",
+    "train --model texture --generator layered": "its Z is a vector",
+    "train pictures --device cuda:x": "--device: 'cuda:x' is unknown",
     "train pictures --prior var": "--model object are not a sequence",
     "train pictures --prior patches": "--model object is no field",
     "train pictures --obs projected:k9+bernoulli": "not discrete",
@@ -111,3 +118,19 @@ def test_a_mistake_gets_a_short_clear_error(abp, folder, run, command):
     assert result.stdout == ""
     assert MISTAKES[command] in result.stderr.splitlines()[-1]
     assert not Path("ckpt").exists()
+
+
+def test_a_generator_is_chosen_by_name(abp, folder):
+    assert abp("train", folder, "--generator", "linear", *TINY).exit_code == 0
+    assert abpkit.info("ckpt")["generator"] == "linear"
+    assert abp("synthesize", "ckpt").exit_code == 0
+    listed = [line.split()[:2] for line in abp("plugins").stdout.splitlines()]
+    assert ["--generator", "linear"] in listed
+    assert ["DATA", "npy"] in listed
+
+
+def test_a_plugin_refuses_after_one_file_is_read(abp, folder, monkeypatch):
+    files, read = [], Picture.read
+    monkeypatch.setattr(Picture, "read", lambda self, path: files.append(path) or read(self, path))
+    assert "does not fit" in abp("train", folder, "--obs", "masked:m65").stderr
+    assert len(files) == 1

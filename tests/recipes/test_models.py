@@ -11,33 +11,20 @@ from scipy.stats import multivariate_normal
 from sklearn.decomposition import FactorAnalysis
 
 import abpkit
-from abpkit.generators import NETWORKS
-from abpkit.model import field
+from abpkit.recipes import RECIPES
 from abpkit.recipes.demo import patterns
 from abpkit.recipes.demo.scenes import draw_scenes
-from abpkit.recipes.presets import PRESETS
-from abpkit.synthesis.sampling import slerp
-
-SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
-
-
-def tiny(model, discrete=False):
-    """Data and options that train in a moment."""
-    rng = np.random.default_rng(0)
-    if model in ("linear", "vector"):
-        table = patterns.readings(30, 5, rng)
-        return table > 0 if discrete else table, {}
-    if model == "sound":
-        return patterns.fire(8000, rng)[:2400], {"sample_rate": 8000}
-    if model == "texture":
-        return patterns.cobbles(32, rng), {}
-    return patterns.waves(6, 12, rng), {"size": 12}
+from helpers import (
+    SMALL_OUTPUT,
+    built,
+    tiny,
+)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.parametrize("model", PRESETS["fast"])
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("model", RECIPES)
 def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset, monkeypatch):
-    monkeypatch.setitem(PRESETS[preset][model], "inference_steps", 2)
+    monkeypatch.setitem(RECIPES[model].defaults[preset], "inference_steps", 2)
     data, options = tiny(model)
     options |= {"model": model, "preset": preset, "epochs": 2, "steps": 1}
     run = abpkit.train(data, obs="masked:p0.3", out="run", **options)
@@ -91,21 +78,8 @@ def test_objects_come_in_any_size_grey_or_colour(size, channels, rng):
         pictures, size=size, latent_dim=2, epochs=1, batch_size=2, preset="paper", steps=1
     ).model
     assert abpkit.synthesize(model, count=1).values.shape == (1, size[1], size[0], channels)
-    fast = NETWORKS["layered"]((channels, *size), 2, 0)
+    fast = built("layered", (channels, *size), 2)
     assert fast(torch.zeros(1, 2)).shape == (1, channels, *size)
-
-
-@pytest.mark.parametrize("name", ["texture", "sound", "paper-texture", "paper-sound"])
-def test_tiles_leave_no_seam_and_a_field_wraps_exactly(name, monkeypatch):
-    axes = 2 if "texture" in name else 1
-    generator = NETWORKS[name]((2, *[16] * axes), 3, 0).eval().requires_grad_(False)
-    latents, size = torch.randn(3, *[3] * axes), [3 * generator.stride] * axes
-    whole = generator.render(latents, size)
-    monkeypatch.setattr(field, "TILE_VALUES", 1)
-    tolerance = {"atol": 1e-4 * float(whole.std()), "rtol": 0}
-    torch.testing.assert_close(generator.render(latents, size), whole, **tolerance)
-    moved = generator.render(latents.roll(1, -1), size)
-    torch.testing.assert_close(moved, whole.roll(generator.stride, -1), **tolerance)
 
 
 def test_a_texture_keeps_its_contrast_and_tiles_at_any_size(rng):
@@ -142,27 +116,3 @@ def test_the_papers_samples_are_as_varied_as_its_data_and_independent_of_their_b
     many, few = (abpkit.synthesize(run.model, count=count).values for count in (32, 8))
     assert many.std(0).mean() > 0.7 * run.recovered.std(0).mean()
     np.testing.assert_allclose(many[:8], few, atol=1e-5)
-
-
-def test_slerp_turns_evenly_on_the_sphere():
-    path, angles = slerp(torch.tensor([2.0, 0]), torch.tensor([0, 2.0]), 4), torch.arange(4) / 6
-    expected = 2 * torch.stack([(torch.pi * angles).cos(), (torch.pi * angles).sin()], 1)
-    torch.testing.assert_close(path, expected)
-
-
-def test_an_interpolation_has_its_examples_at_the_corners(run, scenes):
-    Image.fromarray(scenes[7]).save("seven.png")
-    panel = abpkit.synthesize(run, interpolate=["03", 5, "1", "seven.png"], grid=5).values
-    distances = np.abs(panel[[0, 4, 20, 24], None] - scenes / 255).mean((2, 3, 4))
-    assert list(distances.argmin(1)) == [3, 5, 1, 7]
-    assert len(abpkit.synthesize(run, interpolate=[0, 1]).values) == 9
-
-
-def test_a_grid_covers_the_plane_from_minus_two_to_two(scenes):
-    model = abpkit.train(scenes, size=16, latent_dim=2, epochs=5).model
-    panel = abpkit.synthesize(model, grid=9, out="panel.png").values
-    model.generator.autocast = False
-    with torch.no_grad():
-        expected = model.generator(torch.tensor([[-2.0, -2], [2, -2], [0, 0]])).clamp(0, 1)
-    np.testing.assert_allclose(panel[[0, 8, 40]], expected.movedim(1, -1), atol=1e-5)
-    assert Image.open("panel.png").size == (144, 144)

@@ -1,0 +1,58 @@
+"""What tests in several folders share."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+
+from abpkit.media.formats import Contents
+from abpkit.media.pictures.pixels import from_pixels, to_pixels
+from abpkit.model.registry import Registry
+from abpkit.recipes.demo import patterns
+
+ROOT = Path(__file__).parents[1]
+TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
+SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
+FORMATS = Registry().formats()
+
+
+def seeded():
+    return torch.Generator().manual_seed(0)
+
+
+def core(model):
+    """The generator, prior, observation model and latents inside a public `Model`."""
+    return model._run.model
+
+
+def built(name, shape, latent_dim):
+    return Registry().generator(name).assemble(shape, latent_dim)
+
+
+def tiny(model, discrete=False):
+    """Data and options that train in a moment."""
+    rng = np.random.default_rng(0)
+    if model in ("linear", "vector"):
+        table = patterns.readings(30, 5, rng)
+        return table > 0 if discrete else table, {}
+    if model == "sound":
+        return patterns.fire(8000, rng)[:2400], {"sample_rate": 8000}
+    if model == "texture":
+        return patterns.cobbles(32, rng), {}
+    return patterns.waves(6, 12, rng), {"size": 12}
+
+
+def assert_same_tensors(first, second):
+    first, second = (load_file(f"{run}/model.safetensors") for run in (first, second))
+    assert first.keys() == second.keys()
+    assert [name for name in first if not first[name].equal(second[name])] == []
+
+
+def read_picture(path):
+    return from_pixels(FORMATS.read(Path(path), "pictures").array, "", path)
+
+
+def write_video(frames, path, fps, exact=False):
+    contents = Contents(map(to_pixels, frames), facts={"fps": fps, "exact": exact})
+    FORMATS.write(contents, Path(path), "videos")

@@ -1,0 +1,147 @@
+"""Every model through every command, on a device that refuses mixed tensors."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import abpkit
+from abpkit.api import supervisor
+from abpkit.learning.algorithm import Trainer
+from abpkit.recipes import RECIPES
+from abpkit.runtime import devices
+from abpkit_kernels import TWINS
+from helpers import SMALL_OUTPUT, core, tiny
+from simulated_gpu import simulated_gpu
+
+pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build")
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    for recipe, preset in itertools.product(RECIPES.values(), ("fast", "paper")):
+        monkeypatch.setitem(recipe.defaults[preset], "inference_steps", 2)
+        monkeypatch.setitem(recipe.defaults[preset], "averaged_steps", 1)
+    for name in ("recovery.uncertainty.CALIBRATING_DRAWS", "api.recovering.PREVIEW_DRAWS"):
+        monkeypatch.setattr(f"abpkit.{name}", 1)
+    monkeypatch.setattr("abpkit.inference.curvature.PROBES", 4)
+    monkeypatch.setattr("abpkit.recovery.interpolation.steering.ITERATIONS", 1)
+    monkeypatch.setattr("abpkit.recovery.interpolation.decoding.ITERATIONS", 2)
+    with simulated_gpu() as gpu:
+        yield gpu
+
+
+def test_the_simulation_is_strict(gpu):
+    there, here = torch.ones(3, device="cuda"), torch.zeros(3, dtype=torch.long)
+    mistakes = [
+        lambda: there + here,
+        lambda: there.index_select(0, here),
+        lambda: here[there.long()],
+    ]
+    for mistake in mistakes:
+        with pytest.raises(RuntimeError, match="both cuda and cpu"):
+            mistake()
+    with pytest.raises(TypeError):
+        there.numpy()
+    shades = torch.arange(256.0)
+    assert not (shades.to("cuda") / 255).cpu().equal(shades / 255)
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("model", RECIPES)
+def test_every_command_runs(gpu, model, preset):
+    data, options = tiny(model)
+    options |= {"model": model, "preset": preset, "steps": 1, "latent_dim": 2, "out": "run"}
+    run = abpkit.train(data, obs="masked:p0.3", epochs=1, sampler="langevin", **options)
+    assert core(run.model).latents.is_cuda
+    abpkit.train(data, resume=True, epochs=2, out="run")
+    results = [
+        abpkit.infer("run", data, samples=1, out="new").spread,
+        abpkit.evaluate("run", data, obs="full").mae,
+        abpkit.synthesize("run", out="made", **SMALL_OUTPUT.get(model, {})).values,
+        abpkit.synthesize(run.model, latents=run.latents).values,
+        run.model.decode(run.latents),
+        abpkit.info("run")["epochs"],
+    ]
+    assert all(np.isfinite(result).all() for result in results)
+    there, here = (abpkit.load("run", device=d).decode(run.latents) for d in ("cuda", "cpu"))
+    np.testing.assert_allclose(there, here, atol=0.02)
+
+
+def test_training_data_is_known_again_on_another_device(gpu, scenes, rng):
+    options = {"mask": rng.random(scenes.shape[:3]) < 0.5, "device": "cuda"}
+    run = abpkit.train(scenes, size=16, latent_dim=2, epochs=1, out="run", **options)
+    assert abpkit.evaluate("run", scenes, **options) == run.evaluation
+    assert abpkit.synthesize("run", grid=2).values.shape == (4, 16, 16, 3)
+    assert abpkit.synthesize("run", interpolate=[0, 1], count=3).values.shape == (3, 16, 16, 3)
+
+
+def test_a_users_own_parts_run(gpu):
+    matrix, signals, gains = torch.randn(64, 30), torch.rand(9, 1, 8, 8), 1 + torch.rand(9, 1)
+    module = nn.Sequential(nn.Linear(2, 64), nn.Unflatten(1, (1, 8, 8)))
+
+    def sense(signals, gains):  # Its matrix stays on the host.
+        return gains * (signals.flatten(1) @ matrix)
+
+    given = {"obs": sense, "acquisition": gains}
+    run = abpkit.train(sense(signals, gains), generator=module, latent_dim=2, epochs=1, **given)
+    wrapped = abpkit.infer(abpkit.wrap(module, 2), sense(signals, gains), **given)
+    assert np.isfinite([run.recovered, wrapped.recovered]).all()
+
+
+def steps(gpu, monkeypatch, data, **options):
+    """The launches outside the fused kernels, and the waits, between one step and the next."""
+
+    def fused(twin):
+        def kernel(*arguments):
+            launches, result = gpu.launches, twin(*arguments)
+            gpu.launches = launches
+            return result
+
+        return kernel
+
+    def counted(trainer, visit):
+        marks.append((gpu.launches, gpu.waits))
+        if len(marks) == 6:
+            raise TimeoutError
+        return step(trainer, visit)
+
+    twins = {name: fused(twin) for name, twin in vars(TWINS).items() if callable(twin)}
+    marks, step = [], Trainer.step
+    monkeypatch.setattr(devices, "TWINS", dataclasses.replace(TWINS, **twins))
+    monkeypatch.setattr(supervisor, "REPORT_SECONDS", 1e9)
+    monkeypatch.setattr(Trainer, "step", counted)
+    for recipe in RECIPES.values():
+        monkeypatch.setitem(recipe.defaults["fast"], "hold", 0)
+    with pytest.raises(TimeoutError):
+        abpkit.train(data, epochs=192, backend="torch", **options)
+    return np.diff(marks[2:], axis=0).max(0)
+
+
+def test_a_step_of_the_default_job_makes_at_most_90_launches(gpu, monkeypatch, scenes):
+    launches, waits = steps(gpu, monkeypatch, scenes[:4], obs="masked:p0.9")
+    assert (launches <= 90, waits) == (True, 0), launches
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"obs": "masked:p0.5", "preset": "paper", "steps": 2},
+        {"obs": "projected:k9", "sampler": "mala"},
+        {"obs": "masked:m4+categorical:3", "sampler": "hmc"},
+        {"obs": "coloured:2", "learn_sigma": True},
+        {"model": "dynamic", "obs": "bernoulli"},
+        {"model": "texture"},
+    ],
+    ids=str,
+)
+def test_no_step_waits_for_the_host(gpu, monkeypatch, scenes, options):
+    assert steps(gpu, monkeypatch, scenes[:4], size=8, latent_dim=2, **options)[1] == 0
+
+
+def test_nor_does_one_whose_data_is_on_disk(gpu, monkeypatch, scenes):
+    monkeypatch.setattr("abpkit.data.stack.MEMORY_BYTES", 1)
+    assert steps(gpu, monkeypatch, scenes[:4], size=8, obs="masked:p0.5")[1] == 0
