@@ -29,6 +29,7 @@ bench: install
 # Installs a wheel in a fresh environment outside the checkout, and runs the main job there.
 wheel-check: install
 	PYTHON="$(BIN)/python" TORCH="$(TORCH)" .ci/check-install
+	PYTHON="$(BIN)/python" LOWEST=1 .ci/check-install
 
 install: $(VENV)/.installed
 

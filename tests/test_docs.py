@@ -65,6 +65,12 @@ def test_the_python_of_the_reference_runs():
     assert np.isfinite(names["filled"]).all()
 
 
+def test_the_python_of_the_page_on_parts_runs():
+    names = {}
+    exec("".join(blocks("docs/plugins.md", "python")), names)
+    assert np.isfinite(names["filled"]).all()
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, monkeypatch):
     files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4"}

@@ -9,19 +9,3 @@ from abpkit.api.training import train
 from abpkit.api.wrapping import wrap
 from abpkit.recovery.evaluation import Evaluation
 from abpkit.runtime.progress import Progress
-
-__all__ = [
-    "Evaluation",
-    "Model",
-    "Progress",
-    "Result",
-    "Samples",
-    "evaluate",
-    "infer",
-    "info",
-    "load",
-    "plugins",
-    "synthesize",
-    "train",
-    "wrap",
-]

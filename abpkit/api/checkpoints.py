@@ -19,14 +19,11 @@ from abpkit.model.checkpoint import Checkpoint, distrusting
 from abpkit.model.generator import Generator
 from abpkit.model.registry import Registry
 from abpkit.recipes import RECIPES
+from abpkit.recipes.assembly import Assembly
 from abpkit.recipes.presets import PRESETS
 from abpkit.recipes.run import (
     Record,
     Run,
-    build_model,
-    measured_shape,
-    prepare_likelihood,
-    prepare_sensor,
 )
 from abpkit.recipes.settings import Settings
 from abpkit.recovery.evaluation import Evaluation
@@ -34,7 +31,6 @@ from abpkit.recovery.validation import Calibration
 from abpkit.runtime import limits
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.errors import AbpError, blaming
-from abpkit.runtime.shard import Shard
 
 T = TypeVar("T")
 _OPTIMISER = "optimiser."
@@ -127,7 +123,7 @@ def _fits(value: Any, hint: Any) -> bool:
 def load(path: Path, given: Parts) -> Run:
     """The run, on the CPU. given: the parts that were objects, again."""
     header, registry = read_header(path), Registry()
-    settings, record, recipe = header.settings, header.record, RECIPES[header.settings.model]
+    settings, record = header.settings, header.record
     with distrusting(header.file.path), blaming(header.file.path):
         registry.require(record.packages)
         parts = given.completing(settings, record.objects)
@@ -144,12 +140,11 @@ def load(path: Path, given: Parts) -> Run:
         if "generator" not in record.objects:
             blank = registry.generator(settings.generator)
             _check_that_the_file_backs_its_claims(header, blank, observation.likelihood.logits)
-        prepare_sensor(observation, recipe, settings, record.shape)
-        measured = tuple(record.measured or measured_shape(observation, record.shape))
-        prepare_likelihood(observation, recipe, settings, measured)
-        model = build_model(recipe, settings, record, observation, prior, generator)
-        shard = Shard.dealt(len(record.names))
-        run = Run(recipe, settings, record, model, shard, header.state, header.calibration)
+        assembly = Assembly(settings, record.shape)
+        assembly.prepare_sensor(observation)
+        assembly.prepare_likelihood(observation, record.measured)
+        run = assembly.run(record, observation, prior, generator)
+        run.state, run.calibration = header.state, header.calibration
         _restore(run, header.file.tensors(), header.file.format_version)
     return run
 

@@ -86,7 +86,7 @@ def _read(run: Run, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Data
             raise AbpError("acquisition=: the model was trained with one. Give DATA's too.")
         store = dataset.measure()
     else:
-        prepare_observation(dataset, run.recipe, run.settings)
+        prepare_observation(dataset, run.settings)
         if keeps_noise := _keeps_noise(observation, trained):
             simulates, observation.likelihood = observation.likelihood.simulates, trained.likelihood
             if simulates != trained.likelihood.simulates:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
 from abpkit.api.dataset import Dataset, read_dataset
@@ -14,32 +13,26 @@ from abpkit.api.inputs import FINDS_GAPS, Inputs
 from abpkit.api.parts import AnyObs, Parts
 from abpkit.data.store import Store
 from abpkit.media.base import Request, describe
-from abpkit.model.component import Layout
 from abpkit.model.contracts import verify_generator
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
-from abpkit.model.registry import Registry, is_spec, pieces
+from abpkit.model.registry import Registry, pieces
 from abpkit.model.sensor import Sensor
 from abpkit.recipes import RECIPES
+from abpkit.recipes.assembly import Assembly
 from abpkit.recipes.presets import NO_BUDGET, choose_settings
 from abpkit.recipes.recipe import Recipe
 from abpkit.recipes.run import (
     Record,
     Run,
-    build_model,
-    measured_shape,
-    prepare_likelihood,
-    prepare_sensor,
 )
 from abpkit.recipes.settings import Settings
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.errors import AbpError, blaming, flag
 from abpkit.runtime.limits import check_example
-from abpkit.runtime.seeds import stream
-from abpkit.synthesis.sampling import FieldSynthesizer
 
 log = logging.getLogger("abpkit")
 
@@ -58,25 +51,26 @@ def create(
     _check_divisible(recipe, settings, prior, group)
     settings, inputs = _suit_the_module(generator, recipe, settings, inputs, observation)
 
-    preflight = partial(_rehearse, recipe, settings, parts, registry)
+    preflight = partial(_rehearse, settings, parts, registry)
     request = Request(registry.formats(), settings.resampling, group=group, preflight=preflight)
     inputs = _or_example(inputs, recipe, settings, observation)
     dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
     signals, packages = dataset.signals, parts.packages(registry)
     record = Record(signals.values.row_shape, signals.names, signals.facts, packages, parts.objects)
     check_example(record.shape, describe(inputs.source))
-    record.measured = prepare_observation(dataset, recipe, settings)
+    record.measured = prepare_observation(dataset, settings)
     store = dataset.measure()
     record.fingerprint = store.fingerprint()
     record.share_measured = store.mean_count() / math.prod(record.shape)
 
     settings = recipe.suited(settings, store.shard.total / group.size, record.shape)
-    model = build_model(recipe, settings, record, observation, prior, generator)
+    run = Assembly(settings, record.shape).run(record, observation, prior, generator)
+    run.shard = store.shard
     with blaming(f"--generator {settings.generator}"):
         verify_generator(generator)
         if not generator.weights:
             raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
-    return Run(recipe, settings, record, model, store.shard), dataset, store
+    return run, dataset, store
 
 
 def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
@@ -87,15 +81,18 @@ def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
     return obs if has_sensor else [FINDS_GAPS, *pieces(obs)]
 
 
-def prepare_observation(dataset: Dataset, recipe: Recipe, settings: Settings) -> list[int] | None:
+def prepare_observation(dataset: Dataset, settings: Settings) -> list[int] | None:
     """Returns the shape of the measurements, if the sensor cannot tell it without the data."""
-    observation, shape = dataset.observation, dataset.signals.values.row_shape
-    prepare_sensor(observation, recipe, settings, shape)
+    observation, assembly = (
+        dataset.observation,
+        Assembly(settings, dataset.signals.values.row_shape),
+    )
+    assembly.prepare_sensor(observation)
     with blaming(f"--obs {observation.spec}"):
         acquisition = dataset.acquisition(torch.arange(1))
-    measured = measured_shape(observation, shape, acquisition)
-    prepare_likelihood(observation, recipe, settings, measured)
-    return None if acquisition is None else list(measured)
+    measured = None if acquisition is None else assembly.measured(observation, acquisition)
+    assembly.prepare_likelihood(observation, measured)
+    return measured
 
 
 def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tuple[Dataset, Store]:
@@ -178,19 +175,16 @@ def _suit_the_module(
     return replace(settings, size=settings.size or (made[-2], made[-1])), inputs
 
 
-def _rehearse(
-    recipe: Recipe, settings: Settings, parts: Parts, registry: Registry, shape: tuple[int, ...]
-) -> None:
+def _rehearse(settings: Settings, parts: Parts, registry: Registry, shape: tuple[int, ...]) -> None:
     """Let the plugins refuse the first file's shape now, and not after many have been read."""
-    if is_spec(parts.prior or "") and not issubclass(recipe.synthesizer, FieldSynthesizer):
-        layout = Layout((settings.latent_dim,), recipe.name, False, recipe.medium.ordered)
-        with blaming(f"--prior {settings.prior}"):
-            registry.prior(settings.prior).prepare(layout, stream(settings.seed, "prior"))
-    if is_spec(parts.obs or ""):
+    assembly = Assembly(settings, shape)
+    if "prior" not in parts.objects and not assembly.recipe.synthesizer.makes_fields:
+        assembly.prepare_prior(registry.prior(settings.prior), (settings.latent_dim,))
+    if "obs" not in parts.objects:
         try:
-            prepare_sensor(registry.observation(settings.obs), recipe, settings, shape)
+            assembly.prepare_sensor(registry.observation(settings.obs))
         except AbpError:  # Pictures in colour may yet follow a grey one.
-            prepare_sensor(registry.observation(settings.obs), recipe, settings, (3, *shape[1:]))
+            Assembly(settings, (3, *shape[1:])).prepare_sensor(registry.observation(settings.obs))
 
 
 def _or_example(
@@ -200,7 +194,6 @@ def _or_example(
         return inputs
     if observation.sensor.reads_measurements:
         raise AbpError(f"--obs {settings.obs}: it needs your measurements. Give them as DATA.")
-    discrete, rng = bool(observation.likelihood.logits), np.random.default_rng(0)
-    description, example = recipe.example(settings, discrete, rng)
+    description, example = recipe.example(settings, bool(observation.likelihood.logits))
     log.info(f"No DATA given: using the built-in example, {description}.")
     return replace(inputs, source=example)

@@ -16,9 +16,10 @@ from abpkit.model.contracts import verify_generator
 from abpkit.model.modules import FrozenGenerator
 from abpkit.model.registry import Registry
 from abpkit.recipes import RECIPES
+from abpkit.recipes.assembly import Assembly
 from abpkit.recipes.presets import choose_settings
 from abpkit.recipes.presets.wrapped import Wrapped
-from abpkit.recipes.run import Record, Run, build_model, prepare_likelihood, prepare_sensor
+from abpkit.recipes.run import Record
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.seeds import stream
@@ -82,22 +83,21 @@ def wrap(
         inference_steps=PASSES,
     )
     record = Record(shape, numbered(DRAWS), facts, parts.packages(registry), parts.objects)
-    prepare_sensor(observation, recipe, settings, shape)
-    prepare_likelihood(observation, recipe, settings, shape)
-    model = build_model(recipe, settings, record, observation, built_prior, frozen)
+    assembly = Assembly(settings, shape)
+    assembly.prepare_likelihood(observation, None)
+    run = assembly.run(record, observation, built_prior, frozen)
     with blaming(f"generator={settings.generator}"):
         verify_generator(frozen)
     black, white = facts.get("span", (0, 1))
     frozen.offset.fill_(-black / (white - black))
     frozen.scale.fill_(1 / (white - black))
 
-    model.place(runtime)
+    run.place(runtime)
+    model = run.model
     model.latents.copy_(model.draw(DRAWS, stream(0, "wrap")))
     store = Store(
         Measurements(frozen(part).cpu()) for part in model.latents.split(settings.batch_size)
     )
-    run = Run(recipe, settings, record, model, store.shard)
-    run.place(runtime)
     preset, problem = Wrapped(run), run.problem(store.to(runtime.device))
     preset.initialise(problem)
     model.curvature.copy_(preset.probe(problem))

@@ -3,8 +3,8 @@
 import math
 from typing import ClassVar
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
@@ -35,10 +35,8 @@ class Dynamic(PictureRecipe):
         "paper": PAPER | {"generator": "paper-object", "latent_dim": 20, "prior": "var"},
     }
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
-        return "waves on a pool", patterns.waves(120, 64, rng)
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        return "waves on a pool", patterns.waves(120, 64, default_rng(0))
 
     def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
         run.finishing.grain.fit_frames(known.values - generated, known.observed)

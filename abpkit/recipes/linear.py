@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from abpkit.data.units import Units, moments
@@ -35,10 +35,8 @@ class Linear(Recipe):
         "paper": PAPER_SHORT | {"generator": "linear", "latent_dim": 10},
     }
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
-        table = patterns.readings(600, 12, rng)
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        table = patterns.readings(600, 12, default_rng(0))
         return "12 gauges that follow 3 hidden causes", (table > 0) if discrete else table
 
     def units(self, run: Run, problem: Problem, guesses: Guesses) -> Units:

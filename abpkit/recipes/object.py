@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from abpkit.learning.augmentation import Augmentation, RandomAffine
@@ -49,11 +49,11 @@ class Object(PictureRecipe):
         "paper": PAPER | {"generator": "paper-object", "latent_dim": 100},
     }
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         side = min(max(settings.size or (64,)), 256)
-        return "drawings of houses, boats and balloons", scenes.draw_scenes(1000, side, rng)
+        return "drawings of houses, boats and balloons", scenes.draw_scenes(
+            1000, side, default_rng(0)
+        )
 
     def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
         """As many copies as the budget can train."""

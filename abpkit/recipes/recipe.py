@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -108,9 +107,7 @@ class Recipe:
     previewed = 16
     previews_spread = False
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         """A description of the built-in example, and its data."""
         raise NotImplementedError
 

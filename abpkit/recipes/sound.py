@@ -3,8 +3,8 @@
 import math
 from typing import ClassVar
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
@@ -35,10 +35,10 @@ class Sound(Recipe):
         "paper": PAPER_SHORT | {"generator": "paper-sound", "latent_dim": 1, "sample_rate": 11025},
     }
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
-        return "a crackling fire", patterns.fire(settings.sample_rate or HIGHEST_RATE, rng)
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        return "a crackling fire", patterns.fire(
+            settings.sample_rate or HIGHEST_RATE, default_rng(0)
+        )
 
     def units(self, run: Run, problem: Problem, guesses: Guesses) -> Units:
         known = problem.evidence(guesses.sample)

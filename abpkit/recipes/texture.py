@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-import numpy as np
 import torch
+from numpy.random import default_rng
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
@@ -30,10 +30,8 @@ class Texture(PictureRecipe):
         "paper": PAPER_SHORT | {"generator": "paper-texture", "latent_dim": 1},
     }
 
-    def example(
-        self, settings: Settings, discrete: bool, rng: np.random.Generator
-    ) -> tuple[str, Array]:
-        return "a cobbled road", patterns.cobbles(224, rng)
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        return "a cobbled road", patterns.cobbles(224, default_rng(0))
 
     def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
         run.finishing.grain.fit(generated, known.values - generated, known.observed)

@@ -49,6 +49,7 @@ class Synthesizer:
     emit: Emission
     batch_size: int
 
+    makes_fields = False
     STATISTICS_DRAWS = 64
 
     def renormalised(self) -> Self:
@@ -83,6 +84,7 @@ class Synthesizer:
 class FieldSynthesizer(Synthesizer):
     """For a Z that is a field, and so makes signals of any size."""
 
+    makes_fields = True
     STATISTICS_DRAWS = 4
 
     def sample(self, count: int, rng: torch.Generator) -> Tensor:

@@ -1,0 +1,80 @@
+"""Put a model together: tell each part what it will work on, and name any that refuses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.model.component import Layout
+from abpkit.model.contracts import explaining
+from abpkit.model.field import FieldGenerator
+from abpkit.model.generator import Generator
+from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.model.model import GenerativeModel
+from abpkit.model.observation import Observation
+from abpkit.model.prior import Prior
+from abpkit.recipes import RECIPES
+from abpkit.recipes.run import Record, Run
+from abpkit.recipes.settings import Settings
+from abpkit.runtime.errors import AbpError, blaming
+from abpkit.runtime.seeds import derive_seed, stream
+from abpkit.runtime.shard import Shard
+
+
+@dataclass
+class Assembly:
+    """For signals of a shape."""
+
+    settings: Settings
+    shape: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        self.recipe = RECIPES[self.settings.model]
+
+    def _layout(self, shape: tuple[int, ...], bounded: bool = True) -> Layout:
+        medium = self.recipe.medium
+        return Layout(shape, self.recipe.name, bounded and medium.bounded, medium.ordered)
+
+    def prepare_sensor(self, observation: Observation) -> None:
+        with blaming(f"--obs {observation.spec}"):
+            observation.sensor.prepare(
+                self._layout(self.shape), stream(self.settings.seed, "sensor")
+            )
+
+    def measured(self, observation: Observation, acquisition: Tensor | None = None) -> list[int]:
+        """The shape of one example's measurements, given one's acquisition."""
+        blank = Measurements(torch.zeros(1, *self.shape), None, acquisition)
+        what, remedy = f"signals of {[1, *self.shape]}", "Check that, and if it needs acquisition=."
+        with blaming(f"--obs {observation.spec}"), explaining(what, remedy):
+            return list(observation.sense(blank.values, blank).shape[1:])
+
+    def prepare_likelihood(self, observation: Observation, measured: list[int] | None) -> None:
+        layout = self._layout(tuple(measured or self.measured(observation)))
+        with blaming(f"--obs {observation.spec}"):
+            observation.likelihood.prepare(layout, stream(self.settings.seed, "likelihood"))
+        if isinstance(observation.likelihood, DefaultLikelihood):
+            observation.likelihood.robustness = self.settings.robustness
+
+    def prepare_prior(self, prior: Prior, latent_shape: tuple[int, ...]) -> None:
+        with blaming(f"--prior {self.settings.prior}"):
+            prior.prepare(self._layout(latent_shape, False), stream(self.settings.seed, "prior"))
+
+    def run(
+        self, record: Record, observation: Observation, prior: Prior, generator: Generator
+    ) -> Run:
+        """An untrained run, whose observation model is already prepared."""
+        settings, recipe, count = self.settings, self.recipe, len(record.names)
+        with torch.random.fork_rng(devices=[]):
+            # `torch.manual_seed` would reseed the caller's GPUs too.
+            torch.default_generator.manual_seed(derive_seed(settings.seed, "weights"))
+            with blaming(f"--generator {settings.generator}"):
+                if isinstance(generator, FieldGenerator) != recipe.synthesizer.makes_fields:
+                    has, needs = ("a vector", "a field")[
+                        :: 1 if recipe.synthesizer.makes_fields else -1
+                    ]
+                    raise AbpError(f"its Z is {has}, and --model {recipe.name} needs {needs}.")
+                generator.assemble(self.shape, settings.latent_dim, observation.likelihood.logits)
+            self.prepare_prior(prior, generator.latent_shape)
+        model = GenerativeModel(generator, prior, observation, settings.copies * count)
+        return Run(recipe, settings, record, model, Shard.dealt(count))
