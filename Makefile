@@ -12,7 +12,7 @@ demo: install
 	cd demo && "$(BIN)/abp" synthesize ckpt --size 448
 
 test: install
-	"$(BIN)/pytest"
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" --numprocesses=auto --maxprocesses=4
 
 lint: install
 	"$(BIN)/ruff" check .

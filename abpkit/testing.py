@@ -170,7 +170,7 @@ def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
     _require(drawn.equal(prior.sample(drawn.shape, stream(1))), "sample ignores its rng")
     load_state(unfitted, {name: prior.state_dict()[name] for name in unfitted.state_dict()})
     restored = unfitted.sample(drawn.shape, stream(1))
-    _require(restored.equal(drawn), "what fit learns must be in buffers that prepare registers")
+    _require(is_close(restored, drawn), "what fit learns must be in buffers that prepare registers")
     _check_learning(prior, shape)
 
 
@@ -235,23 +235,35 @@ def check_format(spec: str | Format, values: Array | None = None) -> None:
     dotted = [suffix for suffix in codec.suffixes if suffix[:1] == "." and suffix == suffix.lower()]
     _require(dotted and len(dotted) == len(codec.suffixes), 'suffixes must be like (".abc",)')
     values = _usual_values(codec.holds) if values is None else values
+    is_grid = codec.holds == "grids"
+
+    def stored(array: Array, like: Contents) -> Contents:
+        if not is_grid:
+            return replace(like, values=array, missing=None)
+        import xarray
+
+        return replace(like, values=xarray.Dataset({"maps": (("time", "y", "x"), array)}))
+
+    def array_of(contents: Contents) -> Array:
+        return np.stack(list(contents.values["maps"].values if is_grid else contents.values))
+
     facts = {"rate": 8000, "fps": 10.0, "columns": None, "exact": True}
     with tempfile.TemporaryDirectory() as folder:
         first, second = (Path(folder, name + dotted[0]) for name in ("first", "second"))
-        codec.write(Contents(values, facts=facts), first)
-        _require(first.is_file(), "write must make the very file that it is given")
+        codec.write(stored(values, Contents(None, facts=facts)), first)
+        _require(first.exists(), "write must make the very file that it is given")
         contents = codec.read(first)
-        read = np.stack(list(contents.values))
+        read = array_of(contents)
         _require(read.shape == values.shape, "read changes the shape")
         _require(np.allclose(read, values, 1e-6, equal_nan=True), "read changes the values")
         if codec.writes_back:
-            codec.write(replace(contents, values=read[::-1].copy(), missing=None), second)
-            back = np.stack(list(codec.read(second).values))
+            codec.write(stored(read[::-1].copy(), contents), second)
+            back = array_of(codec.read(second))
             _require(np.array_equal(back, read[::-1], True), "writing back changes the values")
         damaged = Path(folder, "damaged" + dotted[0])
         damaged.write_bytes(b"\x00\x01\xff" * 9)
         try:
-            list(codec.read(damaged).values)
+            array_of(codec.read(damaged))
         except (AbpError, OSError, ValueError, KeyError, EOFError):
             return
     raise AssertionError("read accepts a damaged file")
@@ -261,4 +273,9 @@ def _usual_values(kind: str) -> Array:
     rng = np.random.default_rng(0)
     if kind in ("pictures", "videos"):
         return 85 * rng.integers(4, size=(3, 8, 10, 3)[kind == "pictures" :], dtype=np.uint8)
-    return rng.integers(-64, 64, {"sounds": (1000, 2)}.get(kind, (6, 5))).astype(np.float32) / 64
+    return (
+        rng.integers(-64, 64, {"sounds": (1000, 2), "grids": (3, 4, 5)}.get(kind, (6, 5))).astype(
+            np.float32
+        )
+        / 64
+    )

@@ -7,13 +7,14 @@ import torch
 from safetensors.torch import load_file
 
 from abpkit.media.formats import Contents
-from abpkit.media.pictures.pixels import from_pixels, to_pixels
+from abpkit.media.pictures.pixels import ORDINARY, to_pixels
 from abpkit.model.registry import Registry
 from abpkit.recipes.demo import patterns
 
 ROOT = Path(__file__).parents[1]
 TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
 SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
+MODELS = ["object", "texture", "sound", "dynamic", "linear", "vector"]  # Those that synthesize.
 FORMATS = Registry().formats()
 
 
@@ -50,7 +51,7 @@ def assert_same_tensors(first, second):
 
 
 def read_picture(path):
-    return from_pixels(FORMATS.read(Path(path), "pictures").array, "", path)
+    return ORDINARY.picture(FORMATS.read(Path(path), "pictures").array, "", path)
 
 
 def write_video(frames, path, fps, exact=False):

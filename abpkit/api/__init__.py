@@ -1,5 +1,6 @@
 """The public functions: one for each command."""
 
+from abpkit.api.filling import fill
 from abpkit.api.inferring import evaluate, infer
 from abpkit.api.inspecting import info, load, plugins
 from abpkit.api.results import Result, Samples

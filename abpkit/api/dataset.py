@@ -44,8 +44,10 @@ class Dataset:
 
     def acquisition(self, rows: Tensor) -> Tensor | None:
         """That of some examples, by their places in all of DATA."""
-        if self.given_acquisition is not None:
-            return self.given_acquisition[rows]
+        if (given := self.given_acquisition) is not None or (
+            given := self.signals.dates
+        ) is not None:
+            return given[rows]
         seed, found = derive_seed(*self.seed, "acquisition"), []
         for row in rows.tolist():
             try:
@@ -70,7 +72,8 @@ class Dataset:
                     if not observation.likelihood.simulates:
                         observation.likelihood.check(part)
                 store = Store(self._measured(data), self.signals.shard)
-                if store.acquisition is not None or not is_spec(observation.given):
+                varies = store.acquisition is not None and not observation.sensor.direct
+                if varies or not is_spec(observation.given):
                     signals = torch.rand(3, *shape, generator=stream(0, "verify"))
                     verify_sensor(observation, signals, store[torch.arange(3) % len(store)])
             finally:
@@ -101,11 +104,12 @@ class Dataset:
     def _say_what_is_missing(self, store: Store) -> None:
         group, at_size = store.shard.group, 1 - store.mean_count() / store.size
         given = sum(group.all_gather(self.signals.missing)) / group.size or at_size
+        at_size = at_size if self.signals.dates is None else given  # Land is not missing.
         resized = f", and {at_size:.1%} at the model's size" * (abs(given - at_size) > 0.01)
         if given > 0:
             log.info(f"{given:.1%} of the values are missing{resized}.")
 
-    def originals(self, rows: slice) -> Tensor:
+    def originals(self, rows: slice | Tensor) -> Tensor:
         """Some clean signals. There are any only if their damage is simulated."""
         return self.observation.quantise(self.signals.values[rows])
 
@@ -130,7 +134,11 @@ def read_dataset(
     else:
         source = checked(source, "DATA") if isinstance(source, np.ndarray) else source
         gaps = Gaps(
-            sensor.find_gaps, sensor.finds_gaps, () if sensor.from_checkpoint else sensor.paths
+            sensor.find_gaps,
+            sensor.finds_gaps,
+            () if sensor.from_checkpoint else sensor.paths,
+            sensor.simulates,
+            sensor.reads_alpha,
         )
         dataset = Dataset(medium.read(source, replace(request, gaps=gaps)), observation, seed)
     given, count = inputs.acquisition, dataset.signals.shard.total

@@ -19,6 +19,7 @@ from abpkit.api.results import Result
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
 from abpkit.api.trained import Model
 from abpkit.media.base import numbered
+from abpkit.media.pictures.pixels import Span
 from abpkit.media.sheets import save_picture
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.likelihood import DefaultLikelihood
@@ -59,7 +60,7 @@ def _observation(run: Run, obs: AnyObs | None, inputs: Inputs) -> Observation:
         return trained
     observation = registry.observation(obs)
     if isinstance(observation.sensor, FunctionSensor):
-        observation.sensor.span = tuple(run.record.facts.get("span", (0, 1)))
+        observation.sensor.span = Span.of(run.record.facts)
     if observation.likelihood.logits != trained.likelihood.logits and not _keeps_noise(
         observation, trained
     ):
@@ -78,6 +79,7 @@ def _keeps_noise(observation: Observation, trained: Observation) -> bool:
 
 
 def _read(run: Run, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Dataset, Problem]:
+    inputs = inputs.for_medium(run.recipe.medium, run.settings.missing)
     observation, trained = _observation(run, obs, inputs), run.model.observation
     request, damage = request_for(run), (seed, "new damage")
     dataset = read_dataset(inputs, run.recipe.medium, request, observation, damage)

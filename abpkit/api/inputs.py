@@ -1,17 +1,17 @@
 """DATA as a caller gives it, with what is said about it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from abpkit.media.arrays import Array, checked
-from abpkit.media.base import Source
+from abpkit.media.arrays import Array, checked, marked_by
+from abpkit.media.base import Medium, Source, is_xarray
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
@@ -43,6 +43,8 @@ class Inputs:
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
             source = None if data is None else Path(data)
+        elif is_xarray(data) and getattr(data, "ndim", 3) > 2 and mask is None:
+            source = cast(Array, data)  # Its medium reads it, or takes it as an array.
         else:
             source = to_array(data)
             checked(source.real, "DATA")
@@ -51,6 +53,17 @@ class Inputs:
             raise AbpError(f"shape={shape}: it is not a shape. Give (channels, height, width).")
         sides = None if shape is None else tuple(map(int, shape))
         return cls(source, None if acquisition is None else _acquisition(acquisition), sides)
+
+    def for_medium(self, medium: Medium, missing: float | None) -> Self:
+        """With labels only if the medium reads them, and an array's gaps masked."""
+        source = self.source
+        if is_xarray(source) and not medium.labelled:
+            if hasattr(source, "data_vars"):
+                raise AbpError("DATA: a Dataset holds maps. Use --model grid, or give one array.")
+            source = np.asarray(source)
+        if missing is not None and isinstance(source, np.ndarray):
+            source = marked_by(missing, source)
+        return replace(self, source=source)
 
     @property
     def is_masked(self) -> bool:
@@ -68,6 +81,21 @@ def to_array(values: Values) -> Array:
     if isinstance(values, Tensor):
         return values.numpy(force=True)
     return values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+
+
+def same_kind(data: Any, filled: Any) -> Any:
+    """An array or a data set of results, as the kind of object that `data` is."""
+    if isinstance(data, Tensor):
+        return torch.from_numpy(filled).to(data.device)
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.MaskedArray(filled, np.isnan(filled), fill_value=data.fill_value)
+    if is_xarray(data) and hasattr(data, "data_vars"):
+        return filled
+    if is_xarray(data):
+        return data.copy(data=filled[data.name or "values"].values if is_xarray(filled) else filled)
+    if hasattr(data, "iloc"):
+        return data.mask(data.to_numpy() != filled, filled).astype(data.dtypes)
+    return filled
 
 
 def _masked(array: Array, mask: Array) -> Array:

@@ -21,7 +21,6 @@ from abpkit.recovery.recoverer import Recovery
 from abpkit.recovery.validation import spread_of
 from abpkit.runtime.progress import Progress, Reporter
 
-PREVIEWED = 16
 PREVIEW_DRAWS = 12
 
 
@@ -61,14 +60,19 @@ class Recoveries:
             self.latents[rows] = recovery.latents
             self.scores[rows] = self.recoverer.anomaly_scores(known, recovery.latents)
             self.signals.append(recovery.signals)
+            spread = recovery.spread
             if self.draws:
                 drawn = _kept(self.completer(known, recovery, self.draws), self.completions)
-                self.spread.append(spread_of(drawn, recovery.signals))
+                sampled = spread_of(drawn, recovery.signals)
+                spread = sampled if spread is None else spread
+            if spread is not None:
+                self.spread.append(spread)
             if problem.has_originals:
                 scorer.add_originals(known, recovery, self.dataset.originals(rows).to(store.device))
             elif validated is None:
                 scorer.add_fit(known, recovery)
             tell(1, 1)
+        self.dataset.signals.results, self.dataset.signals.spread = self.signals, self.spread
         return scorer.result() if problem.has_originals or validated is None else validated
 
     @cached_property
@@ -78,13 +82,13 @@ class Recoveries:
     def preview(self, more: dict[str, Tensor]) -> Image.Image:
         """The first few examples at each stage, and then `more`."""
         problem, recipe = self.problem, self.run.recipe
-        shown = slice(min(PREVIEWED, len(self.first.signals)))
+        shown = problem.shown(min(recipe.shown, len(self.first.signals)))
         known, first = problem.store[shown], self.first[shown]
         rows = problem.as_signals(known)
         rows["reconstructed" if problem.complete else "recovered"] = first.signals
         if problem.observation.simulates:
             rows["originals"] = self.dataset.originals(shown)
-        if self.completions:
+        if self.spread:
             rows["spread"] = self.spread[shown]
             for index, stack in enumerate(self.completions[:2], start=1):
                 rows[f"completion {index}"] = stack[shown]
@@ -104,7 +108,7 @@ class Recoveries:
             self.scores.numpy(),
             partial(signals.restore, self.signals, observed),
             [partial(signals.restore, completion, observed) for completion in self.completions],
-            partial(signals.restore_spread, self.spread, observed) if self.draws else None,
+            partial(signals.restore_spread, self.spread, observed) if self.spread else None,
         )
 
 

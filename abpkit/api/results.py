@@ -53,7 +53,7 @@ class Result:
 
     @cached_property
     def spread(self) -> Restored | None:
-        """Their standard deviation about `recovered`, and shaped like it. Else None."""
+        """Their standard deviation about `recovered`, and shaped like it. A grid always has one."""
         return self._spread() if self._spread else None
 
 

@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from abpkit.api.inputs import FINDS_GAPS, Inputs
 from abpkit.api.parts import AnyObs, Parts
 from abpkit.data.store import Store
 from abpkit.media.base import Request, describe
+from abpkit.media.pictures.pixels import Span
 from abpkit.model.contracts import verify_generator
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
@@ -42,9 +44,13 @@ def create(
 ) -> tuple[Run, Dataset, Store]:
     """given: the settings that the caller chose."""
     registry = Registry()
-    if inputs.has_gaps:
+    usual = _usual_model(inputs, registry)
+    inputs = inputs.for_medium(
+        RECIPES.get((usual | given).get("model", ""), RECIPES["object"]).medium,
+        given.get("missing"),
+    )
+    if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
-    usual = {"model": "vector"} if len(inputs.shape or ()) == 1 else {}
     settings = choose_settings(usual | given | parts.labels)
     recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
     observation, prior, generator = parts.build(registry, ModuleGenerator)
@@ -52,7 +58,9 @@ def create(
     settings, inputs = _suit_the_module(generator, recipe, settings, inputs, observation)
 
     preflight = partial(_rehearse, settings, parts, registry)
-    request = Request(registry.formats(), settings.resampling, group=group, preflight=preflight)
+    request = Request(
+        registry.formats(settings.missing), settings.resampling, group=group, preflight=preflight
+    )
     inputs = _or_example(inputs, recipe, settings, observation)
     dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
     signals, packages = dataset.signals, parts.packages(registry)
@@ -68,9 +76,23 @@ def create(
     run.shard = store.shard
     with blaming(f"--generator {settings.generator}"):
         verify_generator(generator)
+        if isinstance(generator, ModuleGenerator) and (span := Span.of(record.facts)) != Span():
+            if span.width.min() >= 0.1 and max(map(abs, span.black + span.white)) <= 10:
+                generator.stand_for(span)
+            else:
+                log.info("The data is far from a new module's range, so that learns it on [0, 1].")
         if not generator.weights:
             raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
     return run, dataset, store
+
+
+def _usual_model(inputs: Inputs, registry: Registry) -> dict[str, Any]:
+    """Where DATA could never be pictures."""
+    source = inputs.source
+    is_file_of_maps = isinstance(source, Path) and registry.formats().claiming(source, "grids")
+    if is_file_of_maps or hasattr(source, "data_vars"):
+        return {"model": "grid"}
+    return {"model": "vector"} if len(inputs.shape or ()) == 1 else {}
 
 
 def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
@@ -106,7 +128,8 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
             )
     if given.keys() & NO_BUDGET.keys():
         budget: dict[str, Any] = {name: given.get(name) for name in NO_BUDGET}
-        run.settings = replace(run.settings, **budget)
+        run.settings = replace(run.settings, stops_early=False, **budget)
+        run.state.winds_down_at = None
     recipe, settings, record, observation = (
         run.recipe,
         run.settings,
@@ -117,7 +140,9 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
     if group.size > 1 and Store.needs_one_process(record.fingerprint):
         raise AbpError("--resume: this run is from abpkit 0.1. Resume it once in one process.")
     observation.sensor.from_checkpoint &= "obs" not in given
-    inputs = _or_example(inputs, recipe, settings, observation)
+    inputs = _or_example(
+        inputs.for_medium(recipe.medium, settings.missing), recipe, settings, observation
+    )
     request = replace(request_for(run), group=group)
     dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
     store = dataset.measure()
@@ -135,7 +160,7 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
 
 def request_for(run: Run) -> Request:
     """To read DATA as a model's own was read."""
-    formats, record = Registry().formats(), run.record
+    formats, record = Registry().formats(run.settings.missing), run.record
     return Request(formats, run.settings.resampling, shape=record.shape, facts=record.facts)
 
 

@@ -12,6 +12,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.media.base import numbered
 from abpkit.media.formats import Facts
+from abpkit.media.pictures.pixels import Span
 from abpkit.model.contracts import verify_generator
 from abpkit.model.modules import FrozenGenerator
 from abpkit.model.registry import Registry
@@ -27,6 +28,7 @@ from abpkit.runtime.seeds import stream
 DRAWS = 512  # They stand in for training examples: as starts, and for the linear models.
 PASSES = 100
 SIGMA = 0.1
+_ANY = {"any_span": True}  # DATA that is ordinary pictures is scaled to the span.
 _OVERSHOOT = 0.25  # How far past [0, 1] a network with no last activation may stray.
 
 
@@ -88,9 +90,7 @@ def wrap(
     run = assembly.run(record, observation, built_prior, frozen)
     with blaming(f"generator={settings.generator}"):
         verify_generator(frozen)
-    black, white = facts.get("span", (0, 1))
-    frozen.offset.fill_(-black / (white - black))
-    frozen.scale.fill_(1 / (white - black))
+    frozen.stand_for(Span.of(facts))
 
     run.place(runtime)
     model = run.model
@@ -112,7 +112,7 @@ def _span(pictures: Tensor) -> Facts:
         return {}
     least, most = float(ordered[0]), float(ordered[-1])
     if least >= -1 and most <= 1:
-        return {"span": [-1.0, 1.0]}
+        return Span((-1.0,), (1.0,)).facts | _ANY
     if least >= 0 and 100 < most <= 255:
-        return {"span": [0.0, 255.0]}
-    return {"span": [1.5 * least - 0.5 * most, 1.5 * most - 0.5 * least]}
+        return Span((0.0,), (255.0,)).facts | _ANY
+    return Span((1.5 * least - 0.5 * most,), (1.5 * most - 0.5 * least,)).facts | _ANY

@@ -13,6 +13,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(running.fill)
 app.command()(running.train)
 app.command()(running.infer)
 app.command()(running.synthesize)

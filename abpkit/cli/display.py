@@ -117,7 +117,10 @@ def show_evaluation(scores: "Evaluation") -> None:
         rows.append(("f(Z) alone", scores.generator_mae, scores.generator_psnr))
     rows.append((scores.baseline, scores.baseline_mae, scores.baseline_psnr))
     show_table(
-        [(name, f"{mae:.4f}", f"{psnr:.2f} dB") for name, mae, psnr in rows],
+        [
+            (name, f"{mae:.4f}" if mae >= 0.001 else f"{mae:.3g}", f"{psnr:.2f} dB")
+            for name, mae, psnr in rows
+        ],
         (f"On the {scores.on}", "mean abs. error", "PSNR"),
     )
     if scores.on in ("observed values", "measurements"):

@@ -1,9 +1,24 @@
 """The arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option
+
+if TYPE_CHECKING:
+    from typer.models import OptionInfo
+
+
+def option(text: str, metavar: str, default: str = "", panel: str = "Options") -> "OptionInfo":
+    option: OptionInfo = Option(
+        help=text, metavar=metavar, show_default=default or False, rich_help_panel=panel
+    )
+    return option
+
+
+def _override(text: str, metavar: str) -> "OptionInfo":
+    return option(text, metavar, panel="Overrides of the preset")
+
 
 Checkpoint = Annotated[
     Path, Argument(metavar="CKPT", help="A run folder, or the model.safetensors in it.")
@@ -18,6 +33,32 @@ Backend = Annotated[
     str, Option(metavar="auto|triton|torch", help="Triton kernels, or their PyTorch twins.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON value, and nothing else, on stdout.")]
+
+Variables = Annotated[
+    list[str] | None, option("Which of a NetCDF file's. It may be repeated.", "NAME")
+]
+Log = Annotated[bool | None, Option(help="Model the logarithm of maps.", show_default="if skewed")]
+Missing = Annotated[float | None, option("A value that marks a gap, such as -999.", "VALUE")]
+Preset = Annotated[str | None, option("The recipe.", "fast|paper", "fast")]
+ModelSize = Annotated[str | None, option("The model's picture size.", "N|WxH")]
+Fit = Annotated[str | None, option("How pictures get that shape.", "crop|stretch")]
+SampleRate = Annotated[int | None, option("The rate at which to model a sound.", "HZ")]
+Epochs = Annotated[int | None, option("Train for this many passes.", "N")]
+Minutes = Annotated[float | None, option("Train for this long.", "M")]
+TrainingSeed = Annotated[int | None, option("With --epochs, it fixes the result.", "N", "0")]
+Generator = Annotated[str | None, _override("The network f. See abp plugins.", "NAME")]
+Prior = Annotated[str | None, _override("The prior on Z. See abp plugins.", "SPEC")]
+Sampler = Annotated[str | None, _override("langevin, gradient, joint, mala or hmc.", "NAME")]
+LatentDim = Annotated[int | None, _override("The number of latent factors, d.", "N")]
+Sigma = Annotated[float | None, _override("The noise's σ, as in the paper.", "X")]
+LearnSigma = Annotated[
+    bool | None, Option(help="Learn σ.", rich_help_panel="Overrides of the preset")
+]
+Steps = Annotated[int | None, _override("Langevin steps for each visit.", "N")]
+StepSize = Annotated[float | None, _override("The Langevin step, s.", "X")]
+BatchSize = Annotated[int | None, _override("Examples for each update.", "N")]
+LearningRate = Annotated[float | None, _override("The step for the weights.", "X")]
+MODELS = "object, texture, sound, dynamic, linear, vector or grid."
 
 
 def keywords(context: Context) -> dict[str, Any]:

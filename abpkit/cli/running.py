@@ -9,27 +9,22 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 import abpkit
-from abpkit.cli import display
-from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords
+from abpkit.cli import display, options
+from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords, option
 
 if TYPE_CHECKING:
-    from typer.models import OptionInfo
+    from abpkit.api.filling import Filled
 
-_SAMPLE_SUFFIXES = {"sound": ".wav", "dynamic": ".mp4", "linear": ".csv", "vector": ".csv"}
-
-
-def _option(text: str, metavar: str, default: str = "", panel: str = "Options") -> "OptionInfo":
-    option: OptionInfo = Option(
-        help=text, metavar=metavar, show_default=default or False, rich_help_panel=panel
-    )
-    return option
-
-
-def _recipe(text: str, metavar: str) -> "OptionInfo":
-    return _option(text, metavar, panel="Overrides of the preset")
+_SAMPLE_SUFFIXES = {
+    "sound": ".wav",
+    "dynamic": ".mp4",
+    "linear": ".csv",
+    "vector": ".csv",
+    "grid": ".nc",
+}
 
 
-def _show(result: "abpkit.Result", as_json: bool) -> None:
+def _show(result: "abpkit.Result | Filled", as_json: bool) -> None:
     if as_json:
         display.show_json({"paths": result.paths, "evaluation": asdict(result.evaluation)})
     else:
@@ -42,37 +37,34 @@ def train(
     data: Annotated[
         Path | None, Argument(help="A file or a folder.", show_default="a built-in example")
     ] = None,
-    model: Annotated[
-        str | None, _option("object, texture, sound, dynamic, linear or vector.", "NAME", "object")
-    ] = None,
+    model: Annotated[str | None, option(options.MODELS, "NAME", "object")] = None,
     obs: Annotated[
         str | None,
-        _option("How DATA is observed, such as masked:alpha. See abp plugins.", "SPEC", "full"),
+        option("How DATA is observed, such as masked:alpha. See abp plugins.", "SPEC", "full"),
     ] = None,
-    preset: Annotated[str | None, _option("The recipe.", "fast|paper", "fast")] = None,
-    size: Annotated[str | None, _option("The model's picture size.", "N|WxH")] = None,
-    fit: Annotated[str | None, _option("How pictures get that shape.", "crop|stretch")] = None,
-    sample_rate: Annotated[int | None, _option("The rate at which to model a sound.", "HZ")] = None,
-    epochs: Annotated[int | None, _option("Train for this many passes.", "N")] = None,
-    minutes: Annotated[float | None, _option("Train for this long.", "M")] = None,
-    seed: Annotated[int | None, _option("With --epochs, it fixes the result.", "N", "0")] = None,
-    out: Annotated[Path, _option("The run folder.", "DIR", "ckpt")] = Path("ckpt"),
+    variable: options.Variables = None,
+    log: options.Log = None,
+    missing: options.Missing = None,
+    preset: options.Preset = None,
+    size: options.ModelSize = None,
+    fit: options.Fit = None,
+    sample_rate: options.SampleRate = None,
+    epochs: options.Epochs = None,
+    minutes: options.Minutes = None,
+    seed: options.TrainingSeed = None,
+    out: Annotated[Path, option("The run folder.", "DIR", "ckpt")] = Path("ckpt"),
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
-    generator: Annotated[str | None, _recipe("The network f. See abp plugins.", "NAME")] = None,
-    prior: Annotated[str | None, _recipe("The prior on Z. See abp plugins.", "SPEC")] = None,
-    sampler: Annotated[
-        str | None, _recipe("langevin, gradient, joint, mala or hmc.", "NAME")
-    ] = None,
-    latent_dim: Annotated[int | None, _recipe("The number of latent factors, d.", "N")] = None,
-    sigma: Annotated[float | None, _recipe("The noise's σ, as in the paper.", "X")] = None,
-    learn_sigma: Annotated[
-        bool | None, Option(help="Learn σ.", rich_help_panel="Overrides of the preset")
-    ] = None,
-    steps: Annotated[int | None, _recipe("Langevin steps for each visit.", "N")] = None,
-    step_size: Annotated[float | None, _recipe("The Langevin step, s.", "X")] = None,
-    batch_size: Annotated[int | None, _recipe("Examples for each update.", "N")] = None,
-    learning_rate: Annotated[float | None, _recipe("The step for the weights.", "X")] = None,
+    generator: options.Generator = None,
+    prior: options.Prior = None,
+    sampler: options.Sampler = None,
+    latent_dim: options.LatentDim = None,
+    sigma: options.Sigma = None,
+    learn_sigma: options.LearnSigma = None,
+    steps: options.Steps = None,
+    step_size: options.StepSize = None,
+    batch_size: options.BatchSize = None,
+    learning_rate: options.LearningRate = None,
     device: Device = "auto",
     backend: Backend = "auto",
     as_json: Json = False,
@@ -87,15 +79,61 @@ def train(
         _show(result, as_json)
 
 
+def fill(
+    context: Context,
+    data: Annotated[Path, Argument(help="A file or a folder with gaps.")],
+    out: Annotated[Path | None, option("Where the result goes.", "PATH", "NAME-filled.EXT")] = None,
+    samples: Annotated[int, option("Also write so many plausible completions.", "N")] = 0,
+    checkpoint: Annotated[Path | None, option("Keep the model and a preview here.", "DIR")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in --checkpoint.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier result.")] = False,
+    model: Annotated[str | None, option(options.MODELS, "NAME", "as DATA suggests")] = None,
+    obs: Annotated[str | None, option("How gaps are marked.", "SPEC", "as DATA suggests")] = None,
+    variable: options.Variables = None,
+    log: options.Log = None,
+    missing: options.Missing = None,
+    preset: options.Preset = None,
+    size: options.ModelSize = None,
+    fit: options.Fit = None,
+    sample_rate: options.SampleRate = None,
+    epochs: options.Epochs = None,
+    minutes: options.Minutes = None,
+    seed: options.TrainingSeed = None,
+    generator: options.Generator = None,
+    prior: options.Prior = None,
+    sampler: options.Sampler = None,
+    latent_dim: options.LatentDim = None,
+    sigma: options.Sigma = None,
+    learn_sigma: options.LearnSigma = None,
+    steps: options.Steps = None,
+    step_size: options.StepSize = None,
+    batch_size: options.BatchSize = None,
+    learning_rate: options.LearningRate = None,
+    device: Device = "auto",
+    backend: Backend = "auto",
+    as_json: Json = False,
+) -> None:
+    """Write DATA again with its gaps filled. It picks the model, and stops when it is done."""
+    from abpkit.api.filling import fill_and_report
+
+    own = ("data", "out", "samples", "checkpoint", "overwrite")
+    others = {name: value for name, value in keywords(context).items() if name not in own}
+    with display.displaying() as progress:
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            raise abpkit.AbpError("fill runs in one process. Under torchrun, use train.")
+        others["on_progress"] = progress
+        _show(fill_and_report(data, out, samples, checkpoint, overwrite, others), as_json)
+
+
 def infer(
     context: Context,
     checkpoint: Checkpoint,
     data: Annotated[Path, Argument(help="A file or a folder.")],
     obs: NewObs = None,
     samples: Annotated[
-        int, _option("Also write so many plausible completions, and a map of their spread.", "N")
+        int, option("Also write so many plausible completions, and a map of their spread.", "N")
     ] = 0,
-    out: Annotated[Path, _option("The folder for results.", "DIR", "inferred")] = Path("inferred"),
+    out: Annotated[Path, option("The folder for results.", "DIR", "inferred")] = Path("inferred"),
     seed: Seed = 0,
     device: Device = "auto",
     backend: Backend = "auto",
@@ -119,18 +157,18 @@ def synthesize(
         list[str] | None,
         Argument(metavar="[A B [C D]]", help="With --interpolate: pictures or training examples."),
     ] = None,
-    size: Annotated[str | None, _option("The size of the picture written.", "N|WxH")] = None,
-    count: Annotated[int | None, _option("How many samples.", "N")] = None,
-    seconds: Annotated[float | None, _option("The length of a sound or a video.", "S")] = None,
-    frames: Annotated[int | None, _option("The length of a video.", "N")] = None,
-    grid: Annotated[int | None, _option("An N×N panel over the plane of a d=2 model.", "N")] = None,
+    size: Annotated[str | None, option("The size of the picture written.", "N|WxH")] = None,
+    count: Annotated[int | None, option("How many samples.", "N")] = None,
+    seconds: Annotated[float | None, option("The length of a sound or a video.", "S")] = None,
+    frames: Annotated[int | None, option("The length of a video.", "N")] = None,
+    grid: Annotated[int | None, option("An N×N panel over the plane of a d=2 model.", "N")] = None,
     interpolate: Annotated[
         bool, Option("--interpolate", help="Blend between the two or four names that follow.")
     ] = False,
     tileable: Annotated[bool, Option("--tileable", help="Wrap around at the edges.")] = False,
     seed: Seed = 0,
     out: Annotated[
-        Path | None, _option("A file, or a folder for a file a sample.", "PATH", "samples.*")
+        Path | None, option("A file, or a folder for a file a sample.", "PATH", "samples.*")
     ] = None,
     device: Device = "auto",
     as_json: Json = False,

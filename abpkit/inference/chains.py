@@ -23,7 +23,7 @@ View = Callable[[Tensor, Tensor], Tensor]
 class Dynamics:
     """How chains move. prior: the one that acts on them. max_drift: in units of Z's spread."""
 
-    sampler: type[Sampler]
+    sampler: Callable[..., Sampler]
     prior: Prior
     step_size: float
     temperature: float

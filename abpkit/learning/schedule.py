@@ -33,6 +33,10 @@ class TrainingState:
     epochs: float = 0.0
     seconds: float = 0.0
     calibrated_at: int | None = None  # The step of the preconditioner.
+    checked_at: int = 0  # That of early stopping's last look at the held-back values.
+    least_error: float | None = None
+    patience: int = 0
+    winds_down_at: list[int] | None = None  # The steps between which an early stop takes place.
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,9 @@ class Schedule:
     def done(self) -> float:
         """The share of the budget that is spent."""
         budget, state = self.budget, self.state
+        first, last = state.winds_down_at or (0, 0)
         return max(
+            (1 + (state.step - first) / (last - first)) / 2 if last > first else 0,
             state.epochs / (budget.epochs or math.inf),
             state.step / (budget.updates or math.inf),
             state.seconds / 60 / (budget.minutes or math.inf),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from PIL import Image
@@ -17,18 +18,23 @@ from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
 
-Source = Path | Array
+Source = Path | Array  # Or one of xarray's objects.
 Restored = Array | list[Array]
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits."""
+    """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits.
+
+    variables, log: which of a file's are modelled, and whether by their logarithm.
+    """
 
     size: tuple[int, int] | None = None
     fit: str | None = None
     sample_rate: int | None = None
     rounded: bool = False
+    variables: Sequence[str] | None = None
+    log: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,8 @@ class Gaps:
     find: Callable[[Example], Tensor | None] = lambda example: None
     expected: bool = False
     files: Sequence[Path] = ()
+    simulated: bool = False
+    reads_alpha: bool = False
 
     def blanked(self, example: Example, where: object) -> Tensor | None:
         """An input's values with NaN wherever it is really missing. None if it is whole."""
@@ -80,6 +88,8 @@ class Signals:
     values: [examples, channels, ...], NaN where really missing.
     shard: which of all the examples these are.
     missing: the share of the inputs' own values that is, where resizing may have changed it.
+    dates: [examples], in days. results, spread: the recovery and its standard deviation.
+    tick: is told how far writing has come.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
     inputs' size and keep every observed value.
@@ -91,6 +101,14 @@ class Signals:
     files: list[Path]
     shard: Shard
     missing: float = field(default=0.0, kw_only=True)
+    dates: Tensor | None = field(default=None, kw_only=True)
+    results: Stack | None = field(default=None, kw_only=True)
+    spread: Stack | None = field(default=None, kw_only=True)
+    tick: Callable[[float], object] = field(default=bool, kw_only=True)
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Any:
+        """The results in the shape and type of the array that they came from."""
+        raise NotImplementedError
 
     def restore(self, results: Stack, observed: Stack | None) -> Restored:
         """The results as arrays, channels last. Pictures of mixed sizes make a list."""
@@ -102,6 +120,10 @@ class Signals:
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         raise NotImplementedError
+
+    def save_alone(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        """Like `save`, but it may leave out all but the files that stand for DATA's."""
+        self.save(results, observed, folder)
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
         """A map of standard deviations, laid out as `restore` lays out a result."""
@@ -119,6 +141,7 @@ class Medium:
     suffixes: Sequence[str]  # For samples. The first is the default.
     bounded = False
     ordered = False
+    labelled = False  # Whether it reads the coordinates of xarray's objects.
     divisible = False  # Whether several processes can each take some of the examples.
 
     def read(self, source: Source, request: Request) -> Signals:
@@ -135,6 +158,10 @@ class Medium:
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
         """A batch at the model's size, laid out as a result is."""
         return signals.movedim(1, -1).numpy()
+
+    def error_unit(self, facts: Facts) -> float:
+        """What an error of 1 in a signal is in the data's own units."""
+        return 1.0
 
     def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
         """Write one new picture, sound, video or table."""
@@ -157,6 +184,11 @@ def numbered(count: int, rows: Iterable[int] | None = None) -> list[str]:
 
 def shard_names(shard: Shard) -> list[str]:
     return numbered(shard.total, shard.rows.tolist())
+
+
+def is_xarray(values: object) -> bool:
+    """It does not import xarray, which takes a while."""
+    return type(values).__module__.startswith("xarray.")
 
 
 def describe(source: Source | None) -> str:

@@ -13,8 +13,20 @@ from abpkit.runtime.errors import AbpError
 _OUTPUT_MARKS = {"model.safetensors", "latents.safetensors", "metrics.jsonl"}
 _CLUTTER = {"__MACOSX", "@eaDir"}
 
-_USUAL = {"pictures": "PNG or JPEG", "sounds": "WAV or FLAC", "videos": "MP4", "tables": "CSV"}
-_MODELS = {"pictures": "object", "sounds": "sound", "videos": "dynamic", "tables": "vector"}
+_USUAL = {
+    "pictures": "PNG or JPEG",
+    "sounds": "WAV or FLAC",
+    "videos": "MP4",
+    "tables": "CSV",
+    "grids": "NetCDF",
+}
+MODELS = {
+    "pictures": "object",
+    "sounds": "sound",
+    "videos": "dynamic",
+    "tables": "vector",
+    "grids": "grid",
+}
 
 
 def _natural(path: Path) -> tuple[list[int | str], str]:
@@ -64,7 +76,7 @@ def find_files(
     files = _walk(path, without) if path.is_dir() else [path]
     if found := [file for file in files if formats.claiming(file, kind)]:
         return found
-    for other, model in _MODELS.items():
+    for other, model in MODELS.items():
         if any(formats.claiming(file, other, by_content=False) for file in files):
             raise AbpError(
                 f"{path}: this model reads {kind}, not {other}. For those, use --model {model}."
@@ -72,6 +84,20 @@ def find_files(
     if path.is_dir():
         raise AbpError(f"{path}: this folder has no {kind}. Give one with {_USUAL[kind]} files.")
     return files
+
+
+def kind_of(path: Path, formats: Formats) -> str:
+    """What a file holds, or most of a folder's files."""
+    if not path.exists():
+        raise AbpError(f"{path}: there is no such file or folder. Check the path.")
+    files = _walk(path) if path.is_dir() and not formats.claiming(path, "grids") else [path]
+    for by_content in (False, True):
+        counts = {k: sum(bool(formats.claiming(x, k, by_content)) for x in files) for k in MODELS}
+        if any(counts.values()):
+            return max(counts, key=lambda kind: counts[kind])
+    if path.is_dir():
+        raise AbpError(f"{path}: this folder has no files of a known format. See abp plugins.")
+    return "tables"
 
 
 def find_file(path: Path, kind: str, formats: Formats) -> Path:

@@ -1,19 +1,25 @@
 """File formats: what a plugin supplies, and how the one for a file is found."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from abpkit.media.arrays import Array, checked
+from abpkit.media.arrays import Array, checked, marked_by
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.files import replacing
 
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
 # For each kind of file, the extension of the format that is tried when no other claims one.
-USUAL_SUFFIX = {"pictures": ".png", "sounds": ".wav", "videos": ".mp4", "tables": ".csv"}
+USUAL_SUFFIX = {
+    "pictures": ".png",
+    "sounds": ".wav",
+    "videos": ".mp4",
+    "tables": ".csv",
+    "grids": ".nc",
+}
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,8 @@ class Contents:
     """What one file holds.
 
     values: an array, laid out as it would be given in Python, with NaN in any gaps. One picture
-        is [H, W] or [H, W, channels]. A video may be any iterable of pictures.
+        is [H, W] or [H, W, channels]. A video may be any iterable of pictures, and
+        grids are an xarray Dataset that has not been decoded.
     missing: True at more gaps, for types that have no NaN.
     facts: a sound's "rate", a video's "fps", a table's "columns", or a picture file's "frames".
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
@@ -46,7 +53,7 @@ class Format:
     """A kind of file. A subclass gives `suffixes`, `read` and `write`.
 
     holds: "arrays" if one file is all of DATA, for any model. Else "pictures", of which a folder
-        has one in each file, or "sounds", "videos" or "tables".
+        has one in each file, or "sounds", "videos", "tables" or "grids".
     writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
     """
@@ -63,21 +70,31 @@ class Format:
         """`path` is a draft with the right extension, which abpkit renames afterwards."""
         raise NotImplementedError
 
+    def accepts(self, path: Path) -> bool:
+        """Whether a file with one of its extensions is for it, and not for another format."""
+        return True
+
     def recognises(self, path: Path) -> bool:
         """Whether a file with some other extension is of this format, by its content."""
         return False
 
 
 class Formats:
-    """The installed formats. Of two that claim a file, the earlier wins."""
+    """The installed formats. Of two that claim a file, the earlier wins. missing: marks gaps."""
 
-    def __init__(self, formats: Iterable[Format]) -> None:
-        self.formats = list(formats)
+    def __init__(self, formats: Iterable[Format], missing: float | None = None) -> None:
+        self.formats, self.missing = list(formats), missing
 
     def claiming(self, path: Path, kind: str, by_content: bool = True) -> Format | None:
         offered = [one for one in self.formats if one.holds == kind]
-        named = (one for one in offered if path.suffix.lower() in one.suffixes)
-        known = (one for one in offered if by_content and path.is_file() and one.recognises(path))
+        named = (
+            one for one in offered if path.suffix.lower() in one.suffixes and one.accepts(path)
+        )
+        known = (
+            one
+            for one in offered
+            if by_content and (path.is_file() or kind == "grids") and one.recognises(path)
+        )
         return next(named, None) or next(known, None)
 
     def holds_an_array(self, path: Path) -> bool:
@@ -86,7 +103,7 @@ class Formats:
     def of(self, path: Path, kind: str) -> Format:
         """The format for a file that is to hold this kind of data."""
         found = self.claiming(path, kind, by_content=False) or self.claiming(path, "arrays")
-        usual = Path("usual" + USUAL_SUFFIX[kind])
+        usual = Path("usual" + USUAL_SUFFIX.get(kind, ".npy"))
         found = found or self.claiming(path, kind) or self.claiming(usual, kind)
         if found is None:
             raise AbpError(f"{path}: no installed format reads {kind}. Install abpkit again.")
@@ -99,6 +116,9 @@ class Formats:
             raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
         if isinstance(contents.values, np.ndarray):
             checked(contents.values, path)
+            if self.missing is not None:
+                marked = marked_by(self.missing, contents.array)
+                return replace(contents, missing=np.ma.getmaskarray(marked))
         return contents
 
     def write(self, contents: Contents, path: Path, kind: str, like: Path | None = None) -> None:

@@ -1,7 +1,7 @@
 """Pictures of signals that are not pictures."""
 
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
@@ -37,3 +37,27 @@ def table(rows: Tensor, centre: Tensor, spread: Tensor) -> Image.Image:
     """A cell for each value, coloured by how it stands in its column."""
     image = Image.fromarray(to_pixels(_heat(0.5 + (rows - centre) / (5 * spread))))
     return image.resize((WIDTH, 8 * len(rows)), Image.Resampling.NEAREST)
+
+
+def maps(values: Tensor, scale: Tensor, unit: str) -> Image.Image:
+    """[count, H, W] side by side, and a colour bar that spans nearly all of `scale`."""
+    known = scale[~scale.isnan()].sort().values if not scale.isnan().all() else torch.zeros(1)
+    low, high = float(known[len(known) // 100]), float(known[-1 - len(known) // 100])
+    zoom = (
+        min((WIDTH - 110) / len(values) - 4, 260 * values.shape[2] / values.shape[1])
+        / values.shape[2]
+    )
+    height, width = (max(1, round(zoom * side)) for side in values.shape[1:])
+    sheet = Image.new("RGB", (len(values) * (width + 4) + 130, max(height, 60)), "white")
+    for place, levels in enumerate((values - low) / max(high - low, 1e-30)):
+        image = Image.fromarray(to_pixels(_heat(levels)))
+        sheet.paste(
+            image.resize((width, height), Image.Resampling.NEAREST), (place * (width + 4), 0)
+        )
+    left, bar = sheet.width - 126, torch.linspace(1, 0, sheet.height)[:, None].expand(-1, 14)
+    sheet.paste(Image.fromarray(to_pixels(_heat(bar))), (left, 0))
+    for text, share in ((f"{high:.4g}", 0), (unit[:20], 0.5), (f"{low:.4g}", 1)):
+        ImageDraw.Draw(sheet).text(
+            (left + 18, share * (sheet.height - 15)), text, "black", ImageFont.load_default(12)
+        )
+    return sheet

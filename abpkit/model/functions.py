@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.media.pictures.pixels import Span
 from abpkit.model.component import Layout
 from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError
+from abpkit.runtime.tensors import per_channel
 
 _NUDGE = 0.01
 
@@ -21,7 +23,7 @@ class FunctionSensor(Sensor):
     """
 
     reads_measurements = True
-    span: tuple[float, float] = (0, 1)
+    span = Span()
     gain: Tensor
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
@@ -84,8 +86,10 @@ class FunctionSensor(Sensor):
         device: torch.device,
         dtype: torch.dtype,
     ) -> Tensor:
-        black, white = self.span
-        inputs = signals if (black, white) == (0, 1) else black + (white - black) * signals
+        inputs = signals
+        if self.span != Span():
+            black, width = (signals.new_tensor(x) for x in (self.span.black, self.span.width))
+            inputs = per_channel(black, signals) + per_channel(width, signals) * signals
         others = (part.to(device) for part in acquisition)
         readings = self.functions[0](inputs.to(device, dtype).contiguous(), *others)
         if not isinstance(readings, Tensor):

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from abpkit.media.pictures.pixels import Span
 from abpkit.model.generator import Generator
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.tensors import per_channel
@@ -67,6 +69,11 @@ class ModuleGenerator(Generator):
     def decode(self, latents: Tensor) -> Tensor:
         output = self._run(latents).reshape(-1, *self.output_shape)
         return per_channel(self.offset, output).addcmul(output, per_channel(self.scale, output))
+
+    def stand_for(self, span: Span) -> None:
+        """Let the module's output be in the units of pictures that span so much."""
+        self.scale.copy_(torch.tensor(1 / span.width))
+        self.offset.copy_(torch.tensor(span.to_unit(np.zeros(1))))
 
     def set_units(self, centre: Tensor, unit: Tensor) -> None:
         """Gradient steps would never carry a new network's output to a column near 1,000."""

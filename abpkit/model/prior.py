@@ -13,10 +13,12 @@ class Neighbours:
     """Where a minibatch stands among all the examples, for a prior that couples them.
 
     sequence: [examples, ...], everyone's latents. index: [batch], the minibatch's rows in it.
+    dates: [examples], everyone's in days, where the examples have dates.
     """
 
     sequence: Tensor
     index: Tensor
+    dates: Tensor | None = None
 
 
 class Prior(Component):
@@ -61,6 +63,9 @@ class Prior(Component):
 
         influence: [channels], the data's curvature in each, or how much the signal depends on it.
         """
+
+    def fit_in_time(self, latents: Tensor, dates: Tensor) -> None:
+        """Likewise for latents that have dates, in days. `--model grid` calls it at each step."""
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         """Draw [count, channels, ...] latents on the CPU.

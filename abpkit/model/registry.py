@@ -173,8 +173,8 @@ class Registry:
         module = self._build_one("generator", generator, Callable, "a torch.nn.Module")
         return module if isinstance(module, Generator) else adapter(module)
 
-    def formats(self) -> Formats:
-        return Formats(entry.factory() for entry in self.entries["format"].values())
+    def formats(self, missing: float | None = None) -> Formats:
+        return Formats([entry.factory() for entry in self.entries["format"].values()], missing)
 
     def packages(self, kind: str, part: Part | Sequence[Part]) -> dict[str, str]:
         """Which package supplies each name that a part's specs use."""

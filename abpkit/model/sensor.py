@@ -63,6 +63,11 @@ class Sensor(Component):
         return type(self).find_gaps is not Sensor.find_gaps
 
     @property
+    def reads_alpha(self) -> bool:
+        """Whether `find_gaps` may go by transparency, which an array's last channel then is."""
+        return self.finds_gaps
+
+    @property
     def _gain(self) -> float | Tensor:
         """How far a measurement moves for each unit that the signal does."""
         return 1.0

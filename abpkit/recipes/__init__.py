@@ -1,6 +1,7 @@
 """One file for each `--model`, and one for each preset. Here a run is put together from parts."""
 
 from abpkit.recipes.dynamic import Dynamic
+from abpkit.recipes.grid import Grid
 from abpkit.recipes.linear import Linear
 from abpkit.recipes.object import Object
 from abpkit.recipes.recipe import Recipe
@@ -9,5 +10,5 @@ from abpkit.recipes.texture import Texture
 from abpkit.recipes.vector import Vector
 
 RECIPES: dict[str, Recipe] = {
-    recipe.name: recipe() for recipe in (Object, Texture, Sound, Dynamic, Linear, Vector)
+    recipe.name: recipe() for recipe in (Object, Texture, Sound, Dynamic, Linear, Vector, Grid)
 }

@@ -76,5 +76,6 @@ class Assembly:
                     raise AbpError(f"its Z is {has}, and --model {recipe.name} needs {needs}.")
                 generator.assemble(self.shape, settings.latent_dim, observation.likelihood.logits)
             self.prepare_prior(prior, generator.latent_shape)
+            summary = recipe.summary(self.shape, settings.latent_dim)
         model = GenerativeModel(generator, prior, observation, settings.copies * count)
-        return Run(recipe, settings, record, model, Shard.dealt(count))
+        return Run(recipe, settings, record, model, Shard.dealt(count), summary)

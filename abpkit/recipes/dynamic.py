@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+import numpy as np
 import torch
 from numpy.random import default_rng
 from torch import Tensor
@@ -56,4 +57,4 @@ class Dynamic(PictureRecipe):
             return resize(synthesizer.decode(latents, rng), order.size or size)
 
         videos = torch.stack([one() for _ in range(count)])
-        return Made(videos.movedim(2, -1).numpy(), videos)
+        return Made(np.stack([self.medium.arrange(x, run.record.facts) for x in videos]), videos)

@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.data.units import Units
 from abpkit.learning.augmentation import Augmentation
 from abpkit.learning.start import Fill, Guesses
 from abpkit.media.arrays import Array
-from abpkit.media.base import Medium
+from abpkit.media.base import Medium, Source
+from abpkit.model.generator import Generator
+from abpkit.model.observation import Observation
 from abpkit.model.posterior import Penalty
 from abpkit.recipes.settings import Settings
-from abpkit.recovery.problems import Problem
+from abpkit.recovery.problems import Decoding, Inpainting, Problem, Reconstruction
 from abpkit.recovery.processes import Process
+from abpkit.recovery.summary import Summary
 from abpkit.synthesis.sampling import Synthesizer
 
 if TYPE_CHECKING:
@@ -93,7 +97,8 @@ class Recipe:
     synthesizer: its class also says whether Z is a vector or a field.
     independent: the examples can be recovered a part at a time.
     sharpening: with the default likelihood, modes are sought with so much less σ.
-    previewed: how many samples a preview shows.
+    previewed: how many samples a preview shows. shown: how many examples.
+    fixed: options that it has no use for. least_between_checks: steps, for early stopping.
     """
 
     name: ClassVar[str]
@@ -104,16 +109,26 @@ class Recipe:
     synthesizer: ClassVar[type[Synthesizer]] = Synthesizer
     independent = False
     sharpening = 1.0
-    previewed = 16
+    previewed = shown = 16
+    fixed: ClassVar[tuple[str, ...]] = ()
+    least_between_checks = 40
     previews_spread = False
 
-    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Source]:
         """A description of the built-in example, and its data."""
         raise NotImplementedError
 
     def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
         """The settings, fitted to so many examples of a shape."""
         return settings
+
+    def summary(self, shape: tuple[int, ...], latent_dim: int) -> Summary:
+        return Summary()
+
+    def pose(self, observation: Observation, generator: Generator, store: Store) -> Problem:
+        direct = Reconstruction if store.masks is None else Inpainting
+        kind = direct if observation.sensor.direct else Decoding
+        return kind(observation, self.process, generator, store)
 
     def units(self, run: "Run", problem: Problem, guesses: Guesses) -> Units:
         """Those of the signals, as far as the measurements tell."""

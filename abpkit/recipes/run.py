@@ -14,7 +14,7 @@ from abpkit.model.model import GenerativeModel
 from abpkit.model.observation import Observation
 from abpkit.recipes.recipe import Recipe
 from abpkit.recipes.settings import Settings
-from abpkit.recovery.problems import Problem, pose
+from abpkit.recovery.problems import Problem
 from abpkit.recovery.summary import Summary
 from abpkit.recovery.validation import Calibration
 from abpkit.runtime.devices import Runtime
@@ -51,9 +51,9 @@ class Run:
     record: Record
     model: GenerativeModel
     shard: Shard
+    summary: Summary
     state: TrainingState = field(default_factory=TrainingState)
     calibration: Calibration = field(default_factory=Calibration)
-    summary: Summary = field(default_factory=Summary)
     finishing: Finishing = field(default_factory=Finishing)
     moments: dict[str, Tensor] = field(default_factory=dict)
 
@@ -82,4 +82,6 @@ class Run:
 
     def problem(self, store: Store, observation: Observation | None = None) -> Problem:
         observation = observation or self.model.observation
-        return pose(observation, self.recipe.process, self.model.generator, store)
+        problem = self.recipe.pose(observation, self.model.generator, store)
+        problem.reported_unit = self.recipe.medium.error_unit(self.record.facts)
+        return problem

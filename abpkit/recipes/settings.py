@@ -58,6 +58,10 @@ class Settings:
     size: tuple[int, int] | None = None  # Height and width.
     fit: str | None = None
     sample_rate: int | None = None
+    variables: list[str] | None = None
+    log: bool | None = None
+    missing: float | None = None  # A value that marks a gap.
+    stops_early: bool = False
     epochs: int | None = None
     minutes: float | None = None
     updates: int | None = None  # Of W. Training ends with the first of these three budgets.
@@ -80,7 +84,9 @@ class Settings:
 
     @property
     def resampling(self) -> Resampling:
-        return Resampling(self.size, self.fit, self.sample_rate, self.rounded)
+        return Resampling(
+            self.size, self.fit, self.sample_rate, self.rounded, self.variables, self.log
+        )
 
 
 def misplaced(name: str, model: str) -> AbpError:

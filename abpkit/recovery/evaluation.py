@@ -10,6 +10,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.recovery.problems import Problem
 from abpkit.recovery.recoverer import Recovery
 from abpkit.recovery.summary import Summary
+from abpkit.runtime.tensors import per_channel
 
 _BEST_PSNR = 200.0  # JSON has no infinity.
 
@@ -24,7 +25,8 @@ class Evaluation:
     mae, psnr: of the result that is written. generator_*: of f(Z) alone.
     beats_baseline: whether the result is better than the baseline on both measures.
 
-    Pictures are on [0, 1]. A table's errors are in standard deviations of their column.
+    Pictures are on [0, 1]. One channel of measurements, or one variable of maps, is in its own
+    units. A table's errors, and those of several variables, are in standard deviations.
     """
 
     on: str
@@ -61,10 +63,17 @@ class Scorer:
         counted = ~originals.isnan() & problem.unseen(known)
         self._add(estimates, originals, counted, problem.signal_unit)
 
-    def add_held_back(self, known: Measurements, recovery: Recovery, held: Measurements) -> None:
-        """Compare with measurements that were kept out of `known`."""
-        self.on, self.baseline = "held-back values", self.problem.baseline
-        self._measure([recovery.signals, recovery.generated, self.problem.simple_fill(known)], held)
+    def add_held_back(
+        self,
+        known: Measurements,
+        recovery: Recovery,
+        held: Measurements,
+        rival: tuple[str, Tensor] | None = None,
+    ) -> None:
+        """Compare with measurements that were kept out of `known`. rival: another baseline."""
+        self.baseline, simple = rival or (self.problem.baseline, self.problem.simple_fill(known))
+        self.on = "held-back values"
+        self._measure([recovery.signals, recovery.generated, simple], held)
         self.examples -= int(held.counts.eq(0).sum())
 
     def add_fit(self, known: Measurements, recovery: Recovery) -> None:
@@ -80,7 +89,8 @@ class Scorer:
     def _add(self, estimates: list[Tensor], truth: Tensor, counted: Tensor, unit: Tensor) -> None:
         estimates[2] = self.problem.observation.quantise(estimates[2])
         if unit.ndim and counted.any():  # Channels with units of their own have no known peak.
-            low, high = ((truth - self.problem.generator.centre) / unit)[counted].aminmax()
+            centre = per_channel(self.problem.generator.centre, truth)
+            low, high = ((truth - centre) / unit)[counted].aminmax()
             self.low, self.high = min(self.low, float(low)), max(self.high, float(high))
         for sums, estimate in zip(self.sums, estimates, strict=True):
             errors = ((estimate - truth) / unit).where(counted, 0)
@@ -94,7 +104,10 @@ class Scorer:
         examples, count = group.sum(torch.tensor([self.examples, self.count])).tolist()
         peak = span if span > 0 else 1.0
         result, generator, simple = (
-            (absolute, 10 * math.log10(peak**2 / square) if square else _BEST_PSNR)
+            (
+                self.problem.reported_unit * absolute,
+                10 * math.log10(peak**2 / square) if square else _BEST_PSNR,
+            )
             for absolute, square in (group.sum(self.sums) / max(count, 1)).tolist()
         )
         return Evaluation(self.on, examples, *result, *generator, self.baseline, *simple)

@@ -24,6 +24,7 @@ _CHUNK_DECODED = 2**21  # A sensor's matrix is read once for each chunk, so thes
 @dataclass
 class Problem:
     """store: the measurements. generator: it has the signal's shape and units.
+    reported_unit: what an error of 1 is in the data's own units.
 
     complete: nothing is missing, so each result is f of one Z.
     against_originals, against_data: what an evaluation says that it compared.
@@ -34,6 +35,7 @@ class Problem:
     process: Process
     generator: Generator
     store: Store
+    reported_unit: float = 1.0
 
     complete = False
     against_originals = "whole signals"
@@ -96,6 +98,10 @@ class Problem:
     def as_signals(self, known: Measurements) -> dict[str, Tensor]:
         """The row of a preview that shows what was observed, if that can be shown."""
         return {"observed": known.values.where(known.observed, torch.nan)}
+
+    def shown(self, count: int) -> slice | Tensor:
+        """The examples for a preview."""
+        return slice(count)
 
     def kept(self) -> Stack | None:
         """Which of the signals' values a result must keep, if it has gaps to fill."""
@@ -186,10 +192,3 @@ class Decoding(Problem):
 
     def hold_out(self, share: float, rng: torch.Generator) -> Holdout | None:
         return holdout.everywhere(self.store, share, self._most_judged, rng)
-
-
-def pose(observation: Observation, process: Process, generator: Generator, store: Store) -> Problem:
-    direct = Reconstruction if store.masks is None else Inpainting
-    return (direct if observation.sensor.direct else Decoding)(
-        observation, process, generator, store
-    )

@@ -21,14 +21,19 @@ Tick = Callable[[float], object]  # Is told the share of one part's work that is
 
 @dataclass(frozen=True)
 class Recovery:
-    """Latents, what the generator makes of them, and that plus what only Y can tell."""
+    """Latents, what the generator makes of them, and that plus what only Y can tell.
+
+    spread: the signals' standard deviation, where that is known without drawing completions.
+    """
 
     latents: Tensor
     generated: Tensor
     signals: Tensor
+    spread: Tensor | None = None
 
-    def __getitem__(self, rows: slice) -> "Recovery":
-        return Recovery(self.latents[rows], self.generated[rows], self.signals[rows])
+    def __getitem__(self, rows: slice | Tensor) -> "Recovery":
+        spread = None if self.spread is None else self.spread[rows]
+        return Recovery(self.latents[rows], self.generated[rows], self.signals[rows], spread)
 
 
 @dataclass(frozen=True)

@@ -115,8 +115,13 @@ class Validation:
         noise = ITS_HALF_WIDTH**2 * left[self.known.observed].square().mean()
         ratios = (self.errors(centre).square() - noise).clamp(min=0).sqrt() / spread.clamp(min=1e-9)
         ratios = ratios[spread >= _DETERMINED * spread.mean()]
-        ratios = torch.cat(self.problem.store.shard.group.all_gather(ratios.cpu())).sort().values
-        self.calibration.spread = float(ratios[int(COVERAGE * len(ratios))]) / ITS_HALF_WIDTH
+        ratios = torch.cat(self.problem.store.shard.group.all_gather(ratios.cpu()))
+        self.calibration.spread = float(interval_scale(ratios))
+
+
+def interval_scale(ratios: Tensor) -> Tensor:
+    """By how much to scale spreads so that 90% intervals cover errors of so many times them."""
+    return ratios.sort().values[int(COVERAGE * len(ratios))] / ITS_HALF_WIDTH
 
 
 def spread_of(completions: Iterable[Tensor], centre: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Write a file so that a crash leaves either the old one or the new one."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,7 +48,27 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
         with writing(path):
+            _remove(draft)
             yield draft
-            draft.replace(path)
+            put_in_place(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        _remove(draft)
+
+
+def put_in_place(draft: Path, path: Path) -> None:
+    """Rename a file, or a folder that stands for one, as a Zarr store does."""
+    if not (draft.is_dir() and path.is_dir()):
+        draft.replace(path)
+        return
+    old = path.with_name(f".{path.name}.old")
+    _remove(old)
+    path.rename(old)
+    draft.rename(path)
+    _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

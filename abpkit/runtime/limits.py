@@ -11,6 +11,7 @@ SOUND_SECONDS = (0.1, 3600)
 SOUND_VALUES = 2**30
 EXAMPLE_VALUES = 2**25  # At the model's size.
 MEASURED_VALUES = 2**27  # Of one example.
+SERIES_VALUES, MAP_VALUES = 2**26, 2**21  # A series of maps is held in memory many times over.
 OUTPUT_VALUES = 2**30
 
 
@@ -35,6 +36,14 @@ def check_example(shape: Sequence[int], where: object) -> None:
     if math.prod(shape) > EXAMPLE_VALUES:
         raise AbpError(
             f"{where}: an example has over {EXAMPLE_VALUES:,} values. Drop columns or channels."
+        )
+
+
+def check_series(shape: Sequence[int], where: object) -> None:
+    if math.prod(shape) > SERIES_VALUES or math.prod(shape[1:]) > MAP_VALUES:
+        raise AbpError(
+            f"{where}: it is {'×'.join(map(str, shape))} values, and the limit is "
+            f"{SERIES_VALUES:,}, with {MAP_VALUES:,} on a date. Cut it into regions."
         )
 
 

@@ -9,9 +9,8 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import abpkit
-from abpkit.recipes import RECIPES
 from abpkit.recipes.demo.scenes import draw_scenes
-from helpers import TINY, tiny
+from helpers import MODELS, TINY, tiny
 
 BRIEF = TINY | {"epochs": 2}
 
@@ -31,7 +30,7 @@ def test_a_mask_a_masked_array_and_nans_are_the_same_gaps(scenes, rng):
     np.testing.assert_array_equal(first.recovered[~missing], scenes[~missing] / np.float32(255))
 
 
-@pytest.mark.parametrize("model", RECIPES)
+@pytest.mark.parametrize("model", MODELS)
 def test_every_model_takes_a_mask_and_decodes_its_latents(model, rng):
     data, options = tiny(model)
     whole = abpkit.train(data, model=model, epochs=2, **options)

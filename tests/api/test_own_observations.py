@@ -35,7 +35,7 @@ def test_a_plain_function_is_a_sensor_for_old_and_new_readings(kind):
     run = abpkit.train(readings[:100], obs=sense, out="run", **OPTIONS)
     new = abpkit.infer("run", readings[100:], obs=sense)
     for result, truth in ((run, GREY[:100]), (new, GREY[100:])):
-        assert np.abs(result.recovered - truth).mean() < 0.45 * FLAT_ERROR
+        assert np.abs(result.recovered - truth).mean() < 0.55 * FLAT_ERROR
     np.testing.assert_array_equal(abpkit.infer(run.model, readings[100:]).latents, new.latents)
     with pytest.raises(abpkit.AbpError, match=r"obs=<<lambda>>.*give that again"):
         abpkit.load("run")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import abpkit
-from abpkit.media.pictures.pixels import from_pixels, pixels_like
+from abpkit.media.pictures.pixels import ORDINARY
 from abpkit.plugin import Contents, Format, hookimpl
 from abpkit.testing import check_format
 from helpers import tiny
@@ -112,8 +112,8 @@ def test_a_picture_goes_back_to_its_pixels_with_only_its_changes(data, dtype, ch
     elements = st.floats(0, 0.9) if dtype is np.float64 else st.integers(0, 200)
     pixels = data.draw(arrays(dtype, (3, 4, *channels), elements=elements))
     changed = data.draw(arrays(bool, (3, 4)))
-    picture = from_pixels(pixels, "", "").values.masked_fill(torch.from_numpy(changed), 1)
-    back = pixels_like(picture, pixels)
+    picture = ORDINARY.picture(pixels, "", "").values.masked_fill(torch.from_numpy(changed), 1)
+    back = ORDINARY.pixels_like(picture, pixels)
     assert (back.dtype, back.shape) == (pixels.dtype, pixels.shape)
     np.testing.assert_array_equal(back[~changed], pixels[~changed])
     assert (back[changed] == (1 if dtype is np.float64 else np.iinfo(dtype).max)).all()

@@ -40,7 +40,9 @@ def test_every_built_in_meets_its_contract(entry):
     if entry["kind"] == "generator":
         check_generator(name)
     if entry["kind"] == "format":
-        check_format(name)
+        check_format(
+            name, np.ones((3, 5, 6), np.int16).cumsum(0, np.int16) if name == "tiff" else None
+        )
     for arguments in ARGUMENTS.get(name, [""]) if entry["kind"] == "obs" else []:
         check_observation(name + arguments)
 

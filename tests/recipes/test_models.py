@@ -15,6 +15,7 @@ from abpkit.recipes import RECIPES
 from abpkit.recipes.demo import patterns
 from abpkit.recipes.demo.scenes import draw_scenes
 from helpers import (
+    MODELS,
     SMALL_OUTPUT,
     built,
     tiny,
@@ -22,7 +23,7 @@ from helpers import (
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
-@pytest.mark.parametrize("model", RECIPES)
+@pytest.mark.parametrize("model", MODELS)
 def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset, monkeypatch):
     monkeypatch.setitem(RECIPES[model].defaults[preset], "inference_steps", 2)
     data, options = tiny(model)

@@ -26,6 +26,7 @@ RUNS = {
     "dynamic": (frames, {"model": "dynamic", "size": 8}),
     "linear": (table, {"model": "linear", "obs": "projected:k3"}),
     "vector": (table, {"model": "vector"}),
+    "grid": (frames[..., 0], {"model": "grid", "latent_dim": 4}),
     "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
 }
 

@@ -12,9 +12,10 @@ import abpkit
 from abpkit.api import supervisor
 from abpkit.learning.algorithm import Trainer
 from abpkit.recipes import RECIPES
+from abpkit.recipes.demo import ocean
 from abpkit.runtime import devices
 from abpkit_kernels import TWINS
-from helpers import SMALL_OUTPUT, core, tiny
+from helpers import MODELS, SMALL_OUTPUT, core, tiny
 from simulated_gpu import simulated_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build")
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build")
 
 @pytest.fixture
 def gpu(monkeypatch):
-    for recipe, preset in itertools.product(RECIPES.values(), ("fast", "paper")):
+    for recipe, preset in itertools.product(map(RECIPES.get, MODELS), ("fast", "paper")):
         monkeypatch.setitem(recipe.defaults[preset], "inference_steps", 2)
         monkeypatch.setitem(recipe.defaults[preset], "averaged_steps", 1)
     for name in ("recovery.uncertainty.CALIBRATING_DRAWS", "api.recovering.PREVIEW_DRAWS"):
@@ -51,7 +52,7 @@ def test_the_simulation_is_strict(gpu):
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
-@pytest.mark.parametrize("model", RECIPES)
+@pytest.mark.parametrize("model", MODELS)
 def test_every_command_runs(gpu, model, preset):
     data, options = tiny(model)
     options |= {"model": model, "preset": preset, "steps": 1, "latent_dim": 2, "out": "run"}
@@ -69,6 +70,15 @@ def test_every_command_runs(gpu, model, preset):
     assert all(np.isfinite(result).all() for result in results)
     there, here = (abpkit.load("run", device=d).decode(run.latents) for d in ("cuda", "cpu"))
     np.testing.assert_allclose(there, here, atol=0.02)
+
+
+def test_maps_are_filled(gpu, monkeypatch):
+    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 2)
+    monkeypatch.setattr("abpkit.recovery.series.FOLDS", 1)
+    maps = ocean.under_clouds(ocean.sea(rng := np.random.default_rng(0), (6, 9, 8)), rng)
+    run = abpkit.train(maps, epochs=1, latent_dim=4, out="run")
+    result = abpkit.infer("run", maps, samples=1, out="new")
+    assert np.isfinite([run.evaluation.mae, np.nanmean(result.completions)]).all()
 
 
 def test_training_data_is_known_again_on_another_device(gpu, scenes, rng):

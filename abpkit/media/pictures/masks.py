@@ -8,19 +8,19 @@ from torch.nn import functional
 
 from abpkit.media.arrays import to_tensor
 from abpkit.media.formats import Formats
-from abpkit.media.pictures.pixels import from_pixels
+from abpkit.media.pictures.pixels import ORDINARY
 from abpkit.runtime.errors import AbpError
 
 
 def read_mask(path: Path, size: Sequence[int], formats: Formats) -> Tensor:
     """[1, *size], True where a picture is white or an array is not zero."""
     array = formats.read(path, "pictures").array
-    if formats.holds_an_array(path):
+    if formats.of(path, "pictures").holds == "arrays":
         missing = to_tensor(array, path)[None] != 0
         if missing.ndim == len(size) + 2:  # It has channels.
             missing = missing.any(-1)
     else:
-        picture = from_pixels(array, path.stem, path)
+        picture = ORDINARY.picture(array, path.stem, path)
         shade = picture.values.mean(0, keepdim=True)
         if picture.alpha is not None:
             shade = shade * picture.alpha

@@ -1,12 +1,12 @@
 """Sets of pictures: a folder, one file, or an array."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
@@ -27,8 +27,9 @@ from abpkit.media.base import (
 )
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures import resizing
-from abpkit.media.pictures.pixels import needs_16_bits, to_pixels
-from abpkit.media.pictures.sources import ArrayPictures, FilePictures, PictureSource
+from abpkit.media.pictures.pixels import Span, needs_16_bits, to_pixels
+from abpkit.media.pictures.sources import FilePictures, PictureSource
+from abpkit.media.pictures.stacks import ArrayPictures
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
 
@@ -51,7 +52,10 @@ class PictureSet(Signals):
     fit: str
 
     def _inputs(self, results: Stack, observed: Stack) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for result, seen, example in zip(results, observed, self.source, strict=True):
+        for row, (result, seen, example) in enumerate(
+            zip(results, observed, self.source, strict=True)
+        ):
+            self.tick(row / len(results))
             yield result, ~seen, _prepared(example, self.gaps, "DATA")
 
     def _finished(self, results: Stack, observed: Stack | None) -> Iterator[tuple[Tensor, bool]]:
@@ -68,12 +72,17 @@ class PictureSet(Signals):
         return (self.upsampler.paste_spread(*p, self.fit) for p in self._inputs(spread, observed))
 
     def restore(self, results: Stack, observed: Stack | None) -> Restored:
-        black, white = self.source.span
-        return _arrays(black + (white - black) * p for p, _ in self._finished(results, observed))
+        pictures = (picture for picture, _ in self._finished(results, observed))
+        return _stacked(self.source.restore(pictures, observed is not None))
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Restored:
+        if observed is None or not isinstance(self.source, ArrayPictures):
+            return self.restore(results, observed)
+        return self.source.like_input(picture for picture, _ in self._finished(results, observed))
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
-        black, white = self.source.span
-        return _arrays((white - black) * picture for picture in self._spreads(spread, observed))
+        width = self.source.span.width.astype(np.float32)
+        return _stacked(width * x.movedim(0, -1).numpy() for x in self._spreads(spread, observed))
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         return self.source.paths(self.names, folder, filled)
@@ -82,13 +91,23 @@ class PictureSet(Signals):
         filled = observed is not None
         self.source.write(self._finished(results, observed), self.paths(folder, filled), filled)
 
+    def save_alone(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        if observed is None or not isinstance(self.source, ArrayPictures):
+            return self.save(results, observed, folder)
+        pictures = (picture for picture, _ in self._finished(results, observed))
+        self.source.write_whole(pictures, self.paths(folder, True)[-1])
+
     def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
-        shown = ((_as_shades(picture), False) for picture in self._spreads(spread, observed))
-        self.source.write(shown, self.paths(folder, False), False)
+        paths, plain = self.paths(folder, False), copy.copy(self.source)
+        if paths[0].suffix == ".npy":  # In the data's units, as no picture could show them all.
+            values = self.restore_spread(spread, observed)
+            return self.source.formats.write(Contents(values), paths[0], "arrays")
+        plain.span = Span()
+        plain.write(((_as_shades(x), False) for x in self._spreads(spread, observed)), paths, False)
 
 
-def _arrays(pictures: Iterator[Tensor]) -> Restored:
-    arrays = [picture.movedim(0, -1).numpy() for picture in pictures]
+def _stacked(pictures: Iterator[Array]) -> Restored:
+    arrays = list(pictures)
     return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
 
 
@@ -104,7 +123,7 @@ def _prepared(example: Example, gaps: Gaps, where: str) -> Tensor:
         values = values if example.alpha is None else 1 + example.alpha * (values - 1)
     if (values - 0.5).abs().gt(0.5 + 1e-3).any():
         raise AbpError(
-            f"{where}: '{example.name}' has values outside [0, 1]. Scale them, or use uint8."
+            f"{where}: '{example.name}' has values outside [0, 1]. Scale them, or give one array."
         )
     return values
 
@@ -149,6 +168,15 @@ class Pictures(Medium):
             names.append(example.name)
             missing += float(original.isnan().float().mean()) if gaps.expected else 0
             picture = resizing.shrink(original, size, fit)
+            if (
+                request.shape
+                and {len(picture), request.shape[0]} - {1, 3}
+                and len(picture) != request.shape[0]
+            ):
+                raise AbpError(
+                    f"{describe(source)}: it has {len(picture)} channels, and the model has "
+                    f"{request.shape[0]}. Give the same."
+                )
             if request.shape:
                 picture = resizing.with_channels(picture, request.shape[0])
             resized = picture.shape != original.shape
@@ -159,7 +187,14 @@ class Pictures(Medium):
         shard, way_back = Shard.of(pictures.places, request.group), (self.upsampler, gaps, fit)
         missing /= len(names)
         return PictureSet(
-            values, names, {}, pictures.files, shard, pictures, *way_back, missing=missing
+            values,
+            names,
+            pictures.facts,
+            pictures.files,
+            shard,
+            pictures,
+            *way_back,
+            missing=missing,
         )
 
     def checked_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
@@ -171,27 +206,33 @@ class Pictures(Medium):
         return size
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        black, white = facts.get("span", (0, 1))
-        fits = all(self.sides[0] <= side <= self.sides[1] for side in shape[1:])
-        return fits and shape[0] <= 4 and 0 < white - black < torch.inf
+        span, fits = Span.of(facts), all(self.sides[0] <= x <= self.sides[1] for x in shape[1:])
+        has_each = {len(span.black), len(span.white)} <= {1, shape[0]}
+        return fits and has_each and all(0 < width < np.inf for width in span.width)
 
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         self.checked_size(shape[1:])
-        if shape[0] > 4:
-            raise AbpError(f"shape={shape}: that is {shape[0]} channels. Put channels first.")
+        if shape[0] not in (1, 3):
+            raise AbpError(f"shape={shape}: give 1 or 3 channels, and put channels first.")
         source = PictureSource(request.formats)
-        source.span = request.facts.get("span", source.span)
+        source.span = Span.of(request.facts)
         way_back = source, self.upsampler, Gaps(), "stretch"
         return PictureSet(blank(shape), shard_names(shard), {}, [], shard, *way_back)
 
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        black, white = facts.get("span", (0, 1))
-        return super().arrange(black + (white - black) * signals, facts)
+        return Span.of(facts).from_unit(super().arrange(signals, facts)).astype(np.float32)
+
+    def error_unit(self, facts: Facts) -> float:
+        widths = Span.of(facts).width
+        return float(widths[0]) if len(widths) == 1 and not facts.get("any_span") else 1.0
 
     def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        if len(sample) not in (1, 3):
+            raise AbpError(f"{path}: no picture has {len(sample)} channels. Use Python's values.")
         formats.write(Contents(to_pixels(sample), is_sample=True), path, "pictures")
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
         if "spread" in rows:
             rows = rows | {"spread": _as_shades(rows["spread"])}
         return sheets.labelled(

@@ -76,15 +76,19 @@ class Recording(Signals):
         return [folder / f"{self.original.name}.wav", *copies]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        sound, (wave, *copies) = self.restore(results, observed), self.paths(folder, bool(observed))
-        self.formats.write(Contents(sound, facts=self.facts), wave, "sounds")
+        wave, *copies = self.paths(folder, bool(observed))
+        self.formats.write(
+            Contents(self.restore(results, observed), facts=self.facts), wave, "sounds"
+        )
         for path in copies:
-            array, kept = self.contents.array, sound == self.original.values.T.numpy()
-            scale, offset = _coding(array)
-            new = cast((sound + offset) * scale, array.dtype).reshape(array.shape)
-            values = np.where(kept.reshape(array.shape), array, new)
-            copy = replace(self.contents, values=values, missing=None)
+            copy = replace(self.contents, values=self.as_given(results, observed), missing=None)
             self.formats.write(copy, path, "sounds", like=self.files[0])
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Array:
+        sound, array = self.restore(results, observed), self.contents.array
+        (scale, offset), kept = _coding(array), sound == self.original.values.T.numpy()
+        new = cast((sound + offset) * scale, array.dtype).reshape(array.shape)
+        return np.where(kept.reshape(array.shape), array, new)
 
 
 class Sound(Medium):

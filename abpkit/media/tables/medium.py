@@ -11,7 +11,7 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, to_tensor
+from abpkit.media.arrays import Array, cast, to_tensor
 from abpkit.media.base import Medium, Request, Signals, Source, blank, describe, shard_names
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.runtime.errors import AbpError
@@ -35,6 +35,12 @@ class Rows(Signals):
             return results[:].numpy()
         original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
         return np.where(observed[:].numpy(), original, results[:].numpy())
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Array:
+        if observed is None:
+            return self.restore(results, observed)
+        original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
+        return np.where(observed[:].numpy(), original, cast(results[:].numpy(), original.dtype))
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         return [folder / (self.like.name if self.like else "table.npy")]

@@ -12,7 +12,7 @@ from abpkit.media.base import Request, Source, describe
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures.medium import Pictures, PictureSet
-from abpkit.media.pictures.pixels import from_pixels, pixels_like, to_pixels
+from abpkit.media.pictures.pixels import ORDINARY, to_pixels
 from abpkit.media.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
@@ -38,7 +38,7 @@ class Clip(PictureSource):
         ):
             check_size(self.files[0], frames=index + 1)
             self.places = range(max(index + 1, len(self.places)))
-            yield from_pixels(pixels, f"{index:05}", self.files[0])
+            yield ORDINARY.picture(pixels, f"{index:05}", self.files[0])
         if not self.places:
             raise AbpError(f"{self.files[0]}: it has no frames. Save it again as MP4 or GIF.")
 
@@ -50,12 +50,18 @@ class Clip(PictureSource):
         if filled and self.writes_back:
             contents = self._read()
             pairs = zip(results, contents.values, strict=True)
-            frames = np.stack([pixels_like(frame, pixels) for (frame, _), pixels in pairs])
+            frames = np.stack([ORDINARY.pixels_like(frame, pixels) for (frame, _), pixels in pairs])
             copy = replace(contents, values=frames, missing=None)
             self.formats.write(copy, paths[0], "videos", like=self.files[0])
         else:
             pixels, facts = (to_pixels(f) for f, _ in results), {"fps": self.fps, "exact": filled}
             self.formats.write(Contents(pixels, facts=facts), paths[0], "videos")
+
+
+def _is_animation(path: Path, formats: Formats) -> bool:
+    """A stack of bytes is a video too, if some format can play it."""
+    played = formats.claiming(path, "videos", by_content=False)
+    return played is not None and formats.read(path, "arrays").array.dtype == np.uint8
 
 
 class Video(Pictures):
@@ -74,7 +80,9 @@ class Video(Pictures):
 
     def open(self, source: Source, request: Request) -> PictureSource:
         formats = request.formats
-        if isinstance(source, Path) and not request.is_array(source):
+        if isinstance(source, Path) and (
+            not request.is_array(source) or _is_animation(source, formats)
+        ):
             if source.is_file():
                 return Clip(source, formats)
             if not holds(source, "pictures", formats):
@@ -83,7 +91,7 @@ class Video(Pictures):
 
     def read(self, source: Source, request: Request) -> PictureSet:
         frames = super().read(source, request)
-        frames.facts = {"fps": frames.source.fps or DEFAULT_FPS}
+        frames.facts |= {"fps": frames.source.fps or DEFAULT_FPS}
         if request.shape is None and len(frames.names) < 3:
             raise AbpError(
                 f"{describe(source)}: it has fewer than 3 frames. "

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.inference.chains import Chains, Dynamics
 from abpkit.inference.samplers import SAMPLERS
 from abpkit.learning.algorithm import Trainer
@@ -18,12 +19,14 @@ from abpkit.learning.start import Guesses
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.prior import Prior, overrides
 from abpkit.recipes.run import Run
+from abpkit.recovery.evaluation import Evaluation, Scorer
 from abpkit.recovery.holdout import Holdout
 from abpkit.recovery.problems import Problem
-from abpkit.recovery.recoverer import Inference, PosteriorMean, Recoverer
+from abpkit.recovery.recoverer import Inference, PosteriorMean, Recoverer, Tick
 from abpkit.recovery.starts import from_noise
 from abpkit.recovery.summary import fit_pca
 from abpkit.recovery.uncertainty import Completer, GaussianCompleter
+from abpkit.recovery.validation import Validation
 from abpkit.runtime.seeds import stream
 from abpkit.synthesis.sampling import Synthesizer, in_float32
 
@@ -124,6 +127,22 @@ class Paper:
             return Completer(inference)
         sigma = self.recipe.detail_sigma(inference.problem)
         return GaussianCompleter(inference, self.run.calibration, sigma)
+
+    def validate(
+        self, shown: Problem, holdout: Holdout | None, store: Store, tick: Tick
+    ) -> Evaluation | None:
+        """Calibrate on the values that `shown` lacks of `store`, and score there."""
+        if holdout is None:
+            return None
+        known, held = shown.store[holdout.rows], holdout.values(store)
+        recoverer = self.recoverer(shown, self.settings.seed)
+        validation = Validation(recoverer, self.run.calibration, known, held)
+        recovery = validation.choose_blend(self.model.latents[holdout.rows])
+        if validation.has_enough:
+            self.completer(recoverer.inference).calibrate(validation, recovery)
+        scorer = Scorer(shown, self.run.summary)
+        scorer.add_held_back(known, recovery, held)
+        return scorer.result()
 
     def fit_finishing(self, known: Measurements, generated: Tensor) -> None:
         """The paper's samples are f(Z) alone."""

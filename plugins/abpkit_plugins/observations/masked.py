@@ -5,11 +5,21 @@ import re
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.plugin import AbpError, Example, Layout, Measurements, Sensor, hookimpl, read_mask
+from abpkit.plugin import (
+    AbpError,
+    Example,
+    Layout,
+    Measurements,
+    Sensor,
+    hookimpl,
+    read_array,
+    read_mask,
+)
 
 _FORMS = "Write masked:p0.9, masked:m30, masked:alpha, masked:nan or masked:file=PATH."
 _SUFFIX = re.compile(r"\.(png|jpe?g|jfif|tiff?|bmp|webp|gif|p[gpb]m|npy)$", re.IGNORECASE)
@@ -42,6 +52,10 @@ class Masked(Sensor):
     def finds_gaps(self) -> bool:
         return not self.simulates
 
+    @property
+    def reads_alpha(self) -> bool:
+        return self.form == "alpha"
+
     def prepare(self, layout: Layout, rng: torch.Generator) -> None:
         size = layout.shape[1:]
         if self.form == "alpha" and len(size) != 2:
@@ -54,7 +68,9 @@ class Masked(Sensor):
 
     def find_gaps(self, example: Example) -> Tensor | None:
         if self.path:
-            return read_mask(self._mask_file(example.name), example.values.shape[1:])
+            file, size = self._mask_file(example.name), example.values.shape[1:]
+            own = _own_mask(file, example.name, size) if file == self.path else None
+            return read_mask(file, size) if own is None else own
         if self.form == "alpha" and example.alpha is not None:
             self.alpha_found = True
             return example.alpha < 0.5
@@ -113,6 +129,17 @@ class Masked(Sensor):
         covered_at = -functional.max_pool2d(-turns, block, stride=1).view(1, *size)
         last = covered_at.flatten().kthvalue(math.ceil(self.share * size.numel())).values
         return covered_at <= last
+
+
+def _own_mask(file: Path, name: str, size: torch.Size) -> Tensor | None:
+    """An example's mask, if the file is an array with one for each."""
+    stack = read_array(file) if file.suffix.lower() == ".npy" and len(size) == 2 else None
+    if stack is None or stack.ndim < 3 or (stack.ndim == 3 and stack.shape[2] <= 4):
+        return None
+    if stack.shape[1:3] != size or not name.isdecimal() or int(name) >= len(stack):
+        raise AbpError(f"{file}: it has no mask for '{name}'. Give a stack shaped like DATA's.")
+    missing = torch.from_numpy(np.array(stack[int(name)]) != 0)
+    return missing[None] if missing.ndim == 2 else missing.movedim(-1, 0)
 
 
 @hookimpl

@@ -1,0 +1,226 @@
+"""`fill`: the short way from DATA with gaps to the same DATA without them."""
+
+import inspect
+import logging
+import os
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, same_kind
+from abpkit.api.job import Job, chosen
+from abpkit.api.parts import Parts
+from abpkit.api.recovering import Recoveries
+from abpkit.api.training import train
+from abpkit.data.stack import Stack
+from abpkit.media.base import Signals, Source, is_xarray, numbered
+from abpkit.media.folders import MODELS, find_files, kind_of
+from abpkit.media.formats import Formats
+from abpkit.model.registry import Registry
+from abpkit.recipes.settings import check_ranges
+from abpkit.recovery.evaluation import Evaluation
+from abpkit.recovery.problems import Problem
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
+from abpkit.runtime.progress import Progress, silent
+
+log = logging.getLogger("abpkit")
+
+
+@dataclass(frozen=True)
+class Filled:
+    """data: as it was given. paths: the result, and then any samples."""
+
+    data: Any
+    evaluation: Evaluation
+    paths: list[Path]
+
+
+def fill(
+    data: Data,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    samples: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Any:
+    """Fill the gaps of a file, a folder or an array. It picks the model, and finds the gaps.
+
+    Unless `epochs` or `minutes` is given, training stops when held-back values stop improving.
+
+    Args:
+        data: A path, an array, a tensor, a masked array, a DataFrame, a DataArray or a Dataset.
+            It is never changed.
+        out: Where a path's result goes. By default, NAME-filled.EXT beside it.
+        samples: For a path, also write so many plausible completions, as NAME-filled-0.EXT on.
+        checkpoint: A run folder, to keep the model and a preview.
+        overwrite: Replace an earlier result, and an earlier run in `checkpoint`.
+        options: Any of `train`'s, such as `mask`, `missing`, `variable` or `model`.
+
+    Returns:
+        The same kind of object, with every observed value unchanged. For a path, the result's.
+    """
+    return fill_and_report(data, out, samples, checkpoint, overwrite, options).data
+
+
+def fill_and_report(
+    data: Data,
+    out: str | os.PathLike[str] | None,
+    samples: int,
+    checkpoint: str | os.PathLike[str] | None,
+    overwrite: bool,
+    options: dict[str, Any],
+) -> Filled:
+    check_ranges(samples=samples)
+    if unknown := options.keys() - (inspect.signature(train).parameters.keys() - {"distributed"}):
+        raise AbpError(f"{min(unknown)}=: fill has no such option. See help(abpkit.train).")
+    options = {name: value for name, value in options.items() if value is not None}
+
+    def take(*names: str) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    inputs, report = (
+        Inputs.of(data, **take("mask", "acquisition", "shape")),
+        options.get("on_progress", silent),
+    )
+    source, destination = inputs.source, None
+    if isinstance(source, Path):
+        destination = _Destination(source, out, samples, overwrite)
+    elif source is None or out is not None or samples:
+        raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
+    if not options.get("resume"):
+        options = {"stops_early": not options.keys() & {"epochs", "minutes"}} | options
+        options = options if inputs.shape else _choices(source, options) | options
+    running = take("resume", "device", "backend", "on_progress")
+    running["overwrite"] = overwrite and not running.get("resume")
+    parts, accept = Parts(**take("obs", "prior", "generator")), partial(_accept, destination)
+    job = Job(inputs, parts, chosen(**options), checkpoint, **running, draws=samples, accept=accept)
+    recoveries, result = job.run()
+    signals = recoveries.dataset.signals
+    if destination is None:
+        filled = same_kind(data, signals.as_given(recoveries.signals, recoveries.observed))
+        return Filled(filled, result.evaluation, [])
+    paths = destination.paths(signals)
+    for index, (path, stack) in enumerate(
+        zip(paths, [recoveries.signals, *recoveries.completions], strict=True)
+    ):
+        signals.tick = lambda done, index=index: report(
+            Progress("writing", (index + done) / len(paths))
+        )  # type: ignore[misc]
+        destination.write(recoveries, stack, path)
+        signals.tick(1)
+    return Filled(paths[0], result.evaluation, paths)
+
+
+def _choices(source: Source, options: dict[str, Any]) -> dict[str, Any]:
+    """The model and the observation that suit DATA."""
+    formats = Registry().formats()
+    kind, first = _kind(source, formats)
+    marked = "missing" in options
+    has_alpha = False
+    if first and kind == "pictures" and not marked and "obs" not in options:
+        has_alpha = not formats.holds_an_array(first) and _has_transparency(source, formats)
+    picked = {"model": MODELS[kind], "obs": "masked:alpha" if has_alpha else FINDS_GAPS}
+    if said := [f"--{name} {value}" for name, value in picked.items() if name not in options]:
+        log.info(f"Chose {' '.join(said)}.")
+    return picked
+
+
+def _has_transparency(source: Source, formats: Formats) -> bool:
+    assert isinstance(source, Path)
+    for file in find_files(source, "pictures", formats):
+        with suppress(AbpError):  # Reading proper will name it.
+            if (pixels := formats.read(file, "pictures").array).ndim == 3 and pixels.shape[2] in (
+                2,
+                4,
+            ):
+                return True
+    return False
+
+
+def _kind(source: Source, formats: Formats) -> tuple[str, Path | None]:
+    if is_xarray(source):
+        is_flat = getattr(source, "ndim", 3) <= 2
+        return ("tables" if is_flat else "grids"), None
+    path = source if isinstance(source, Path) else None
+    if path and not formats.holds_an_array(path):
+        return kind_of(path, formats), path
+    axes = (formats.read(source, "arrays").array if isinstance(source, Path) else source).ndim
+    return {1: "sounds", 2: "tables"}.get(axes, "pictures"), path
+
+
+def _accept(destination: "_Destination | None", signals: Signals, problem: Problem) -> None:
+    """Refuse before training what could not be written after it."""
+    if problem.complete and not signals.missing:
+        raise AbpError(
+            f"{destination.source if destination else 'DATA'}: nothing is missing from it. "
+            "Make gaps NaN, empty or transparent, or give --missing or --obs masked:file=PATH."
+        )
+    if destination:
+        destination.check(signals)
+
+
+def _names(signals: Signals) -> list[Path]:
+    """Those of the results within their folder, which is one that cannot be DATA's own."""
+    return [path.relative_to(os.devnull) for path in signals.paths(Path(os.devnull), True)]
+
+
+@dataclass(frozen=True)
+class _Destination:
+    source: Path
+    out: str | os.PathLike[str] | None
+    samples: int
+    overwrite: bool
+
+    def _product(self, signals: Signals) -> Path | None:
+        """The name of the one file that stands for DATA. None if that is a folder of them."""
+        return _names(signals)[-1] if signals.files == [self.source] else None
+
+    def paths(self, signals: Signals) -> list[Path]:
+        product, source = self._product(signals), Path(os.path.abspath(self.source))  # noqa: PTH100
+        name = f"{product.stem}-filled{product.suffix}" if product else f"{source.name}-filled"
+        path = Path(self.out or (self.source if self.source.name else source).with_name(name))
+        if product and path.suffix.lower() != product.suffix.lower():
+            raise AbpError(
+                f"--out {path}: the result is a {product.suffix} file. Give such a name."
+            )
+        stem, suffix = (path.stem, path.suffix) if product else (path.name, "")
+        return [path, *(path.with_name(f"{stem}-{n}{suffix}") for n in numbered(self.samples))]
+
+    def check(self, signals: Signals) -> None:
+        for path in self.paths(signals):
+            place, data = path.resolve(), self.source.resolve()
+            if place.is_relative_to(data) or data.is_relative_to(place):
+                raise AbpError(
+                    f"--out {path}: the result would replace or join DATA. Choose another."
+                )
+            is_taken = path.is_file() or (path.is_dir() and any(path.iterdir()))
+            if is_taken and not self.overwrite:
+                raise AbpError(
+                    f"{path}: it already exists. Choose another --out, or add --overwrite."
+                )
+            if path.exists() and path.is_dir() != self.source.is_dir():
+                raise AbpError(
+                    f"{path}: of it and DATA, just one is a folder. Choose another --out."
+                )
+            check_writable(path.parent)
+
+    def write(self, recoveries: Recoveries, results: Stack, path: Path) -> None:
+        """It is written beside its place and then renamed, so a killed run leaves no half."""
+        signals, product = recoveries.dataset.signals, self._product(recoveries.dataset.signals)
+        make_folder(path.parent)
+        with writing(path), tempfile.TemporaryDirectory(".partial", ".", path.parent) as scratch:
+            draft = Path(scratch, "new")
+            signals.save_alone(results, recoveries.observed, draft)
+            if product:
+                put_in_place(draft / product, path)
+            elif not path.exists():
+                draft.rename(path)
+            else:  # Whatever else the folder holds stays.
+                for file in _names(signals):
+                    make_folder((path / file).parent)
+                    put_in_place(draft / file, path / file)

@@ -1,0 +1,156 @@
+"""One job of training, from DATA to results: what `train` and `fill` share."""
+
+import logging
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from abpkit.api import checkpoints
+from abpkit.api.dataset import Dataset
+from abpkit.api.inputs import Inputs
+from abpkit.api.parts import Parts
+from abpkit.api.recovering import Recoveries
+from abpkit.api.results import Result
+from abpkit.api.run_folder import RunFolder
+from abpkit.api.setting_up import create, reopen
+from abpkit.api.supervisor import Supervisor
+from abpkit.api.trained import Model
+from abpkit.data.store import Store
+from abpkit.learning.stopping import EarlyStopping
+from abpkit.media.base import Signals
+from abpkit.media.sheets import save_picture
+from abpkit.recipes.presets import preset_of
+from abpkit.recipes.run import Run
+from abpkit.recipes.settings import Size, parse_size
+from abpkit.recovery.evaluation import Evaluation
+from abpkit.recovery.problems import Problem
+from abpkit.runtime.devices import choose_runtime
+from abpkit.runtime.distributed import ALONE, joined, local_device
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Progress, Reporter, silent
+from abpkit.runtime.seeds import stream
+from abpkit.runtime.shard import Shard
+
+log = logging.getLogger("abpkit")
+
+
+def chosen(size: Size | None = None, variable: Any = None, **options: object) -> dict[str, Any]:
+    """The settings for those of some options that were given."""
+    names = [variable] if isinstance(variable, str) else variable and list(variable)
+    options |= {"size": parse_size(size), "variables": names or None}
+    return {name: value for name, value in options.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Job:
+    """given: settings. draws: of completions. accept: may refuse DATA, before any training."""
+
+    inputs: Inputs
+    parts: Parts
+    given: dict[str, Any]
+    out: str | os.PathLike[str] | None = None
+    resume: bool = False
+    overwrite: bool = False
+    device: str = "auto"
+    backend: str = "auto"
+    distributed: bool = False
+    on_progress: Reporter = silent
+    draws: int = 0
+    accept: Callable[[Signals, Problem], object] = lambda signals, problem: None
+
+    @torch.no_grad()
+    def run(self) -> tuple[Recoveries, Result]:
+        device = local_device(self.device) if self.distributed else self.device
+        runtime, parts = choose_runtime(device, self.backend), self.parts
+        if self.resume and (self.out is None or self.overwrite):
+            raise AbpError("--resume: it goes on from --out. Give that, and leave out --overwrite.")
+        with ExitStack() as stack:
+            group = stack.enter_context(joined(runtime.device)) if self.distributed else ALONE
+            folder = None if self.out is None else RunFolder(Path(self.out), group)
+            if folder:
+                folder.check(may_hold_a_run=self.resume or self.overwrite)
+            if folder and self.resume:
+                run = checkpoints.load(folder.path, parts)
+                specs = {kind: x for kind, x in parts.labels.items() if kind not in parts.objects}
+                dataset, store = reopen(run, self.inputs, self.given | specs, group)
+            else:
+                run, dataset, store = create(self.inputs, parts, self.given, group)
+            self.accept(dataset.signals, run.problem(store))
+            if folder:
+                stack.enter_context(
+                    folder.claimed(self.resume, self.overwrite, dataset.signals.files)
+                )
+            run.place(runtime)
+            _announce(run)
+            validated = self._learn(run, store.to(runtime.device), folder)
+            return self._finish(run, dataset, store, validated, folder)
+
+    def _learn(self, run: Run, store: Store, folder: RunFolder | None) -> Evaluation | None:
+        """Train on all but some held-back values, and validate on those."""
+        preset, settings, report = preset_of(run), run.settings, self.on_progress
+        holdout = preset.hold_out(run.problem(store), settings.held_back, settings.seed)
+        shown = run.problem(holdout.remaining(store) if holdout else store)
+        if not self.resume:
+            preset.initialise(shown)
+        trainer = preset.trainer(shown)
+        if holdout and settings.stops_early:
+            judge = holdout.rows, holdout.values(store), shown.measured_unit
+            stopping = EarlyStopping(
+                run.model, trainer.schedule, *judge, run.recipe.least_between_checks
+            )
+            trainer = replace(trainer, extras=[*trainer.extras, stopping])
+        Supervisor(run, trainer, folder, report).train()
+        if run.state.winds_down_at:
+            log.info(
+                f"Stopped after {run.state.step:,} steps: held-back values no longer improved."
+            )
+        return preset.validate(shown, holdout, store, lambda x: report(Progress("validating", x)))
+
+    def _finish(
+        self,
+        run: Run,
+        dataset: Dataset,
+        store: Store,
+        validated: Evaluation | None,
+        folder: RunFolder | None,
+    ) -> tuple[Recoveries, Result]:
+        """Recover, score and write. Training is over, so the originals can no longer reach it."""
+        recoveries, paths = (
+            Recoveries(run, dataset, run.problem(store), run.settings.seed, self.draws),
+            [],
+        )
+        evaluation = recoveries.recover(self.on_progress, run.model.latents, validated)
+        preset, generated = recoveries.preset, recoveries.first.generated
+        preset.fit_finishing(store[: len(generated)], generated)
+        run.record.evaluation, run.record.finished = asdict(evaluation), True
+        if folder:
+            checkpoints.save(run, folder.checkpoint)
+            if folder.group.is_root:
+                rng, count = stream(run.settings.seed, "preview"), run.recipe.previewed
+                samples = {"samples": preset.synthesizer().sample(count, rng)} if count else {}
+                save_picture(recoveries.preview(samples), folder.preview)
+            if not self.resume:
+                folder.clear_recovered()
+            paths = [folder.checkpoint, folder.preview]
+            if recoveries.problem.has_results:
+                log.info(f"Writing {folder.recovered}.")
+                dataset.signals.save(recoveries.signals, recoveries.observed, folder.recovered)
+                paths.append(folder.recovered)
+            folder.group.barrier()
+        run.shard = Shard.dealt(len(run.record.names))  # From here on it needs no other process.
+        return recoveries, recoveries.result(Model(run), evaluation, paths)
+
+
+def _announce(run: Run) -> None:
+    count, processes, (channels, *size) = run.shard.total, run.shard.group.size, run.record.shape
+    shape = "×".join(map(str, [*reversed(size), channels]))
+    where = f"{processes} processes, " * (processes > 1) + str(run.model.runtime)
+    log.info(
+        f"Learning from {count:,} {run.recipe.medium.noun}{'s' * (count != 1)} of {shape} values, "
+        f"with d={run.settings.latent_dim} ({where})."
+    )

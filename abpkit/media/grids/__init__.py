@@ -1,0 +1,1 @@
+"""Series of maps, as the CF conventions describe them."""

@@ -1,0 +1,61 @@
+"""NetCDF 3 and 4."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from abpkit.plugin import AbpError, Contents, Format, hookimpl
+
+
+class NetCdf(Format):
+    """NetCDF 3 and 4. A result is a copy of the file, in which only the filled variables change."""
+
+    holds = "grids"
+    suffixes = (".nc", ".nc4", ".cdf", ".netcdf")
+
+    def read(self, path: Path) -> Contents:
+        import xarray
+
+        try:
+            # Absolute, so that no name is taken for a URL. Values are read when they are used.
+            with xarray.open_dataset(
+                path.absolute(), engine="netcdf4", decode_cf=False, cache=False
+            ) as dataset:
+                return Contents(dataset, encoding=path)
+        except (OSError, ValueError) as error:
+            raise AbpError(f"{path}: it is damaged, or not NetCDF. Copy it again.") from error
+
+    def write(self, contents: Contents, path: Path) -> None:
+        import netCDF4
+
+        dataset = contents.values
+        try:
+            if contents.encoding is None:
+                dataset.to_netcdf(path, engine="netcdf4")
+                return
+            shutil.copyfile(contents.encoding, path)
+            with netCDF4.Dataset(path, "r+") as file:
+                for name in contents.facts.get("changed", dataset.data_vars):
+                    _store(file, name, dataset[name])
+                file.setncatts(
+                    {key: dataset.attrs[key] for key in {"history"} & dataset.attrs.keys()}
+                )
+        except RuntimeError as error:  # As the library words a full disk.
+            raise OSError(str(error)) from error
+
+
+def _store(file: Any, name: str, variable: Any) -> None:
+    if name not in file.variables:
+        gap = float("nan") if variable.dtype.kind == "f" else None
+        storage = {key: x for key, x in variable.encoding.items() if key != "chunks"}
+        file.createVariable(name, variable.dtype, variable.dims, fill_value=gap, **storage)
+    stored = file[name]
+    fresh = variable.attrs.keys() - (set(stored.ncattrs()) - {"ancillary_variables"})
+    stored.setncatts({key: value for key, value in variable.attrs.items() if key in fresh})
+    stored.set_auto_maskandscale(False)
+    stored[...] = variable.values
+
+
+@hookimpl
+def abp_formats() -> dict[str, type[Format]]:
+    return {"netcdf": NetCdf}

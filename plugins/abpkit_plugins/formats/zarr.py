@@ -1,0 +1,47 @@
+"""Zarr stores, as xarray lays them out."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+from abpkit.plugin import AbpError, Contents, Format, hookimpl
+
+_MARKS = ("zarr.json", ".zgroup")  # Of formats 3 and 2.
+
+
+class Zarr(Format):
+    """A Zarr folder, of format 2 or 3. A result is a copy with the filled variables replaced."""
+
+    holds = "grids"
+    suffixes = (".zarr",)
+
+    def recognises(self, path: Path) -> bool:
+        return any((path / mark).is_file() for mark in _MARKS)
+
+    def read(self, path: Path) -> Contents:
+        import xarray
+
+        if not self.recognises(path):
+            raise AbpError(f"{path}: it is not a Zarr group. Write it with xarray's to_zarr.")
+        dataset = xarray.open_zarr(
+            path.absolute(), decode_cf=False, chunks=None, consolidated=False
+        )
+        return Contents(dataset, encoding=path)
+
+    def write(self, contents: Contents, path: Path) -> None:
+        dataset = contents.values
+        with warnings.catch_warnings(action="ignore"):  # Of its own consolidated metadata.
+            if contents.encoding is None:
+                dataset.to_zarr(path)
+                return
+            names = contents.facts.get("changed", list(dataset.data_vars))
+            shutil.copytree(contents.encoding, path, copy_function=shutil.copyfile)
+            for name in names:
+                shutil.rmtree(path / name, ignore_errors=True)
+            changed = dataset[names]
+            changed.drop_vars(list(changed.coords)).to_zarr(path, mode="a")
+
+
+@hookimpl
+def abp_formats() -> dict[str, type[Format]]:
+    return {"zarr": Zarr}

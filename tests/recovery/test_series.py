@@ -1,0 +1,84 @@
+"""The parts that fill maps, each against a known answer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+from torch.testing import assert_close
+
+import abpkit
+from abpkit.inference import factors
+from abpkit.inference.factors import FactorFit, Population
+from abpkit.plugin import Layout
+from abpkit.recipes.demo import ocean
+from abpkit.recovery.clouds import dineof, linear_in_time
+from abpkit_plugins.priors.temporal import CLOSEST, Temporal
+from helpers import seeded
+
+
+@pytest.fixture
+def fit():
+    """One known factor and one inferred, on irregular dates, one of which shows nothing."""
+    prior, dates = Temporal(), torch.tensor([0.0, 1, 4, 4.5, 9])
+    prior.prepare(Layout((2,), ordered=True), seeded())
+    prior.reach.fill_(3)
+    seen = (torch.rand(5, 7) < 0.7) & (torch.arange(5) != 2)[:, None]
+    data = torch.randn(5, 7) * seen, seen.float(), dates
+    return FactorFit(*data, prior, Population(2), 1, torch.randn(5, 2), torch.randn(7, 3))
+
+
+def test_inference_gives_the_dense_posterior_mean_and_leaves_known_factors(fit, monkeypatch):
+    monkeypatch.setattr(factors, "SWEEPS", 200)
+    apart = (torch.arange(5)[:, None] - torch.arange(5)).abs()
+    kernel = CLOSEST**apart * (-(fit.dates[:, None] - fit.dates).abs() / 3).exp()
+    gain = 1 / fit.noise() / (1 + fit.seen.sum(1) / factors.INDEPENDENT_VALUES)
+    left = (fit.values - fit.inputs[:, :2] @ fit.weights[:, :2].T) * fit.seen
+    precision = kernel.inverse() + (gain * (fit.seen @ fit.weights[:, 2] ** 2)).diag()
+    found = fit.inferred().latents
+    assert_close(found[:, 1], precision.inverse() @ (gain * (left @ fit.weights[:, 2])))
+    assert found[:, 0].equal(fit.latents[:, 0])
+
+
+def test_learning_lands_where_the_gradient_in_w_is_zero(fit):
+    weights, noise = fit.learned().weights.requires_grad_(), fit.noise()[:, None]
+    misfit = (
+        (replace(fit, weights=weights).outputs - fit.values).square() * fit.seen / noise
+    ).sum()
+    prior = MultivariateNormal(fit.population.mean, fit.population.covariance).log_prob(weights)
+    assert torch.autograd.grad(misfit / 2 - prior.sum(), weights)[0].abs().max() < 1e-4
+
+
+def test_the_temporal_prior_finds_each_factors_pace():
+    prior = Temporal()
+    prior.prepare(Layout((2,), ordered=True), seeded())
+    prior.reach = torch.tensor([1.0, 16.0])
+    prior.fit_in_time(prior.sample((3000, 2), seeded()), 5 * torch.arange(3000.0))
+    assert prior.reach.tolist() == [5, 80]
+
+
+def test_the_baselines_are_what_they_say():
+    dates, seen = torch.rand(30).cumsum(0), torch.rand(30, 40) < 0.7
+    values = torch.randn(30, 2) @ torch.randn(2, 40)
+    expected = np.interp(dates, dates[seen[:, 3]], values[seen[:, 3], 3])
+    np.testing.assert_allclose(
+        linear_in_time(values * seen, seen, dates)[:, 3], expected, atol=1e-5
+    )
+    assert min((fill - values).std() for fill in dineof(values * seen, seen, dates)) < 0.03
+
+
+def test_a_made_up_sea_is_filled_better_than_by_either_baseline_and_intervals_cover(rng):
+    truth = ocean.sea(rng, (50, 32, 40))
+    clouded = ocean.under_clouds(truth, rng)
+    result = abpkit.fill(clouded)
+    gaps, sea = result.sst_filled.values > 0, clouded.sst.notnull().any("time").values
+    errors = np.abs(result.sst - truth.sst).values[gaps]
+    assert 0.75 < (errors < 1.645 * result.sst_sd.values[gaps]).mean() < 0.95
+
+    values, seen = torch.from_numpy(truth.sst.values[:, sea]), torch.from_numpy(~gaps[:, sea])
+    given = values * seen, seen, torch.tensor((truth.time - truth.time[0]).dt.days.values).float()
+    rivals = [
+        (fill - values)[~seen].abs().mean() for fill in [linear_in_time(*given), *dineof(*given)]
+    ]
+    assert errors.mean() < 0.85 * min(rivals)
