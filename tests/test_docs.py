@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from PIL import Image
 
 import abpkit
 from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import patterns
+from abpkit.recipes.demo import ocean, patterns
 from helpers import (
     ROOT,
     write_video,
@@ -45,11 +46,16 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     np.save("readings.npy", rng.normal(size=(4, 9)))
     soundfile.write("rain.wav", patterns.fire(4000, rng)[:2000], 4000)
     write_video(torch.rand(5, 3, 16, 16), Path("flame.mp4"), 10)
+    maps = ocean.under_clouds(ocean.sea(rng, (8, 9, 10)), rng)
+    for name in ("sst.nc", "later.nc"):
+        maps.to_netcdf(name)
+    maps.assign(chlor_a=maps.sst).to_netcdf("ocean.nc")
+    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 3)
     Path("survey.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/recover.md", "docs/synthesize.md", "docs/tables.md"]
+    "page", ["README.md", "docs/recover.md", "docs/synthesize.md", "docs/tables.md", "docs/maps.md"]
 )
 def test_the_commands_of_a_guide_run(page, abp):
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]
@@ -71,9 +77,16 @@ def test_the_python_of_the_page_on_parts_runs():
     assert np.isfinite(names["filled"]).all()
 
 
+def test_the_examples_that_these_tests_run_are_still_those_of_0_2_0():
+    """They stand for users' programs. To change one, run its released text here instead."""
+    with zipfile.ZipFile(ROOT / "tests/released/examples-0.2.0.zip") as archive:
+        released = {name: archive.read(name) for name in archive.namelist() if name[-1] != "/"}
+    assert {name: (ROOT / "examples" / name).read_bytes() for name in released} == released
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, monkeypatch):
-    files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4"}
+    files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4", "grid": "sst.nc"}
     files |= dict.fromkeys(["linear", "vector"], "survey.csv")
     monkeypatch.setattr("sys.argv", [script.name, files.get(script.stem, "faces")])
     monkeypatch.setattr(abpkit, "train", functools.partial(abpkit.train, epochs=1))

@@ -1,7 +1,8 @@
 """Kriging over space and time, with weights that are learned and not taken from a covariance.
 
 A gap's value is a weighted sum of local means of the residual: over six sizes of neighbourhood, on
-its own date and on those before and after. As in kriging, the weights depend on where the
+its own date and on those before and after. Interpolation in time and f(Z) are two more terms.
+As in kriging, the weights depend on where the
 observations lie. A small network gives them, and the error to expect. It learns from observed
 values that are hidden under other dates' clouds.
 """
@@ -19,10 +20,11 @@ from abpkit.recovery.validation import interval_scale
 
 LEVELS = 6
 LONG_REACH = 4.0  # Of the second filter in time, in typical steps between dates.
-LAYOUT, MEANS = 4 * LEVELS + 3, 8 * LEVELS + 1
+LAYOUT, MEANS = 4 * LEVELS + 5, 9 * LEVELS + 2
 UPDATES, BATCH, RATE, DECAY = 800, 512, 1e-2, 1.0
 _FAINT = 1e-3  # A neighbourhood with less observed than this fades out.
 _GAIN = 0.25
+_LONGEST_WAIT = 100.0  # In typical steps.
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ def surroundings(
     days = wanted.flatten(1).any(1).nonzero()[:, 0]
     past, future = _filtered(own, dates.diff() / step, days)
     both = torch.add(*_filtered(own, dates.diff() / (LONG_REACH * step), days))
+    between, waits = _between(maps, seen, dates / step, days, base[days])
     for part in chunks(len(days), 8 * maps[0].numel()):
         rows = days[part]
+        change = ((maps[rows] - between[part]) * weight[rows])[:, None]
         fields = torch.cat(
-            [past[part], future[part], both[part], own[rows], own[rows, 2:].abs()], 1
+            [past[part], future[part], both[part], own[rows], own[rows, 2:].abs(), change], 1
         )
         where = wanted[rows].nonzero().T
         sums = torch.stack([_at(level, where, 2**n) for n, level in enumerate(_pyramid(fields))], 1)
@@ -65,8 +69,33 @@ def surroundings(
         cover = weight[rows].mean((1, 2))[where[0], None]
         # Each is shifted and scaled to lie about [-1, 1].
         layout = [weights.log().flatten(1) / 3 + 1, (roughness + 0.01).log() + 1.5, 2 * cover - 1]
-        means.append((fitted[rows] - base[rows])[here][:, None])
+        layout.append(waits[part][here].clamp(0.1, _LONGEST_WAIT).log() / 2 - 1)
+        means.append(sums[..., 13] / weights[..., 3])
+        means += [(guess - base[rows])[here][:, None] for guess in (between[part], fitted[rows])]
         yield Surroundings(torch.cat(layout, 1), torch.cat(means, 1), base[rows][here])
+
+
+def _between(
+    maps: Tensor, seen: Tensor, times: Tensor, days: Tensor, otherwise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For some days: linear interpolation from the other dates, and the time to its ends."""
+    slots, clock = {day: slot for slot, day in enumerate(days.tolist())}, times.tolist()
+    ends, waits = maps.new_zeros(2, 2, len(days), *maps.shape[1:])
+    for side, order in enumerate((range(len(maps)), range(len(maps) - 1, -1, -1))):
+        value, when = torch.zeros_like(maps[0]), torch.full_like(maps[0], torch.inf)
+        for date in order:
+            if date in slots:
+                ends[side, slots[date]], waits[side, slots[date]] = (
+                    value,
+                    (when - clock[date]).abs(),
+                )
+            value, when = (
+                maps[date].where(seen[date], value),
+                when.masked_fill(seen[date], clock[date]),
+            )
+    nearness = (waits + 0.01).reciprocal()
+    between = (ends * nearness).sum(0) / nearness.sum(0)
+    return between.where(nearness.sum(0) > 0, otherwise), waits.movedim(0, -1)
 
 
 def _filtered(fields: Tensor, apart: Tensor, days: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +141,7 @@ def _at(level: Tensor, where: Tensor, factor: int) -> Tensor:
 class KrigingNetwork(nn.Module):
     """Until it is fitted, its estimate is f(Z)."""
 
-    scale: Tensor  # Makes intervals cover 90% on dates that it has not learned from.
+    scale: Tensor  # Of its doubt, for intervals that cover as they should.
 
     def __init__(self) -> None:
         super().__init__()
@@ -149,7 +178,9 @@ class KrigingNetwork(nn.Module):
             self._learn(taught, rng)
             ratios.append(self._ratios(judged))
         self._learn(lessons := [*halves[0], *halves[1]], rng)
-        self.scale = interval_scale(torch.cat(ratios or [self._ratios(lessons)]))
+        # Its own lessons flatter the network, and half of the dates do it less than justice.
+        own = self._ratios(lessons)
+        self.scale = (interval_scale(own) * interval_scale(torch.cat(ratios or [own]))).sqrt()
 
     def _ratios(self, lessons: list[Lesson]) -> Tensor:
         layout, means, targets = _joined(lessons)
@@ -159,7 +190,7 @@ class KrigingNetwork(nn.Module):
     def _learn(self, lessons: list[Lesson], rng: torch.Generator) -> None:
         layout, means, targets = _joined(lessons)
         self._reset(trust=0.5, spread=0.6, rng=rng)
-        groups = [
+        groups: list[dict[str, object]] = [
             {"params": self.weights.parameters(), "weight_decay": DECAY},
             {"params": self.doubt.parameters()},
         ]

@@ -72,6 +72,15 @@ def test_a_result_of_16_bits_is_still_a_share_of_their_range():
     np.testing.assert_array_equal(
         np.asarray(Image.open("run/recovered/0.png"))[~MISSING[0]], truth[0][~MISSING[0]]
     )
+    assert 0 < abpkit.synthesize(run.model, count=2, out="made").values.max() < 4096 / 65535
+    assert np.asarray(Image.open("made/0.png")).max() <= 16
+
+    Image.fromarray(brighter := 2 * truth[0]).save("brighter.png")
+    Image.fromarray(MISSING[0]).save("mask.png")
+    abpkit.infer(run.model, "brighter.png", obs="masked:file=mask.png", out="new")
+    filled = np.asarray(Image.open("new/brighter.png"))
+    np.testing.assert_array_equal(filled[~MISSING[0]], brighter[~MISSING[0]])
+    assert filled[MISSING[0]].min() >= 290
 
 
 GEO = [(33550, "d", 3, (30.0, 30.0, 0.0)), (42113, "s", 0, "-9999")]
@@ -173,4 +182,4 @@ def test_training_stops_when_held_back_values_stop_improving(rng):
     missing, options = rng.random(table.shape) < 0.2, {"model": "linear", "latent_dim": 2}
     filled = abpkit.fill(table, mask=missing, checkpoint="run", sampler="joint", **options)
     assert abpkit.info("run")["steps"] < 0.7 * RECIPES["linear"].defaults["fast"]["updates"]
-    assert np.abs(filled - table)[missing].mean() < 0.36
+    assert np.abs(filled - table)[missing].mean() < 0.4

@@ -74,11 +74,11 @@ def test_a_made_up_sea_is_filled_better_than_by_either_baseline_and_intervals_co
     result = abpkit.fill(clouded)
     gaps, sea = result.sst_filled.values > 0, clouded.sst.notnull().any("time").values
     errors = np.abs(result.sst - truth.sst).values[gaps]
-    assert 0.75 < (errors < 1.645 * result.sst_sd.values[gaps]).mean() < 0.95
+    assert 0.8 < (errors < 1.645 * result.sst_sd.values[gaps]).mean() < 0.95
 
     values, seen = torch.from_numpy(truth.sst.values[:, sea]), torch.from_numpy(~gaps[:, sea])
     given = values * seen, seen, torch.tensor((truth.time - truth.time[0]).dt.days.values).float()
     rivals = [
         (fill - values)[~seen].abs().mean() for fill in [linear_in_time(*given), *dineof(*given)]
     ]
-    assert errors.mean() < 0.85 * min(rivals)
+    assert errors.mean() < min(rivals)

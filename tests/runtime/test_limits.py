@@ -23,7 +23,7 @@ from helpers import (
 )
 
 CAPPED = """
-import json, resource, sys
+import gc, json, resource, sys
 import psutil
 from typer.testing import CliRunner
 import abpkit.api
@@ -31,8 +31,13 @@ from abpkit.cli import app
 
 cap = psutil.Process().memory_info().vms + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-results = [CliRunner().invoke(app, line.split(), catch_exceptions=False) for line in sys.argv[1:]]
-print(json.dumps([(result.exit_code, result.stderr) for result in results]))
+results = []
+for line in sys.argv[1:]:
+    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    results.append((result.exit_code, result.stderr))
+    del result  # Its traceback keeps files mapped.
+    gc.collect()
+print(json.dumps(results))
 """
 REFUSALS = {
     "train huge.png": "huge.png: it has over 178,956,970 pixels",

@@ -27,7 +27,7 @@ from abpkit.media.base import (
 )
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures import resizing
-from abpkit.media.pictures.pixels import Span, needs_16_bits, to_pixels
+from abpkit.media.pictures.pixels import ORDINARY, Coding, Span, as_shades, needs_16_bits, to_pixels
 from abpkit.media.pictures.sources import FilePictures, PictureSource
 from abpkit.media.pictures.stacks import ArrayPictures
 from abpkit.runtime.errors import AbpError
@@ -81,7 +81,7 @@ class PictureSet(Signals):
         return self.source.like_input(picture for picture, _ in self._finished(results, observed))
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
-        width = self.source.span.width.astype(np.float32)
+        width = self.source.coding.span.width.astype(np.float32)
         return _stacked(width * x.movedim(0, -1).numpy() for x in self._spreads(spread, observed))
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
@@ -102,8 +102,10 @@ class PictureSet(Signals):
         if paths[0].suffix == ".npy":  # In the data's units, as no picture could show them all.
             values = self.restore_spread(spread, observed)
             return self.source.formats.write(Contents(values), paths[0], "arrays")
-        plain.span = Span()
-        plain.write(((_as_shades(x), False) for x in self._spreads(spread, observed)), paths, False)
+        plain.coding = ORDINARY
+        plain.write(
+            ((_spread_as_shades(x), False) for x in self._spreads(spread, observed)), paths, False
+        )
 
 
 def _stacked(pictures: Iterator[Array]) -> Restored:
@@ -111,7 +113,7 @@ def _stacked(pictures: Iterator[Array]) -> Restored:
     return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
 
 
-def _as_shades(spread: Tensor) -> Tensor:
+def _spread_as_shades(spread: Tensor) -> Tensor:
     return spread.square().mean(-3, keepdim=True).sqrt() / WHITEST_SPREAD
 
 
@@ -208,14 +210,19 @@ class Pictures(Medium):
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         span, fits = Span.of(facts), all(self.sides[0] <= x <= self.sides[1] for x in shape[1:])
         has_each = {len(span.black), len(span.white)} <= {1, shape[0]}
-        return fits and has_each and all(0 < width < np.inf for width in span.width)
+        return (
+            fits
+            and has_each
+            and facts.get("levels", 1) in (1, 65535)
+            and all(0 < width < np.inf for width in span.width)
+        )
 
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         self.checked_size(shape[1:])
         if shape[0] not in (1, 3):
             raise AbpError(f"shape={shape}: give 1 or 3 channels, and put channels first.")
-        source = PictureSource(request.formats)
-        source.span = Span.of(request.facts)
+        source = PictureSource(request)
+        source.coding = Coding(Span.of(request.facts), raw="levels" not in request.facts)
         way_back = source, self.upsampler, Gaps(), "stretch"
         return PictureSet(blank(shape), shard_names(shard), {}, [], shard, *way_back)
 
@@ -224,17 +231,23 @@ class Pictures(Medium):
 
     def error_unit(self, facts: Facts) -> float:
         widths = Span.of(facts).width
-        return float(widths[0]) if len(widths) == 1 and not facts.get("any_span") else 1.0
+        return (
+            float(widths[0] * facts.get("levels", 1))
+            if len(widths) == 1 and not facts.get("any_span")
+            else 1.0
+        )
 
     def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
         if len(sample) not in (1, 3):
             raise AbpError(f"{path}: no picture has {len(sample)} channels. Use Python's values.")
-        formats.write(Contents(to_pixels(sample), is_sample=True), path, "pictures")
+        formats.write(
+            Contents(to_pixels(as_shades(sample, Span.of(facts))), is_sample=True), path, "pictures"
+        )
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
         if "spread" in rows:
-            rows = rows | {"spread": _as_shades(rows["spread"])}
+            rows = rows | {"spread": _spread_as_shades(rows["spread"])}
         return sheets.labelled(
             {label: sheets.strip(row, 1 + (label == "samples")) for label, row in rows.items()}
         )

@@ -24,13 +24,6 @@ class Span:
         """A model's, which is [0, 1] unless it learned from measurements."""
         return cls(*map(tuple, facts.get("span", ())))
 
-    @classmethod
-    def of_type(cls, dtype: np.dtype[np.generic]) -> Self:
-        """That of an ordinary picture."""
-        if dtype.kind not in "iu":
-            return cls()
-        return cls(white=(65535.0 if dtype.kind == "u" and dtype.itemsize == 2 else 255.0,))
-
     @property
     def facts(self) -> Facts:
         return {"span": [list(self.black), list(self.white)]}
@@ -49,18 +42,34 @@ class Span:
 
 @dataclass(frozen=True)
 class Coding:
-    """span: that of some pixels; None takes their type's. alpha: a 2nd or 4th channel is that."""
+    """How pixels stand for a picture.
 
-    span: Span | None = None
+    span: in shares of their type's range or, if they are `raw` measurements, in their own units.
+    alpha: a 2nd or 4th channel is transparency.
+    """
+
+    span: Span = Span()
+    raw: bool = False
     alpha: bool = True
 
+    @classmethod
+    def of_files(cls, facts: Facts) -> Self:
+        """A model that learned from a narrow range of shades reads pictures on that range."""
+        return cls(Span.of(facts) if "levels" in facts else Span())
+
+    def levels(self, pixels: Array) -> float:
+        return 1.0 if self.raw else white_of(pixels.dtype)
+
     def picture(self, pixels: Array, name: str, where: object) -> Example:
-        """From [H, W] or [H, W, channels]. What lies beyond a given span is clipped to it."""
+        """From [H, W] or [H, W, channels]. What lies beyond a narrower span is clipped to it."""
         pixels = pixels.reshape(*pixels.shape[:2], -1)
-        if self.span is None:
-            values = to_tensor(pixels, where).div_(Span.of_type(pixels.dtype).white[0])
+        if self.span == Span():
+            values = to_tensor(pixels, where).div_(self.levels(pixels))
+        elif self.alpha and pixels.shape[2] in (2, 4):
+            opacity = ORDINARY.picture(pixels, name, where).alpha
+            return Example(name, self.picture(pixels[..., :-1], name, where).values, opacity)
         else:
-            values = to_tensor(self.span.to_unit(pixels), where).clamp_(0, 1)
+            values = to_tensor(self.span.to_unit(pixels / self.levels(pixels)), where).clamp_(0, 1)
         values = values.movedim(-1, 0)
         if self.alpha and len(values) in (2, 4):
             return Example(name, values[:-1], values[-1:])
@@ -69,16 +78,32 @@ class Coding:
     def pixels_like(self, picture: Tensor, pixels: Array) -> Array:
         """A result in its input's shape and type. Unchanged values are kept bit for bit."""
         before = self.picture(pixels, "", "DATA")
-        same = picture == before.values
+        same, values = picture == before.values, self.span.from_unit(picture.movedim(0, -1).numpy())
         if before.alpha is not None:  # A result is opaque.
-            picture = torch.cat([picture, torch.ones_like(before.alpha)])
+            values = np.concatenate([values, np.ones_like(values[..., :1])], -1)
             same = torch.cat([same, before.alpha == 1])
-        values = (self.span or Span.of_type(pixels.dtype)).from_unit(picture.movedim(0, -1).numpy())
+        values = self.levels(pixels) * values
         kept = same.movedim(0, -1).reshape(pixels.shape).numpy()
         return np.where(kept, pixels, cast(values.reshape(pixels.shape), pixels.dtype))
 
 
 ORDINARY = Coding()
+
+
+def white_of(dtype: np.dtype[np.generic]) -> float:
+    """In an ordinary picture of a type."""
+    if dtype.kind not in "iu":
+        return 1.0
+    return 65535.0 if dtype.kind == "u" and dtype.itemsize == 2 else 255.0
+
+
+def as_shades(pictures: Tensor, span: Span) -> Tensor:
+    """[..., channels, H, W] as a file shows them. Measurements are stretched over all shades."""
+    if span == Span() or min(span.black) < 0 or max(span.white) > 1:
+        return pictures
+    return (
+        torch.from_numpy(span.from_unit(pictures.movedim(-3, -1).numpy())).float().movedim(-1, -3)
+    )
 
 
 def to_pixels(picture: Tensor, dtype: type[np.unsignedinteger] = np.uint8) -> Array:

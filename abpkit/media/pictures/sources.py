@@ -3,6 +3,7 @@
 A source is gone through twice, which spares holding the inputs at their full size.
 """
 
+import itertools
 import logging
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,8 +18,8 @@ from abpkit.data.measurements import Example
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.folders import find_files, name_files
-from abpkit.media.formats import Contents, Facts, Formats
-from abpkit.media.pictures.pixels import ORDINARY, Span, to_pixels
+from abpkit.media.formats import Contents, Facts
+from abpkit.media.pictures.pixels import Coding, Span, to_pixels
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.shard import deal
 
@@ -29,47 +30,66 @@ log = logging.getLogger("abpkit")
 class PictureSource:
     """This base class has no pictures, and writes each result as a PNG.
 
-    places: those of this process's pictures among all. span: of the arrays that results make.
+    places: those of this process's pictures among all.
     facts: what a model must keep, to read more of the same.
     """
 
-    def __init__(self, formats: Formats) -> None:
-        self.formats = formats
+    def __init__(self, request: Request) -> None:
+        self.formats, self.coding, self.facts = (
+            request.formats,
+            Coding.of_files(request.facts),
+            Facts(),
+        )
         self.files: list[Path] = []
         self.places: Sequence[int] = ()
-        self.span, self.facts = Span(), Facts()
         self.fps: float | None = None
 
     def __iter__(self) -> Iterator[Example]:
         return iter(())
 
+    def _pixels(self) -> Iterator[Array]:
+        return iter(())
+
+    def like_inputs(self, pictures: Iterable[Tensor]) -> Iterator[Array]:
+        pairs = zip(pictures, self._pixels(), strict=True)
+        return itertools.starmap(self.coding.pixels_like, pairs)
+
     def restore(self, pictures: Iterable[Tensor], filled: bool) -> Iterator[Array]:
-        """Results as floats, with channels last."""
-        return (self.span.from_unit(x.movedim(0, -1).numpy()).astype(np.float32) for x in pictures)
+        """Results as floats, channels last: shades on [0, 1], and measurements in their units."""
+        coding = self.coding
+        if not filled or coding.span == Span():
+            return (
+                coding.span.from_unit(x.movedim(0, -1).numpy()).astype(np.float32) for x in pictures
+            )
+        # Through the inputs, since scaling has rounded or clipped their values.
+        exact = (x.reshape(*x.shape[:2], -1) / coding.levels(x) for x in self.like_inputs(pictures))
+        return (x[..., : x.shape[2] - (coding.alpha and x.shape[2] in (2, 4))] for x in exact)
+
+    def _as_shades(self, results: Results, filled: bool) -> Results:
+        if self.coding.span == Span():
+            return results
+        if self.coding.raw:
+            return ((picture, True) for picture, _ in results)
+        arrays = self.restore((picture for picture, _ in results), filled)
+        return ((torch.from_numpy(array).float().movedim(-1, 0), True) for array in arrays)
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
         return [folder / f"{name}.png" for name in names]
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
-        for path, result in zip(paths, results, strict=True):
+        for path, result in zip(paths, self._as_shades(results, filled), strict=True):
             self._write_png(*result, path)
 
-    def _write_png(self, picture: Tensor, deep: bool, path: Path) -> Tensor:
-        shades = picture
-        if min(self.span.black) >= 0 and max(self.span.white) <= 1:  # Else its range is stretched.
-            shades = torch.from_numpy(next(PictureSource.restore(self, [picture], True))).movedim(
-                -1, 0
-            )
-        pixels = to_pixels(shades, np.uint16 if deep or self.span != Span() else np.uint8)
+    def _write_png(self, picture: Tensor, deep: bool, path: Path) -> None:
+        pixels = to_pixels(picture, np.uint16 if deep else np.uint8)
         self.formats.write(Contents(pixels), path, "pictures")
-        return picture
 
 
 class FilePictures(PictureSource):
     """The first reading settles `places`, and says what it passed over."""
 
     def __init__(self, root: Path, request: Request) -> None:
-        super().__init__(request.formats)
+        super().__init__(request)
         self.files = find_files(root, "pictures", request.formats, request.gaps.files)
         self.names, self.settled = name_files(self.files, root), False
         self.places = deal(len(self.files), request.group)
@@ -77,8 +97,11 @@ class FilePictures(PictureSource):
     def _read(self, place: int) -> Contents:
         return self.formats.read(self.files[place], "pictures")
 
+    def _pixels(self) -> Iterator[Array]:
+        return (self._read(place).array for place in self.places)
+
     def _example(self, place: int, contents: Contents) -> Example:
-        return ORDINARY.picture(contents.array, self.names[place], self.files[place])
+        return self.coding.picture(contents.array, self.names[place], self.files[place])
 
     def __iter__(self) -> Iterator[Example]:
         if not self.settled:
@@ -127,11 +150,12 @@ class FilePictures(PictureSource):
         ]
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
+        results = self._as_shades(results, filled)
         for place, path, (picture, deep) in zip(self.places, paths, results, strict=True):
             if filled and self._writes_back(place):
                 contents = self._read(place)
                 copy = replace(
-                    contents, values=ORDINARY.pixels_like(picture, contents.array), missing=None
+                    contents, values=Coding().pixels_like(picture, contents.array), missing=None
                 )
                 self.formats.write(copy, path, "pictures", like=self.files[place])
             else:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Example
@@ -16,7 +15,7 @@ from abpkit.data.stack import chunks
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, copy_paths, describe, numbered
 from abpkit.media.formats import Contents
-from abpkit.media.pictures.pixels import Coding, Span
+from abpkit.media.pictures.pixels import Coding, Span, white_of
 from abpkit.media.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
@@ -32,7 +31,7 @@ class ArrayPictures(PictureSource):
     """
 
     def __init__(self, source: Source, single: bool, request: Request) -> None:
-        super().__init__(request.formats)
+        super().__init__(request)
         self.contents, self.files = request.open(source, "arrays")
         self.where, self.group, array = describe(source), request.group, self.contents.array
         self.lone = array.ndim == 2 or (array.ndim == 3 and single and array.shape[-1] <= 4)
@@ -45,86 +44,74 @@ class ArrayPictures(PictureSource):
             )
         check_size(self.where, pixels=shape[1] * shape[2])
         self.places, self.fps = deal(shape[0], request.group), self.contents.facts.get("fps")
-        self.dtype, channels = array.dtype, math.prod(shape[3:])
+        self.gaps, self.dtype, channels = request.gaps, array.dtype, math.prod(shape[3:])
         # A picture's bytes may have transparency. Other numbers have it only if it is asked for.
         alpha = request.gaps.reads_alpha or array.dtype == np.uint8
         alpha = channels in (2, 4) and (request.shape[0] != channels if request.shape else alpha)
-        self.coding = Coding(alpha=alpha)
-        self.is_viewable = channels - alpha in (1, 3)
-        self._choose_span(request)
+        self.coding, self.is_viewable = Coding(alpha=alpha), channels - alpha in (1, 3)
+        self.coding = replace(self._choose_coding(request), alpha=alpha)
 
-    def _choose_span(self, request: Request) -> None:
-        if self.dtype.kind == "b":
-            return
-        usual, (low, high) = Span.of_type(self.dtype), self._extremes(request)
-        if self.dtype.kind in "iu" and min(low) >= 0 and max(high) <= 1:
-            self.coding = replace(self.coding, span=Span())
-            return
-        fits = min(low) >= -1e-3 and max(high) <= 1.001 * usual.white[0]
+    def _choose_coding(self, request: Request) -> Coding:
+        (low, high), white, known = self._extremes(), white_of(self.dtype), request.facts
+        is_binary = self.dtype.kind != "f" and min(low) >= 0 and max(high) <= 1
+        are_shades = min(low) >= -1e-3 and max(high) <= 1.001 * white
         if request.shape:
-            scaled = "span" in request.facts and not (fits and request.facts.get("any_span"))
-            span = Span.of(request.facts)
-        else:
-            deep = usual.white[0] > 255 or (
-                self.dtype.kind == "f" and 0 < max(high) - min(low) < FAINTEST
+            is_raw = (
+                "span" in known
+                and "levels" not in known
+                and not (are_shades and "any_span" in known)
             )
-            scaled = (deep or not fits) and not self.coding.alpha
-            span = Span(tuple(low.tolist()), tuple(np.where(high > low, high, low + 1).tolist()))
-            self.facts = span.facts if scaled else {}
-        if scaled:
-            self.coding = replace(self.coding, span=span)
-            # A result of 16 bits is given as a share of their range, as any picture's is.
-            scale = usual.white[0] if usual.white[0] > 255 else 1
-            self.span = Span(*(tuple(x / scale for x in end) for end in (span.black, span.white)))
+            return (
+                Coding(Span.of(known), raw=True)
+                if is_raw
+                else replace(Coding.of_files(known), raw=is_binary)
+            )
+        is_narrow = white > 255 or (self.dtype.kind == "f" and 0 < max(high) - min(low) < FAINTEST)
+        if is_binary or self.coding.alpha or (are_shades and not is_narrow):
+            return Coding(raw=is_binary)
+        levels = white if are_shades else 1
+        ends = low / levels, np.where(high > low, high, low + 1) / levels
+        span = Span(*(tuple(end.tolist()) for end in ends))
+        self.facts = span.facts | ({"levels": levels} if are_shades else {})
+        return Coding(span, raw=not are_shades)
 
-    def _extremes(self, request: Request) -> tuple[Array, Array]:
+    def _extremes(self) -> tuple[Array, Array]:
         """Of each channel's values, but for those in real gaps."""
         channels = math.prod(self.shape[3:])
         low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
-        for index, part in self._parts(range(self.shape[0])):
-            values = np.ma.filled(part.astype(np.float64), np.nan).reshape(
-                *part.shape[:3], channels
-            )
-            for name, pixels in (
-                zip(numbered(self.shape[0], index), values, strict=True)
-                if request.gaps.files
-                else ()
-            ):
-                gaps = request.gaps.find(Example(name, torch.from_numpy(pixels).movedim(-1, 0)))
-                if gaps is not None:
-                    pixels[gaps.movedim(0, -1).expand(pixels.shape).numpy()] = np.nan
+        for part in self._parts(range(self.shape[0])):
+            values = np.ma.filled(part.astype(np.float64), np.nan)
             values[np.isinf(values)] = np.nan  # Reading proper refuses these.
             low = np.fmin(low, np.fmin.reduce(values.reshape(-1, channels)))
             high = np.fmax(high, np.fmax.reduce(values.reshape(-1, channels)))
         return np.where(low <= high, low, 0), np.where(low <= high, high, 0)
 
-    def _parts(self, places: Sequence[int]) -> Iterator[tuple[Sequence[int], Array]]:
+    def _parts(self, places: Sequence[int]) -> Iterator[Array]:
         for rows in chunks(len(places), math.prod(self.shape[1:])):
             array = self.contents.array
             if self.files and isinstance(array, np.memmap):  # Afresh, to let go of read pages.
                 array = self.formats.read(self.files[0], "arrays").array
-            yield places[rows], (array[None] if self.lone else array)[np.array(places[rows])]
+            part = (array[None] if self.lone else array)[np.array(places[rows])]
+            yield self._masked(part, places[rows]) if self.gaps.files else part
+
+    def _masked(self, part: Array, places: Sequence[int]) -> Array:
+        """What lies under a mask file may be anything, and must not set the range."""
+        hidden = np.ma.getmaskarray(part).reshape(*part.shape[:3], -1).copy()
+        for name, pixels, gaps in zip(numbered(self.shape[0], places), part, hidden, strict=True):
+            if (found := self.gaps.find(self.coding.picture(pixels, name, self.where))) is not None:
+                gaps |= found.movedim(0, -1).numpy()
+        return np.ma.MaskedArray(np.asarray(part), hidden.reshape(part.shape))
 
     def _pixels(self) -> Iterator[Array]:
-        return (pixels for _, part in self._parts(self.places) for pixels in part)
+        return (pixels for part in self._parts(self.places) for pixels in part)
 
     def __iter__(self) -> Iterator[Example]:
         for pixels, name in zip(self._pixels(), numbered(self.shape[0], self.places), strict=True):
             yield self.coding.picture(pixels, name, self.where)
 
-    def _like_input(self, pictures: Iterable[Tensor]) -> Iterator[Array]:
-        return itertools.starmap(
-            self.coding.pixels_like, zip(pictures, self._pixels(), strict=True)
-        )
-
     def like_input(self, pictures: Iterable[Tensor]) -> Array:
-        arrays = list(self._like_input(pictures))
+        arrays = list(self.like_inputs(pictures))
         return arrays[0] if self.lone else np.stack(arrays)
-
-    def restore(self, pictures: Iterable[Tensor], filled: bool) -> Iterator[Array]:
-        if not filled or self.coding.span in (None, Span()) or self.dtype.kind != "f":
-            return super().restore(pictures, filled)
-        return (pixels.reshape(*pixels.shape[:2], -1) for pixels in self._like_input(pictures))
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
         copies = copy_paths(self.files, folder, "arrays", self.formats) if filled else []
@@ -135,12 +122,9 @@ class ArrayPictures(PictureSource):
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
         if self.is_viewable and len(paths) == len(self.places):
             return super().write(results, paths, filled)
-        if self.is_viewable:
-            pictures = (
-                self._write_png(*pair, path) for path, pair in zip(paths, results, strict=False)
-            )
-        else:
-            pictures = (picture for picture, _ in results)
+        pictures = (
+            self._also_as_files(results, paths) if self.is_viewable else (x for x, _ in results)
+        )
         if filled:
             self.write_whole(pictures, paths[-1])
         elif maps := self.group.gather(
@@ -149,8 +133,16 @@ class ArrayPictures(PictureSource):
             ordered = [pixels for _, pixels in sorted(itertools.chain(*maps), key=lambda x: x[0])]
             self.formats.write(Contents(np.stack(ordered)), paths[-1], "arrays")
 
+    def _also_as_files(self, results: Results, paths: list[Path]) -> Iterator[Tensor]:
+        plain, shown = itertools.tee(results)
+        for (picture, _), result, path in zip(
+            plain, self._as_shades(shown, True), paths, strict=False
+        ):
+            self._write_png(*result, path)
+            yield picture
+
     def write_whole(self, pictures: Iterable[Tensor], path: Path) -> None:
-        own = zip(self.places, self._like_input(pictures), strict=True)
+        own = zip(self.places, self.like_inputs(pictures), strict=True)
         with tempfile.TemporaryFile() as spill:  # The array may be larger than memory.
             whole = np.memmap(spill, self.dtype, "w+", shape=self.shape)
             for rows in chunks(-(-self.shape[0] // self.group.size), whole[0].size):

@@ -8,11 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from abpkit.data.measurements import Example
+from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, describe
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures.medium import Pictures, PictureSet
-from abpkit.media.pictures.pixels import ORDINARY, to_pixels
+from abpkit.media.pictures.pixels import ORDINARY, Span, as_shades, to_pixels
 from abpkit.media.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
@@ -23,22 +24,23 @@ DEFAULT_FPS = 25.0
 class Clip(PictureSource):
     """The frames of one file, whose result is one file."""
 
-    def __init__(self, path: Path, formats: Formats) -> None:
-        super().__init__(formats)
-        self.files, self.writes_back = [path], formats.of(path, "videos").writes_back
+    def __init__(self, path: Path, request: Request) -> None:
+        super().__init__(request)
+        self.files, self.writes_back = [path], self.formats.of(path, "videos").writes_back
         self.fps = self._read().facts.get("fps") or DEFAULT_FPS
 
     def _read(self) -> Contents:
         return self.formats.read(self.files[0], "videos")
 
-    def __iter__(self) -> Iterator[Example]:
+    def _pixels(self) -> Iterator[Array]:
         contents = self._read()
-        for index, pixels in enumerate(
-            contents.values if contents.missing is None else contents.array
-        ):
+        return iter(contents.values if contents.missing is None else contents.array)
+
+    def __iter__(self) -> Iterator[Example]:
+        for index, pixels in enumerate(self._pixels()):
             check_size(self.files[0], frames=index + 1)
             self.places = range(max(index + 1, len(self.places)))
-            yield ORDINARY.picture(pixels, f"{index:05}", self.files[0])
+            yield self.coding.picture(pixels, f"{index:05}", self.files[0])
         if not self.places:
             raise AbpError(f"{self.files[0]}: it has no frames. Save it again as MP4 or GIF.")
 
@@ -47,6 +49,7 @@ class Clip(PictureSource):
         return [folder / (file.name if filled and self.writes_back else f"{file.stem}.mp4")]
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
+        results = self._as_shades(results, filled)
         if filled and self.writes_back:
             contents = self._read()
             pairs = zip(results, contents.values, strict=True)
@@ -84,9 +87,9 @@ class Video(Pictures):
             not request.is_array(source) or _is_animation(source, formats)
         ):
             if source.is_file():
-                return Clip(source, formats)
+                return Clip(source, request)
             if not holds(source, "pictures", formats):
-                return Clip(find_file(source, "videos", formats), formats)
+                return Clip(find_file(source, "videos", formats), request)
         return super().open(source, request)
 
     def read(self, source: Source, request: Request) -> PictureSet:
@@ -103,5 +106,5 @@ class Video(Pictures):
         return super().allows(shape, facts) and 0 < facts.get("fps", DEFAULT_FPS) < 1e6
 
     def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
-        facts = {"fps": facts.get("fps", DEFAULT_FPS)}
+        sample, facts = as_shades(sample, Span.of(facts)), {"fps": facts.get("fps", DEFAULT_FPS)}
         formats.write(Contents(map(to_pixels, sample), facts=facts, is_sample=True), path, "videos")
