@@ -44,10 +44,8 @@ class Dataset:
 
     def acquisition(self, rows: Tensor) -> Tensor | None:
         """That of some examples, by their places in all of DATA."""
-        if (given := self.given_acquisition) is not None or (
-            given := self.signals.dates
-        ) is not None:
-            return given[rows]
+        if self.given_acquisition is not None:
+            return self.given_acquisition[rows]
         seed, found = derive_seed(*self.seed, "acquisition"), []
         for row in rows.tolist():
             try:
@@ -98,6 +96,8 @@ class Dataset:
             if len(own) and observation.likelihood.simulates:
                 rngs = [stream(*self.seed, "noise", row) for row in own.tolist()]
                 measured = observation.with_noise(measured, rngs)
+            if (dates := self.signals.dates) is not None:
+                measured = replace(measured, acquisition=dates[own])
             if len(own):
                 yield measured
 

@@ -12,6 +12,7 @@ import torch
 from abpkit.api.dataset import Dataset, read_dataset
 from abpkit.api.inputs import FINDS_GAPS, Inputs
 from abpkit.api.parts import AnyObs, Parts
+from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
 from abpkit.media.base import Request, describe
 from abpkit.media.pictures.pixels import Span
@@ -68,6 +69,14 @@ def create(
     check_example(record.shape, describe(inputs.source))
     record.measured = prepare_observation(dataset, settings)
     store = dataset.measure()
+    if isinstance(observation.sensor, FunctionSensor) and recipe.medium.bounded:
+        record.facts = span_from_readings(observation, store, record.shape)
+        observation.sensor.adopt(Span.of(record.facts))
+        request = replace(request, facts=record.facts)
+        dataset = replace(
+            dataset, signals=recipe.medium.stand_in(record.shape, store.shard, request)
+        )
+        dataset.signals.files = signals.files
     record.fingerprint = store.fingerprint()
     record.share_measured = store.mean_count() / math.prod(record.shape)
 

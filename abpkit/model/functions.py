@@ -40,6 +40,10 @@ class FunctionSensor(Sensor):
     def _gain(self) -> Tensor:
         return self.gain
 
+    def adopt(self, span: Span) -> None:
+        """Take signals on [0, 1] to stand for this span, after the gain was found without it."""
+        self.span, self.gain = span, self.gain * float(span.width.mean())
+
     def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
         raise AbpError(
             "DATA is its readings, so give the signals' shape, such as shape=(1, 32, 32)."

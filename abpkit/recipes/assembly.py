@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.media.pictures.pixels import Span
 from abpkit.model.component import Layout
 from abpkit.model.contracts import explaining
 from abpkit.model.field import FieldGenerator
+from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.model import GenerativeModel
@@ -64,6 +66,8 @@ class Assembly:
         self, record: Record, observation: Observation, prior: Prior, generator: Generator
     ) -> Run:
         """An untrained run, whose observation model is already prepared."""
+        if isinstance(observation.sensor, FunctionSensor):
+            observation.sensor.span = Span.of(record.facts)
         settings, recipe, count = self.settings, self.recipe, len(record.names)
         with torch.random.fork_rng(devices=[]):
             # `torch.manual_seed` would reseed the caller's GPUs too.

@@ -41,6 +41,22 @@ def test_a_plain_function_is_a_sensor_for_old_and_new_readings(kind):
         abpkit.load("run")
 
 
+@pytest.mark.parametrize(("scale", "channels"), [(4000, 1), (3, 2)])
+def test_a_function_sees_signals_in_their_own_units_and_with_any_channels(scale, channels):
+    truth = scale * (np.concatenate([GREY, 1 - GREY], -1)[:40, ..., :channels] - 0.6)
+    options = OPTIONS | {"shape": (channels, 16, 16), "epochs": 6, "out": "run"}
+
+    def sense(signals):
+        return functional.avg_pool2d(signals, (1, 2))
+
+    readings = sense(torch.from_numpy(truth).movedim(-1, 1))
+    run = abpkit.train(readings, obs=sense, **options)
+    for result in (run, abpkit.infer("run", readings, obs=sense)):
+        assert np.abs(result.recovered - truth).mean() < 0.3 * scale * FLAT_ERROR
+    if channels == 2:
+        np.testing.assert_array_equal(np.load("run/recovered/pictures.npy"), run.recovered)
+
+
 def test_noise_in_readings_is_not_amplified():
     def blur(signals):
         return functional.avg_pool2d(signals, 3, 1, 1, count_include_pad=False)
@@ -96,7 +112,7 @@ MISTAKES = [
     ({"obs": lambda x: x.detach().numpy()}, "ndarray"),
     ({"obs": torch.fft.fft2}, "16×16 complex values.*DATA has 16×16 real"),
     ({"obs": lambda x: x, "shape": None}, "shape="),
-    ({"obs": lambda x: x, "shape": (16, 16, 1)}, "out of range|channels first"),
+    ({"obs": lambda x: x, "shape": (16, 16, 1)}, "out of range"),
     ({"obs": rolled}, "acquisition="),
     ({"obs": rolled, "acquisition": [1, 2]}, "2 rows for 120 examples"),
     ({"obs": "full"}, "holds the signals themselves"),

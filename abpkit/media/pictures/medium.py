@@ -219,12 +219,13 @@ class Pictures(Medium):
 
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         self.checked_size(shape[1:])
-        if shape[0] not in (1, 3):
-            raise AbpError(f"shape={shape}: give 1 or 3 channels, and put channels first.")
         source = PictureSource(request)
+        source.places, source.is_viewable = shard.rows.tolist(), shape[0] in (1, 3)
         source.coding = Coding(Span.of(request.facts), raw="levels" not in request.facts)
         way_back = source, self.upsampler, Gaps(), "stretch"
-        return PictureSet(blank(shape), shard_names(shard), {}, [], shard, *way_back)
+        return PictureSet(
+            blank(shape), shard_names(shard), dict(request.facts), [], shard, *way_back
+        )
 
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
         return Span.of(facts).from_unit(super().arrange(signals, facts)).astype(np.float32)

@@ -31,6 +31,7 @@ class PictureSource:
     """This base class has no pictures, and writes each result as a PNG.
 
     places: those of this process's pictures among all.
+    is_viewable: they have one channel or three. Else all their results make one array.
     facts: what a model must keep, to read more of the same.
     """
 
@@ -43,6 +44,7 @@ class PictureSource:
         self.files: list[Path] = []
         self.places: Sequence[int] = ()
         self.fps: float | None = None
+        self.group, self.is_viewable = request.group, True
 
     def __iter__(self) -> Iterator[Example]:
         return iter(())
@@ -74,9 +76,17 @@ class PictureSource:
         return ((torch.from_numpy(array).float().movedim(-1, 0), True) for array in arrays)
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
+        if not self.is_viewable:
+            return [folder / "pictures.npy"]
         return [folder / f"{name}.png" for name in names]
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
+        if not self.is_viewable:
+            own = zip(self.places, self.restore((x for x, _ in results), filled), strict=True)
+            if arrays := dict(itertools.chain(*self.group.gather(list(own)))):
+                whole = np.stack([arrays[place] for place in sorted(arrays)])
+                self.formats.write(Contents(whole), paths[0], "arrays")
+            return
         for path, result in zip(paths, self._as_shades(results, filled), strict=True):
             self._write_png(*result, path)
 

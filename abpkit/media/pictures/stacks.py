@@ -14,7 +14,6 @@ from abpkit.data.measurements import Example
 from abpkit.data.stack import chunks
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, copy_paths, describe, numbered
-from abpkit.media.formats import Contents
 from abpkit.media.pictures.pixels import Coding, Span, white_of
 from abpkit.media.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
@@ -33,7 +32,7 @@ class ArrayPictures(PictureSource):
     def __init__(self, source: Source, single: bool, request: Request) -> None:
         super().__init__(request)
         self.contents, self.files = request.open(source, "arrays")
-        self.where, self.group, array = describe(source), request.group, self.contents.array
+        self.where, array = describe(source), self.contents.array
         self.lone = array.ndim == 2 or (array.ndim == 3 and single and array.shape[-1] <= 4)
         self.shape = shape = (1, *array.shape) if self.lone else array.shape
         channels_first = len(shape) == 4 and shape[1] <= 4 < shape[3]
@@ -115,23 +114,16 @@ class ArrayPictures(PictureSource):
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
         copies = copy_paths(self.files, folder, "arrays", self.formats) if filled else []
-        if self.is_viewable:
-            return super().paths(names, folder, filled) + copies
-        return copies or [folder / "pictures.npy"]
+        usual = super().paths(names, folder, filled)
+        return usual + copies if self.is_viewable else copies or usual
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
-        if self.is_viewable and len(paths) == len(self.places):
+        if not filled or (self.is_viewable and len(paths) == len(self.places)):
             return super().write(results, paths, filled)
         pictures = (
             self._also_as_files(results, paths) if self.is_viewable else (x for x, _ in results)
         )
-        if filled:
-            self.write_whole(pictures, paths[-1])
-        elif maps := self.group.gather(
-            list(zip(self.places, self.restore(pictures, False), strict=True))
-        ):
-            ordered = [pixels for _, pixels in sorted(itertools.chain(*maps), key=lambda x: x[0])]
-            self.formats.write(Contents(np.stack(ordered)), paths[-1], "arrays")
+        self.write_whole(pictures, paths[-1])
 
     def _also_as_files(self, results: Results, paths: list[Path]) -> Iterator[Tensor]:
         plain, shown = itertools.tee(results)

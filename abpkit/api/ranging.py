@@ -1,0 +1,33 @@
+"""Find the range of pictures that are known only through a function's readings."""
+
+import logging
+
+import torch
+
+from abpkit.data.store import Store
+from abpkit.media.formats import Facts
+from abpkit.media.pictures.pixels import Span
+from abpkit.model.observation import Observation
+from abpkit.recovery.interpolation.decoding import Decoder
+from abpkit.recovery.processes import PictureProcess
+
+EXAMPLES = 16
+NUGGET = 0.01  # Enough that noise does not pass for contrast.
+SLACK = 0.3  # A rough decode of pictures on [0, 1] strays less. It is also the margin of a range.
+log = logging.getLogger("abpkit")
+
+
+def span_from_readings(observation: Observation, store: Store, shape: tuple[int, ...]) -> Facts:
+    """Empty if the pictures may lie on [0, 1]. Without it, a recovery is clipped to that."""
+    process, known = PictureProcess(), store[:: -(-len(store) // EXAMPLES)]
+    decode = Decoder(observation.sense, process.covariance, process.length, NUGGET)
+    values = decode(known, torch.full((len(known), *shape), process.level)).flatten().sort().values
+    ends = float(values[len(values) // 500]), float(values[-1 - len(values) // 500])
+    low, high = store.shard.group.broadcast(ends)
+    if not (low < -SLACK or high > 1 + SLACK) or not 0 < high - low < torch.inf:
+        return {}
+    low, high = low - SLACK * (high - low), high + SLACK * (high - low)
+    log.info(
+        f"The readings are of pictures beyond [0, 1]. They are learned on [{low:.3g}, {high:.3g}]."
+    )
+    return Span((low,), (high,)).facts | {"any_span": True}
