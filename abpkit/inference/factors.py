@@ -42,6 +42,7 @@ class FactorFit:
 
     latents: [dates, d], of which the first `known` are given. weights: [values, 1 + d].
     uncertainty: [dates, 1 + d, 1 + d], the posterior covariance of a 1 and the latents.
+    anchor: for new dates, the weights that training gave. Learning then updates their posterior.
     """
 
     values: Tensor
@@ -53,6 +54,7 @@ class FactorFit:
     latents: Tensor
     weights: Tensor
     uncertainty: Tensor | float = 0.0
+    anchor: Tensor | None = None
 
     @property
     def inputs(self) -> Tensor:
@@ -105,9 +107,12 @@ class FactorFit:
     def learned(self, population: bool = False) -> Self:
         """The learning step: each value's W, given all the Z. It may refit the population too."""
         prior, weight = self.population, self.noise().reciprocal()[:, None]
-        precision, size = prior.covariance.double().inverse().float(), self.weights.shape[1]
+        mean, covariance = (
+            (prior.mean, prior.covariance) if self.anchor is None else (self.anchor, prior.doubt)
+        )
+        precision, size = covariance.double().inverse().float(), self.weights.shape[1]
         moments = (_outer(self.inputs) + self.uncertainty).flatten(1) * weight
-        targets = self.values.T @ (self.inputs * weight) + precision @ prior.mean
+        targets = self.values.T @ (self.inputs * weight) + mean @ precision
         weights, shares = torch.empty_like(targets), self.seen.sum(0) / self.seen.sum()
         doubts = torch.zeros(2, size**2, device=targets.device)
         for part in chunks(len(weights), size**2):

@@ -21,16 +21,35 @@ KNOWN_FACTORS = 2  # The cosine and the sine of the time of year.
 FOLDS, TURNS = 8, 4  # Each fold clouds one date in `TURNS`.
 HEAVY = 0.25  # The share of those under clouds as heavy as the real gaps have.
 PLACES_A_FOLD = 20_000
-REFITS, INFERENCES = 2, 5
+REMEMBERED = 8  # The last dates of training, from which later ones are filled too.
+REFITS, INFERENCES = 2, 3
 
 
 class SeriesSummary(Summary):
     sea: Tensor  # The values that were ever observed. The others are land.
+    last_maps: Tensor
+    last_seen: Tensor
+    last_dates: Tensor
 
     def __init__(self, shape: tuple[int, ...], latent_dim: int) -> None:
         super().__init__()
         self.population, self.kriging = Population(latent_dim), KrigingNetwork()
         self.register_buffer("sea", torch.ones(shape, dtype=torch.bool))
+        self.register_buffer("last_maps", torch.empty(0, *shape))
+        self.register_buffer("last_seen", torch.empty(0, *shape, dtype=torch.bool))
+        self.register_buffer("last_dates", torch.empty(0))
+
+    def remember(self, known: Measurements) -> None:
+        assert known.acquisition is not None
+        last = known[(known.counts > 0).nonzero()[-REMEMBERED:, 0]]
+        self.last_maps, self.last_seen = last.values, last.observed.clone()
+        self.last_dates = cast(Tensor, last.acquisition)
+
+    def before(self, known: Measurements) -> Measurements:
+        """The remembered maps that are older than all of these."""
+        assert known.acquisition is not None
+        older = self.last_dates < known.acquisition[0]
+        return Measurements(self.last_maps, self.last_seen, self.last_dates)[older]
 
 
 @dataclass(frozen=True)
@@ -124,10 +143,20 @@ class SeriesRecoverer(Recoverer):
     def __call__(
         self, known: Measurements, trained: Tensor | None = None, tick: Tick = bool
     ) -> Recovery:
+        if trained is not None:
+            return self._recover(known, trained, tick)
+        past = self.series.summary.before(known)
+        return self._recover(Measurements.join([past, known]), None, tick)[len(past) :]
+
+    def _recover(self, known: Measurements, trained: Tensor | None, tick: Tick) -> Recovery:
         series, fit = self.series, self.series.fit(known, trained)
-        for _ in range(INFERENCES if trained is None else REFITS):
-            # The loadings may now also learn from the values that training held back.
-            fit = fit.inferred() if trained is None else fit.inferred().learned()
+        if trained is None:
+            fit = replace(fit, anchor=fit.weights)
+            for _ in range(INFERENCES):
+                fit = fit.inferred()
+        # The loadings learn from these values too, as they did wherever the network was taught.
+        for _ in range(REFITS):
+            fit = fit.inferred().learned()
         gaps, parts, done = ~known.observed & series.summary.sea, [], 0
         for around in series.around(fit, gaps):
             parts.append(torch.stack(series.summary.kriging(around)))

@@ -120,7 +120,7 @@ def metadata(folder):
         return json.loads(opened.metadata()["settings"]) | json.loads(opened.metadata()["record"])
 
 
-RELEASED = sorted(ROOT.glob("tests/released/*.zip"))
+RELEASED = sorted(ROOT.glob("tests/released/format*.zip"))
 
 
 def test_every_format_has_a_checkpoint_of_every_model():

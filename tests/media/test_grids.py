@@ -115,7 +115,7 @@ def test_infer_fills_later_dates_and_samples_keep_what_is_observed(abp):
     assert abp("fill", "early.nc", "--checkpoint", "run", "--samples", 2).exit_code == 0
     assert abp("infer", "run", "late.nc").exit_code == 0
     late = xarray.load_dataset("inferred/late.nc")
-    assert abs(late.sst - TRUTH.sst).where(late.sst_filled).mean() < 0.6 * TRUTH.sst.std()
+    assert abs(late.sst - TRUTH.sst).where(late.sst_filled).mean() < 0.4 * TRUTH.sst.std()
     first, second = (xarray.load_dataset(f"early-filled-{n}.nc") for n in (0, 1))
     np.testing.assert_array_equal(abs(first.sst - second.sst) > 0, first.sst_filled)
     assert "only fills" in abp("synthesize", "run").stderr

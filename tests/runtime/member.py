@@ -18,7 +18,7 @@ runs = {
         "scenes.npy",
         obs=[Rolled(), Poisson(1000, simulates=True)],
         prior=Scaled(),
-        generator=perceptron(10),
+        generator=perceptron(10, (3, 16, 16), torch.nn.Sigmoid()),
         latent_dim=10,
         epochs=120,
         out="own",

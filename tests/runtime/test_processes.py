@@ -107,7 +107,11 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
             )
 
     # The fingerprint covers each example's noise and acquisition, so one process drew the same.
-    own = {"obs": [Rolled(), Poisson(1000, True)], "prior": Scaled(), "generator": perceptron(10)}
+    own = {
+        "obs": [Rolled(), Poisson(1000, True)],
+        "prior": Scaled(),
+        "generator": perceptron(10, (3, 16, 16), torch.nn.Sigmoid()),
+    }
     made = abpkit.train("scenes.npy", out="own", resume=True, **own).evaluation.generator_mae
     assert made < 0.75 * np.abs(scenes - scenes.mean(0)).mean() / 255
     pictures = np.stack([Image.open(f"scenes/recovered/{row:02}.png") for row in range(23)])

@@ -96,6 +96,7 @@ class Series(Paper):
         run.summary.pca_mean = layer.bias.clone()
         run.summary.pca_basis = torch.linalg.qr(layer.weight).Q.T.half()
         recoverer.series.fit_kriging(known, tick)
+        recoverer.series.summary.remember(store[:])
         run.calibration.spread = 1.0
         if holdout is None:
             return None
