@@ -22,6 +22,7 @@ LEVELS = 6
 LONG_REACH = 4.0  # Of the second filter in time, in typical steps between dates.
 LAYOUT, MEANS = 4 * LEVELS + 5, 9 * LEVELS + 2
 UPDATES, BATCH, RATE, DECAY = 800, 512, 1e-2, 1.0
+RIDGE = 0.003
 _FAINT = 1e-3  # A neighbourhood with less observed than this fades out.
 _GAIN = 0.25
 _LONGEST_WAIT = 100.0  # In typical steps.
@@ -44,7 +45,7 @@ def surroundings(
 ) -> Iterator[Surroundings]:
     """Those of the `wanted` places, in their order. All but the dates are [dates, height, width].
 
-    usual: f with no inferred factor. fitted: f(Z).
+    usual: f with the inferred factors at their mean. fitted: f(Z).
     """
     weight, observed = seen.float(), seen.flatten(1).any(1)
     offset = ((maps - usual) * weight).sum((1, 2)) / (weight.sum((1, 2)) + 0.01 * maps[0].numel())
@@ -201,7 +202,9 @@ class KrigingNetwork(nn.Module):
             with torch.enable_grad():
                 estimates, doubt = self._predict(layout[rows], means[rows])
                 errors = (estimates - targets[rows]) / unit
-                misfit = functional.huber_loss(errors, torch.zeros_like(errors), delta=1.5)
+                # Without this, a few dates teach large weights that cancel only on them.
+                ridge = RIDGE * (_GAIN * self.weights(layout[rows])).square().sum(1).mean()
+                misfit = ridge + functional.huber_loss(errors, torch.zeros_like(errors), delta=1.5)
                 # Laplace's likelihood for the doubt, which must not excuse the estimate's errors.
                 (misfit + (unit * errors.detach().abs() / doubt.exp() + doubt).mean()).backward()
             optimiser.step()

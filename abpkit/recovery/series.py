@@ -91,8 +91,9 @@ class SeriesModel:
 
     def around(self, fit: FactorFit, wanted: Tensor) -> Iterator[Surroundings]:
         """The surroundings of some places, channel by channel."""
-        fixed = 1 + KNOWN_FACTORS
-        usual = fit.inputs[:, :fixed] @ fit.weights[:, :fixed].T
+        counts, typical = fit.seen.sum(1), fit.latents.clone()
+        typical[:, KNOWN_FACTORS:] = counts @ typical[:, KNOWN_FACTORS:] / counts.sum().clamp(min=1)
+        usual = replace(fit, latents=typical).outputs
         fields = (self.maps(x).unbind(1) for x in (fit.values, fit.seen.bool(), usual, fit.outputs))
         for maps, seen, plain, fitted, places in zip(*fields, wanted.unbind(1), strict=True):
             yield from surroundings(maps, seen, fit.dates, plain, fitted, places)
