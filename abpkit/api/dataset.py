@@ -85,7 +85,9 @@ class Dataset:
         observation, shard, rng = self.observation, self.signals.shard, stream(*self.seed)
         # Blanks take the random draws of others' examples, so that any group damages them alike.
         everyone = torch.arange(shard.total) if observation.sensor.simulates else shard.rows
-        for rows in everyone.split(MEASURED_AT_ONCE):
+        fitting = max(1, CHECKED_VALUES // math.prod(data.row_shape))
+        size = MEASURED_AT_ONCE if observation.sensor.simulates else min(MEASURED_AT_ONCE, fitting)
+        for rows in everyone.split(size):
             ends = torch.stack([rows[0], rows[-1] + 1])
             low, high = torch.searchsorted(shard.rows, ends).tolist()
             part, own = torch.zeros(len(rows), *data.row_shape), shard.rows[low:high]

@@ -4,7 +4,8 @@ import inspect
 import logging
 import os
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,8 @@ from abpkit.model.registry import Registry
 from abpkit.recipes.settings import check_ranges
 from abpkit.recovery.evaluation import Evaluation
 from abpkit.recovery.problems import Problem
+from abpkit.runtime.devices import choose_runtime
+from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.progress import Progress, silent
@@ -67,6 +70,15 @@ def fill(
     return fill_and_report(data, out, samples, checkpoint, overwrite, options).data
 
 
+@contextmanager
+def together(device: str, backend: str) -> Iterator[tuple[Group, str]]:
+    """The processes that torchrun started, and this one's device. None ends before the others."""
+    place = choose_runtime(local_device(device), backend).device
+    with joined(place) as group:
+        yield group, str(place)
+        group.barrier()
+
+
 def fill_and_report(
     data: Data,
     out: str | os.PathLike[str] | None,
@@ -74,6 +86,7 @@ def fill_and_report(
     checkpoint: str | os.PathLike[str] | None,
     overwrite: bool,
     options: dict[str, Any],
+    group: Group = ALONE,
 ) -> Filled:
     check_ranges(samples=samples)
     if unknown := options.keys() - (inspect.signature(train).parameters.keys() - {"distributed"}):
@@ -89,7 +102,7 @@ def fill_and_report(
     )
     source, destination = inputs.source, None
     if isinstance(source, Path):
-        destination = _Destination(source, out, samples, overwrite)
+        destination = _Destination(source, out, samples, overwrite, group)
     elif source is None or out is not None or samples:
         raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
     if not options.get("resume"):
@@ -97,6 +110,7 @@ def fill_and_report(
         options = options if inputs.shape else _choices(source, options) | options
     running = take("resume", "device", "backend", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
+    running["distributed"] = group.size > 1
     parts, accept = Parts(**take("obs", "prior", "generator")), partial(_accept, destination)
     job = Job(inputs, parts, chosen(**options), checkpoint, **running, draws=samples, accept=accept)
     recoveries, result = job.run()
@@ -175,6 +189,7 @@ class _Destination:
     out: str | os.PathLike[str] | None
     samples: int
     overwrite: bool
+    group: Group
 
     def _product(self, signals: Signals) -> Path | None:
         """The name of the one file that stands for DATA. None if that is a folder of them."""
@@ -212,15 +227,25 @@ class _Destination:
     def write(self, recoveries: Recoveries, results: Stack, path: Path) -> None:
         """It is written beside its place and then renamed, so a killed run leaves no half."""
         signals, product = recoveries.dataset.signals, self._product(recoveries.dataset.signals)
-        make_folder(path.parent)
-        with writing(path), tempfile.TemporaryDirectory(".partial", ".", path.parent) as scratch:
-            draft = Path(scratch, "new")
+        writers, scratch = signals.shard.group, ""
+        if not self.group.is_root and writers.size == 1:  # The root has all of it too.
+            return
+        with writing(path), ExitStack() as stack:
+            if writers.is_root:
+                make_folder(path.parent)
+                scratch = stack.enter_context(
+                    tempfile.TemporaryDirectory(".partial", ".", path.parent)
+                )
+            draft = Path(writers.broadcast(scratch), "new")
             signals.save_alone(results, recoveries.observed, draft)
+            names = [name for own in writers.gather(_names(signals)) for name in own]
+            if not writers.is_root:
+                return
             if product:
                 put_in_place(draft / product, path)
             elif not path.exists():
                 draft.rename(path)
             else:  # Whatever else the folder holds stays.
-                for file in _names(signals):
+                for file in names:
                     make_folder((path / file).parent)
                     put_in_place(draft / file, path / file)

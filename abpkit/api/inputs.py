@@ -92,7 +92,7 @@ def same_kind(data: Any, filled: Any) -> Any:
     if is_xarray(data) and hasattr(data, "data_vars"):
         return filled
     if is_xarray(data):
-        return data.copy(data=filled[data.name or "values"].values if is_xarray(filled) else filled)
+        return data.copy(data=filled[data.name or "values"].data if is_xarray(filled) else filled)
     if hasattr(data, "iloc"):
         return data.mask(data.to_numpy() != filled, filled).astype(data.dtypes)
     return filled

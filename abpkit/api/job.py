@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 from abpkit.api import checkpoints
-from abpkit.api.dataset import Dataset
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
@@ -81,14 +80,25 @@ class Job:
             else:
                 run, dataset, store = create(self.inputs, parts, self.given, group)
             self.accept(dataset.signals, run.problem(store))
+            helpers = group if run.recipe.medium.replicated else ALONE
+            if folder and helpers.size > 1:
+                folder = RunFolder(folder.path) if helpers.is_root else None
             if folder:
                 stack.enter_context(
                     folder.claimed(self.resume, self.overwrite, dataset.signals.files)
                 )
             run.place(runtime)
             _announce(run)
-            validated = self._learn(run, store.to(runtime.device), folder)
-            return self._finish(run, dataset, store, validated, folder)
+            store, validated = store.to(runtime.device), None
+            if helpers.is_root:
+                with preset_of(run).studying(store) as (pupil, sample):
+                    validated = self._learn(pupil, sample, folder if pupil is run else None)
+            for module in run.modules:
+                helpers.broadcast_state(module)
+            run.calibration, validated = helpers.broadcast((run.calibration, validated))
+            problem = run.problem(store)
+            recoveries = Recoveries(run, dataset, problem, run.settings.seed, self.draws, helpers)
+            return recoveries, self._finish(recoveries, validated, folder)
 
     def _learn(self, run: Run, store: Store, folder: RunFolder | None) -> Evaluation | None:
         """Train on all but some held-back values, and validate on those."""
@@ -112,16 +122,13 @@ class Job:
         return preset.validate(shown, holdout, store, lambda x: report(Progress("validating", x)))
 
     def _finish(
-        self,
-        run: Run,
-        dataset: Dataset,
-        store: Store,
-        validated: Evaluation | None,
-        folder: RunFolder | None,
-    ) -> tuple[Recoveries, Result]:
+        self, recoveries: Recoveries, validated: Evaluation | None, folder: RunFolder | None
+    ) -> Result:
         """Recover, score and write. Training is over, so the originals can no longer reach it."""
-        recoveries, paths = (
-            Recoveries(run, dataset, run.problem(store), run.settings.seed, self.draws),
+        run, dataset, store, paths = (
+            recoveries.run,
+            recoveries.dataset,
+            recoveries.problem.store,
             [],
         )
         evaluation = recoveries.recover(self.on_progress, run.model.latents, validated)
@@ -143,7 +150,7 @@ class Job:
                 paths.append(folder.recovered)
             folder.group.barrier()
         run.shard = Shard.dealt(len(run.record.names))  # From here on it needs no other process.
-        return recoveries, recoveries.result(Model(run), evaluation, paths)
+        return recoveries.result(Model(run), evaluation, paths)
 
 
 def _announce(run: Run) -> None:

@@ -19,6 +19,7 @@ from abpkit.recovery.evaluation import Evaluation, Scorer
 from abpkit.recovery.problems import Problem
 from abpkit.recovery.recoverer import Recovery
 from abpkit.recovery.validation import spread_of
+from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.progress import Progress, Reporter
 
 PREVIEW_DRAWS = 12
@@ -26,13 +27,17 @@ PREVIEW_DRAWS = 12
 
 @dataclass
 class Recoveries:
-    """Once `recover` has run, each stack has a row for each example. draws: of completions."""
+    """Once `recover` has run, each stack has a row for each example. draws: of completions.
+
+    helpers: processes that each hold all the examples, and share the work on them.
+    """
 
     run: Run
     dataset: Dataset
     problem: Problem
     seed: int
     draws: int = 0
+    helpers: Group = ALONE
 
     def __post_init__(self) -> None:
         self.preset, count = preset_of(self.run), len(self.problem.store)
@@ -50,12 +55,8 @@ class Recoveries:
         """trained: the latents that training left. validated: to keep if there are no originals."""
         problem, store = self.problem, self.problem.store
         scorer = Scorer(problem, self.run.summary)
-        for rows in self.run.parts(len(store)):
-            known, tell = store[rows], partial(_tell, report, rows, len(store))
-            tick = partial(
-                tell, 0.8 / (1 + self.draws / 10)
-            )  # About the share that inference takes.
-            recovery = self.recoverer(known, None if trained is None else trained[rows], tick)
+        for rows, recovery in self._recoveries(report, trained):
+            known = store[rows]
             self.first: Recovery = self.first if rows.start else recovery
             self.latents[rows] = recovery.latents
             self.scores[rows] = self.recoverer.anomaly_scores(known, recovery.latents)
@@ -71,9 +72,23 @@ class Recoveries:
                 scorer.add_originals(known, recovery, self.dataset.originals(rows).to(store.device))
             elif validated is None:
                 scorer.add_fit(known, recovery)
-            tell(1, 1)
+            _tell(report, rows, len(store), 1, 1)
         self.dataset.signals.results, self.dataset.signals.spread = self.signals, self.spread
         return scorer.result() if problem.has_originals or validated is None else validated
+
+    def _recoveries(
+        self, report: Reporter, trained: Tensor | None
+    ) -> Iterator[tuple[slice, Recovery]]:
+        store, parts, helpers = self.problem.store, self.preset.parts(self.problem), self.helpers
+        recover = self.recoverer.in_parts(store, parts, trained)
+        share = 0.8 / (1 + self.draws / 10)  # Of a part's time, about what inference takes.
+        for first in range(0, len(parts), helpers.size):
+            turn, own = parts[first : first + helpers.size], None
+            if helpers.rank < len(turn):
+                tick = partial(_tell, report, turn[helpers.rank], len(store), share)
+                own = recover(first + helpers.rank, tick)
+            found = helpers.all_gather(own and own.to("cpu")) if helpers.size > 1 else [own]
+            yield from zip(turn, (x.to(store.device) for x in found if x), strict=True)
 
     @cached_property
     def observed(self) -> Stack | None:
@@ -83,9 +98,9 @@ class Recoveries:
         """The first few examples at each stage, and then `more`."""
         problem, recipe = self.problem, self.run.recipe
         shown = problem.shown(min(recipe.shown, len(self.first.signals)))
-        known, first = problem.store[shown], self.first[shown]
+        known = problem.store[shown]
         rows = problem.as_signals(known)
-        rows["reconstructed" if problem.complete else "recovered"] = first.signals
+        rows["reconstructed" if problem.complete else "recovered"] = self.signals[shown]
         if problem.observation.simulates:
             rows["originals"] = self.dataset.originals(shown)
         if self.spread:
@@ -93,6 +108,7 @@ class Recoveries:
             for index, stack in enumerate(self.completions[:2], start=1):
                 rows[f"completion {index}"] = stack[shown]
         elif not problem.complete and recipe.previews_spread and self.preset.shows_spread:
+            first = self.first[shown]
             rows["spread"] = spread_of(self.completer(known, first, PREVIEW_DRAWS), first.signals)
         panels = {label: row.cpu() for label, row in (rows | more).items()}
         return recipe.medium.preview(panels, self.run.record.facts)

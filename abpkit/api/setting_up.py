@@ -33,7 +33,7 @@ from abpkit.recipes.run import (
     Run,
 )
 from abpkit.recipes.settings import Settings
-from abpkit.runtime.distributed import Group
+from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError, blaming, flag
 from abpkit.runtime.limits import check_example
 
@@ -55,7 +55,7 @@ def create(
     settings = choose_settings(usual | given | parts.labels)
     recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
     observation, prior, generator = parts.build(registry, ModuleGenerator)
-    _check_divisible(recipe, settings, prior, group)
+    group = _owners(recipe, settings, prior, group)
     settings, inputs = _suit_the_module(generator, recipe, settings, inputs, observation)
 
     preflight = partial(_rehearse, settings, parts, registry)
@@ -145,7 +145,7 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
         run.record,
         run.model.observation,
     )
-    _check_divisible(recipe, settings, run.model.prior, group)
+    group = _owners(recipe, settings, run.model.prior, group)
     if group.size > 1 and Store.needs_one_process(record.fingerprint):
         raise AbpError("--resume: this run is from abpkit 0.1. Resume it once in one process.")
     observation.sensor.from_checkpoint &= "obs" not in given
@@ -181,13 +181,17 @@ def _difference(before: list[str], own: list[str], group: Group) -> str:
     return "; ".join(changes) or "its values differ"
 
 
-def _check_divisible(recipe: Recipe, settings: Settings, prior: Prior, group: Group) -> None:
+def _owners(recipe: Recipe, settings: Settings, prior: Prior, group: Group) -> Group:
+    """The processes among which the examples are dealt."""
+    if recipe.medium.replicated:
+        return ALONE
     if group.size > 1 and not recipe.medium.divisible:
         raise AbpError(f"--model {settings.model}: it learns one signal. Start one process.")
     if group.size > 1 and prior.couples_examples:
         raise AbpError(
             f"--prior {settings.prior}: it ties the examples together. Start one process."
         )
+    return group
 
 
 def _suit_the_module(

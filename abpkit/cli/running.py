@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -30,6 +31,12 @@ def _show(result: "abpkit.Result | Filled", as_json: bool) -> None:
     else:
         display.show_evaluation(result.evaluation)
         display.show_paths(result.paths)
+
+
+def _under_torchrun() -> tuple[bool, bool]:
+    """Whether this is so, and whether to be quiet: only its first process shows its progress."""
+    distributed = "TORCHELASTIC_RUN_ID" in os.environ
+    return distributed, distributed and os.environ.get("RANK") != "0"
 
 
 def train(
@@ -70,9 +77,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Learn a generator from DATA, and recover what DATA lacks."""
-    # torchrun sets these. Only its first process shows more than its own troubles.
-    distributed = "TORCHELASTIC_RUN_ID" in os.environ
-    quiet = distributed and os.environ.get("RANK") != "0"
+    distributed, quiet = _under_torchrun()
     with display.displaying(quiet) as progress:
         result = abpkit.train(**keywords(context), distributed=distributed, on_progress=progress)
     if not quiet:
@@ -114,15 +119,19 @@ def fill(
     as_json: Json = False,
 ) -> None:
     """Write DATA again with its gaps filled. It picks the model, and stops when it is done."""
-    from abpkit.api.filling import fill_and_report
+    from abpkit.api.filling import fill_and_report, together
+    from abpkit.runtime.distributed import ALONE
 
     own = ("data", "out", "samples", "checkpoint", "overwrite")
     others = {name: value for name, value in keywords(context).items() if name not in own}
-    with display.displaying() as progress:
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-            raise abpkit.AbpError("fill runs in one process. Under torchrun, use train.")
-        others["on_progress"] = progress
-        _show(fill_and_report(data, out, samples, checkpoint, overwrite, others), as_json)
+    distributed, quiet = _under_torchrun()
+    with display.displaying(quiet) as progress, ExitStack() as stack:
+        group, others["on_progress"] = ALONE, progress
+        if distributed:
+            group, others["device"] = stack.enter_context(together(device, backend))
+        filled = fill_and_report(data, out, samples, checkpoint, overwrite, others, group)
+    if not quiet:
+        _show(filled, as_json)
 
 
 def infer(

@@ -17,9 +17,9 @@ MEMORY_BYTES = 2**28  # A larger stack moves to a memory-mapped file.
 CHUNK_VALUES = 2**22  # How many are worked on at once.
 
 
-def chunks(count: int, values_each: int) -> list[slice]:
+def chunks(count: int, values_each: int, most: int = 0) -> list[slice]:
     """Rows from 0 to `count`, in pieces that are small enough to work on."""
-    size = max(1, CHUNK_VALUES // values_each)
+    size = max(1, (most or CHUNK_VALUES) // values_each)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
@@ -112,12 +112,12 @@ class Stack:
         # A GPU divides by a plain number through its reciprocal, which can change the last bit.
         return rows / self._levels if rows.dtype == torch.uint8 else rows
 
-    def on_host(self, index: Tensor | slice) -> Tensor:
+    def on_host(self, index: Tensor | slice | tuple[slice, ...]) -> Tensor:
         """Some rows, untouched by any device's arithmetic."""
         rows = self._fetch(index)
         return rows / 255 if rows.dtype == torch.uint8 else rows
 
-    def _fetch(self, index: Tensor | slice) -> Tensor:
+    def _fetch(self, index: Tensor | slice | tuple[slice, ...]) -> Tensor:
         rows = self._stored()[index]
         if self._map is not None:
             rows = rows.clone()

@@ -67,6 +67,12 @@ class Store:
             None if self.acquisition is None else self.acquisition[index].cpu(),
         )
 
+    def band(self, rows: slice) -> Measurements:
+        """The same rows of pixels from every example."""
+        index = slice(None), slice(None), rows
+        masks = None if self.masks is None else self.masks.on_host(index)
+        return Measurements(self.values.on_host(index), masks).to(self.device)
+
     def parts(self) -> Iterator[Measurements]:
         return (self[rows] for rows in chunks(len(self), self.size))
 

@@ -43,6 +43,7 @@ class FactorFit:
     latents: [dates, d], of which the first `known` are given. weights: [values, 1 + d].
     uncertainty: [dates, 1 + d, 1 + d], the posterior covariance of a 1 and the latents.
     anchor: for new dates, the weights that training gave. Learning then updates their posterior.
+    variance: [dates], σ² as other values have shown it.
     """
 
     values: Tensor
@@ -55,6 +56,7 @@ class FactorFit:
     weights: Tensor
     uncertainty: Tensor | float = 0.0
     anchor: Tensor | None = None
+    variance: Tensor | None = None
 
     @property
     def inputs(self) -> Tensor:
@@ -73,6 +75,8 @@ class FactorFit:
 
     def noise(self) -> Tensor:
         """[dates]: σ². A hazy date has more, and so teaches less."""
+        if self.variance is not None:
+            return self.variance
         pooled = NOISE_POOLING * self.seen.shape[1]
         return (self._squared_errors() + pooled * self.population.noise) / (
             self.seen.sum(1) + pooled

@@ -143,6 +143,7 @@ class Medium:
     ordered = False
     labelled = False  # Whether it reads the coordinates of xarray's objects.
     divisible = False  # Whether several processes can each take some of the examples.
+    replicated = False  # Or whether they can each take all, and share the work of recovery.
 
     def read(self, source: Source, request: Request) -> Signals:
         raise NotImplementedError

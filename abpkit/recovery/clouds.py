@@ -9,6 +9,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.recovery.holdout import Holdout
 from abpkit.recovery.problems import Inpainting
 from abpkit.recovery.processes import PictureProcess
+from abpkit.runtime.limits import check_held_series
 from abpkit.runtime.seeds import stream
 
 HIDDEN_SHARES = (0.15, 0.85)  # Of a date's observed values, under a borrowed cloud.
@@ -73,6 +74,7 @@ class CloudFilling(Inpainting):
         return dates[torch.linspace(0, len(dates) - 1, min(count, len(dates))).long()]
 
     def hold_out(self, share: float, rng: torch.Generator) -> Holdout | None:
+        check_held_series(len(self.store) * self.store.size)
         seen = self.store.on_host(slice(None)).observed
         dates = clear_dates(seen, rng)
         hidden = borrowed_clouds(seen, dates[: max(2, round(2.5 * share * len(dates)))], rng)

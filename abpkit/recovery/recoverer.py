@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.inference.chains import Chains, Dynamics
 from abpkit.inference.map import MapSearch
 from abpkit.model.model import GenerativeModel
@@ -34,6 +35,9 @@ class Recovery:
     def __getitem__(self, rows: slice | Tensor) -> "Recovery":
         spread = None if self.spread is None else self.spread[rows]
         return Recovery(self.latents[rows], self.generated[rows], self.signals[rows], spread)
+
+    def to(self, device: torch.device | str) -> "Recovery":
+        return Recovery(**{k: x.to(device) for k, x in vars(self).items() if x is not None})
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,14 @@ class Recoverer:
     ) -> Recovery:
         """trained: the latents that training left for these examples, if it saw them."""
         return self.finish(known, *self.infer(known, trained, tick))
+
+    def in_parts(
+        self, store: Store, parts: list[slice], trained: Tensor | None
+    ) -> Callable[[int, Tick], Recovery]:
+        """A function that recovers any one of these parts, given its place among them."""
+        return lambda index, tick: self(
+            store[parts[index]], None if trained is None else trained[parts[index]], tick
+        )
 
     def infer(
         self, known: Measurements, trained: Tensor | None = None, tick: Tick = bool

@@ -170,3 +170,9 @@ def test_a_packed_fill_is_valid_near_and_never_a_gap(dtype, scale, gaps, limited
     back = packing.unpack(packing.pack(values))
     nearest = scale * np.clip(values.astype(float) / scale, *packing.valid)
     np.testing.assert_allclose(back, nearest, rtol=1e-6, atol=abs(scale) * (0.51 + len(gaps)))
+
+
+def test_a_lazy_data_set_comes_back_lazy():
+    result = abpkit.fill(CLOUDED.chunk(time=4))
+    assert result.sst.chunks
+    assert_filled(result)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import xarray
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
@@ -82,3 +83,39 @@ def test_a_made_up_sea_is_filled_better_than_by_either_baseline_and_intervals_co
         (fill - values)[~seen].abs().mean() for fill in [linear_in_time(*given), *dineof(*given)]
     ]
     assert errors.mean() < min(rivals)
+
+
+def test_a_series_is_filled_the_same_in_parts_as_whole(rng, monkeypatch):
+    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 40)
+    monkeypatch.setattr("abpkit.recovery.series.FOLDS", 2)
+    clouded = ocean.under_clouds(ocean.sea(rng, (30, 20, 24)), rng)
+    model = abpkit.train(clouded.isel(time=slice(16)), epochs=3).model
+    whole = abpkit.infer(model, later := clouded.isel(time=slice(16, None)))
+    for module in ("runtime.limits", "recovery.series"):  # Three dates, and a few rows, at a time.
+        monkeypatch.setattr(f"abpkit.{module}.WHOLE_SERIES_VALUES", 3000)
+    in_parts = abpkit.infer(model, later)
+    np.testing.assert_allclose(in_parts.recovered, whole.recovered, atol=1e-4)
+    np.testing.assert_allclose(in_parts.spread, whole.spread, atol=1e-4)
+
+
+def test_large_maps_are_learned_from_a_sample_and_filled_everywhere(rng, monkeypatch, caplog):
+    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 150)
+    monkeypatch.setattr("abpkit.recovery.series.FOLDS", 4)
+    for module in ("runtime.limits", "recovery.series", "recovery.mosaic"):
+        monkeypatch.setattr(f"abpkit.{module}.WHOLE_SERIES_VALUES", 100_000)
+    monkeypatch.setattr("abpkit.media.grids.series.BLOCK_VALUES", 100_000)
+    truth = ocean.sea(rng, (20, 100, 130))
+    (clouded := ocean.under_clouds(truth, rng)).to_netcdf("in.nc")
+    with caplog.at_level("INFO"):
+        result = xarray.load_dataset(abpkit.fill("in.nc", checkpoint="run", epochs=4))
+    assert "from a sample" in caplog.text
+    assert result.sst.where(clouded.sst.notnull()).equals(clouded.sst)
+    values, days = torch.tensor(clouded.sst.values), (truth.time - truth.time[0]).dt.days.values
+    linear = linear_in_time(values.nan_to_num(), ~values.isnan(), torch.tensor(days).float())
+    ours, plain = (
+        abs(truth.sst - fill).where(result.sst_filled > 0).coarsen(time=20, lat=50, lon=65).mean()
+        for fill in (result.sst, linear.numpy())
+    )
+    assert (ours < plain).all()
+    again = abpkit.infer("run", "in.nc").recovered[..., 0]  # The checkpoint has every pixel.
+    assert np.nanmean(np.abs(again - result.sst.values)) < 0.05

@@ -14,10 +14,12 @@ import numpy as np
 import psutil
 import pytest
 import torch
+import xarray
 from PIL import Image
 from safetensors.torch import load_file
 
 import abpkit
+from abpkit.recipes.demo import ocean
 from abpkit.recipes.demo.scenes import draw_scenes
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.shard import Shard
@@ -28,6 +30,19 @@ from own_parts import Poisson, Rolled, Scaled, perceptron
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 HERE = Path(__file__).parent
+
+SHARED_FILLS = """
+import torch, abpkit
+from abpkit.cli import app
+from abpkit.recovery import neighbourhood, series
+from abpkit.runtime import limits
+neighbourhood.UPDATES, series.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100
+torch.distributed.init_process_group("gloo")
+for line in ("in.nc --out shared.nc --checkpoint run", "in --size 16 --latent-dim 4"):
+    assert not app(f"fill {line} --epochs 2".split(), standalone_mode=False)
+if torch.distributed.get_rank() == 0:
+    abpkit.fill("in.nc", out="alone.nc", epochs=2)
+"""
 
 
 def torchrun(count, *arguments):
@@ -190,3 +205,19 @@ def test_a_signal_in_the_middle_of_saving_loses_nothing(scenes, number, code):
     finally:
         job.kill()
     assert_goes_on()
+
+
+def test_two_processes_share_a_series_and_a_folder_to_fill(rng, scenes):
+    ocean.under_clouds(ocean.sea(rng, (14, 12, 15)), rng).to_netcdf("in.nc")
+    Path("in").mkdir()
+    for index, pixels in enumerate(scenes[:8]):
+        alpha = np.uint8(255) * (rng.random((16, 16, 1)) < 0.7)
+        Image.fromarray(np.dstack([pixels, alpha])).save(f"in/{index}.png")
+    Path("job.py").write_text(SHARED_FILLS)
+    finish(torchrun(2, "job.py"))
+    shared, alone = (xarray.load_dataset(name) for name in ("shared.nc", "alone.nc"))
+    xarray.testing.assert_allclose(shared, alone, atol=1e-4)
+    assert Path("run/preview.png").exists()
+    assert sorted(path.name for path in Path("in-filled").iterdir()) == [
+        f"{n}.png" for n in range(8)
+    ]

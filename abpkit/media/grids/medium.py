@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from PIL import Image
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.data.stack import Stack
+from abpkit.data.stack import Stack, chunks
 from abpkit.media import plots, sheets
 from abpkit.media.arrays import Array
 from abpkit.media.base import Medium, Request, Signals, Source, describe, is_xarray, numbered
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.grids.axes import inventory
+from abpkit.media.grids.census import Census
 from abpkit.media.grids.series import Series
 from abpkit.runtime import limits
 from abpkit.runtime.errors import AbpError, blaming
@@ -38,20 +40,23 @@ class Maps(Signals):
     formats: Formats
     root: Path | None
 
-    def _in_units(self, results: Stack, spread: Stack | None = None) -> Array:
-        """In the inputs' own order. For a logarithm, a spread is that of the first order."""
-        values, logged = results[:], torch.tensor(self.facts["log"]).view(-1, 1, 1)
-        values = values.where(~logged, 10**values)
-        if spread is not None:
-            values = spread[:] * (math.log(10) * values).where(logged, 1)
-        return values.numpy()[np.argsort(self.order)]
+    def _in_units(self, values: Tensor) -> Tensor:
+        return values.where(~torch.tensor(self.facts["log"]).view(-1, 1, 1), 10**values)
+
+    def _fills(self, results: Stack, first: int, dates: slice) -> tuple[Array, Array]:
+        """For some dates of the inputs from the `first`. A logarithm's spread is of first order."""
+        assert self.spread
+        rows = torch.from_numpy(np.argsort(self.order)[first:][dates])
+        values, logged = self._in_units(results[rows]), torch.tensor(self.facts["log"])
+        slope = (math.log(10) * values).where(logged.view(-1, 1, 1), 1)
+        self.tick((first + (dates.start or 0)) / len(self.order))
+        return values.numpy(), (self.spread[rows] * slope).numpy()
 
     def _filled(self, results: Stack) -> Iterator[Contents]:
-        ends = np.cumsum([series.shape[0] for _, series in self.pieces])[:-1]
-        values = np.split(self._in_units(results), ends)
-        spreads = np.split(self._in_units(results, self.spread), ends) if self.spread else None
-        for index, (contents, series) in enumerate(self.pieces):
-            dataset, changed = series.filled(values[index], spreads[index] if spreads else None)
+        first = 0
+        for contents, series in self.pieces:
+            dataset, changed = series.filled(partial(self._fills, results, first))
+            first += series.shape[0]
             if isinstance(contents.values, np.ndarray):
                 maps = np.stack([dataset[name].values for name in series.names], -1)
                 yield replace(contents, values=maps.reshape(contents.values.shape), missing=None)
@@ -60,14 +65,19 @@ class Maps(Signals):
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
         given = np.concatenate([series.values() for _, series in self.pieces])
-        return np.moveaxis(np.where(np.isnan(given), self._in_units(results), given), 1, -1)
+        values = self._fills(results, 0, slice(None))[0]
+        return np.moveaxis(np.where(np.isnan(given), values, given), 1, -1)
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Array:
         assert self.results
-        return np.moveaxis(self._in_units(self.results, spread), 1, -1)
+        return np.moveaxis(self._fills(self.results, 0, slice(None))[1], 1, -1)
 
     def as_given(self, results: Stack, observed: Stack | None) -> Any:
-        return next(self._filled(results)).values
+        filled, series = next(self._filled(results)), self.pieces[0][1]
+        if series.dataset[series.names[0]].chunks is None:  # What came lazy goes back lazy.
+            for name in filled.facts.get("changed", ()):
+                filled.values[name].variable.load(scheduler="synchronous")
+        return filled.values
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         if not filled:  # The spread is in the result itself.
@@ -119,7 +129,7 @@ class Grids(Medium):
     noun = "map"
     axes = 2
     suffixes = (".nc",)
-    ordered = labelled = True
+    ordered = labelled = replicated = True
 
     def read(self, source: Source, request: Request) -> Signals:
         formats, files = request.formats, [source] if isinstance(source, Path) else []
@@ -133,19 +143,16 @@ class Grids(Medium):
         if request.shape and first.shape[1:] != request.shape:
             raise AbpError(f"{where}: its maps are not the model's size. Give the same grid.")
         order = np.argsort(days, kind="stable")
-        values = torch.from_numpy(np.concatenate([series.values() for _, series in pieces])[order])
-        for index, maps in enumerate(values if request.gaps.files else ()):
-            maps.copy_(request.gaps.blanked(Example(str(index), maps), where))
+        values = Stack(_in_order([series for _, series in pieces], order, request, where))
+        census = Census.of(values)
         with blaming(where):
-            facts = request.facts or self._facts(values, days[order], first, request)
-            values = _logged(values, facts)
+            facts = request.facts or self._facts(census, days[order], first, request)
+            values = _logged(values, facts, census)
         dates = torch.from_numpy(days[order]).float()
         way_back = pieces, order, formats, source if isinstance(source, Path) else None
         names, shard = numbered(len(days)), Shard.dealt(len(days))
-        sea = ~values.isnan().all(0)
-        missing = float(values.isnan()[:, sea].float().mean())
         return Maps(
-            Stack([values]), names, facts, files, shard, *way_back, dates=dates, missing=missing
+            values, names, facts, files, shard, *way_back, dates=dates, missing=census.missing
         )
 
     def _open(
@@ -168,14 +175,17 @@ class Grids(Medium):
                     )
         return pieces
 
-    def _facts(self, values: Tensor, days: Array, series: Series, request: Request) -> Facts:
-        gaps, names, contents = values.isnan(), series.names, inventory(series.dataset)
-        if (~gaps).flatten(1).any(1).sum() < 3 or gaps.all((0, 2, 3)).any():
+    def _facts(self, census: Census, days: Array, series: Series, request: Request) -> Facts:
+        names, contents = series.names, inventory(series.dataset)
+        if census.clear_dates < 3 or not census.counts.all():
             raise AbpError(f"{', '.join(names)} has values on fewer than 3 dates. {contents}")
-        if not (gaps & ~gaps.all(0)).any() and not request.gaps.simulated:
+        if not census.missing and not request.gaps.simulated:
             raise AbpError(f"nothing is missing from {', '.join(names)}, land aside. {contents}")
-        chosen = request.resampling.log
-        logged = [_is_skewed(x) if chosen is None else chosen for x in values.unbind(1)]
+        chosen, skewed_ones = (
+            request.resampling.log,
+            (census.skewness > SKEWED) & (census.not_positive == 0),
+        )
+        logged = skewed_ones.tolist() if chosen is None else [chosen] * len(names)
         if chosen is None and any(logged):
             skewed = ", ".join(name for name, flag in zip(names, logged, strict=True) if flag)
             log.info(
@@ -213,18 +223,27 @@ class Grids(Medium):
         return sheets.labelled(panels)
 
 
-def _is_skewed(maps: Tensor) -> bool:
-    values = maps[~maps.isnan()].double()
-    return bool(
-        values.min() > 0 and ((values - values.mean()) / values.std()).pow(3).mean() > SKEWED
-    )
+def _in_order(pieces: list[Series], order: Array, request: Request, where: str) -> Iterator[Tensor]:
+    """Blocks of maps, from the earliest. order: where each date stands among the pieces'."""
+    starts = np.cumsum([0, *(series.shape[0] for series in pieces)])
+    for rows in chunks(len(order), 1, pieces[0].block):
+        wanted = order[rows]
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        block = np.empty((len(wanted), *pieces[0].shape[1:]), np.float32)
+        for owner in np.unique(owners):
+            block[owners == owner] = pieces[owner].values(wanted[owners == owner] - starts[owner])
+        values = torch.from_numpy(block)
+        for index, maps in enumerate(values if request.gaps.files else (), rows.start):
+            maps.copy_(request.gaps.blanked(Example(str(index), maps), where))
+        yield values
 
 
-def _logged(values: Tensor, facts: Facts) -> Tensor:
-    for name, flag, maps in zip(facts["variables"], facts["log"], values.unbind(1), strict=True):
-        if flag and (count := int((maps <= 0).sum())):
+def _logged(values: Stack, facts: Facts, census: Census) -> Stack:
+    counts = census.not_positive.tolist()
+    for name, flag, count in zip(facts["variables"], facts["log"], counts, strict=True):
+        if flag and count:
             raise AbpError(
                 f"{name} has {count:,} values of 0 or less, which have no logarithm. Use --no-log."
             )
-        maps.copy_(maps.log10() if flag else maps)
-    return values
+    logged = torch.tensor(facts["log"]).view(-1, 1, 1)
+    return Stack(x.log10().where(logged, x) for x in values.parts()) if logged.any() else values

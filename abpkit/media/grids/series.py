@@ -1,12 +1,14 @@
 """The maps that one data set holds, and that data set again with its gaps filled."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abpkit.data.stack import chunks
 from abpkit.media.arrays import Array
 from abpkit.media.grids import axes
 from abpkit.media.grids.packing import PACKING_ATTRIBUTES, Packing
@@ -15,6 +17,9 @@ from abpkit.runtime.errors import AbpError
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
 
+Fills = Callable[[slice], tuple[Array, Array]]  # For some dates: values, and their spread.
+
+BLOCK_VALUES = 2**24
 _INHERITED = ("units", "coordinates", "grid_mapping")  # By a variable's standard deviation.
 _STORAGE = ("zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
@@ -38,32 +43,69 @@ class Series:
         places = self.dataset.coords.get(self.axes[0])
         return places is not None and places.dtype.kind in "iuf" and bool(places[-1] > places[0])
 
-    def _arranged(self, name: str) -> "Variable":
-        return self.dataset[name].variable.transpose(*self.time.dims, *self.axes, ...)
+    def _arranged(self, name: str, dates: slice | Array) -> "Variable":
+        variable = self.dataset[name].variable.isel(dict.fromkeys(self.time.dims, dates))
+        return variable.compute().transpose(*self.time.dims, *self.axes, ...)
 
-    def values(self) -> Array:
+    @property
+    def block(self) -> int:
+        """How many dates to read or write at once: whole chunks of the file, if they are small."""
+        most = max(1, BLOCK_VALUES // math.prod(self.shape[1:]))
+        chunks = self.dataset[self.names[0]].encoding.get("preferred_chunks", {})
+        stored = math.prod(chunks.get(axis, 1) for axis in self.time.dims)
+        return most // stored * stored or most
+
+    def values(self, dates: slice | Array = slice(None)) -> Array:
         """[dates, variables, height, width], with NaN in the gaps."""
-        stored = (self._arranged(name).values for name in self.names)
+        stored = (self._arranged(name, dates).values for name in self.names)
         maps = (packing.unpack(part) for packing, part in zip(self.packings, stored, strict=True))
         return np.stack([part.reshape(-1, *self.shape[2:]) for part in maps], 1)
 
-    def filled(self, values: Array, spread: Array | None) -> tuple["Dataset", list[str]]:
-        """The data set with these values in its gaps, and the names of what is new or changed."""
+    def _filled_block(self, index: int, dates: slice, fills: Fills) -> tuple[Array, Array, Array]:
+        """A variable's stored numbers, its flags and its standard deviations."""
+        stored, packing = np.array(self._arranged(self.names[index], dates)), self.packings[index]
+        values, spread = (part[:, index].reshape(stored.shape) for part in fills(dates))
+        missing = packing.is_gap(stored)
+        gaps = missing & ~np.isnan(values)
+        stored[gaps] = packing.pack(values[gaps]).astype(stored.dtype)
+        # Zero where the value was observed, and missing where it still is.
+        spread = np.where(gaps, spread, np.where(missing, np.float32("nan"), np.float32(0)))
+        return stored, gaps.astype(np.int8), spread.astype(np.float32, copy=False)
+
+    def _filled_lazily(self, index: int, fills: Fills) -> list["Variable"]:
+        import dask.array
+
+        old = self.dataset[self.names[index]].variable
+        arranged = old.isel(dict.fromkeys(self.time.dims, slice(0))).transpose(
+            *self.time.dims, *self.axes, ...
+        )
+        blocks = []
+        for dates in chunks(self.shape[0], 1, self.block):
+            made = dask.delayed(partial(self._filled_block, index, dates, fills), nout=3)()
+            sizes = {**arranged.sizes, **dict.fromkeys(self.time.dims, dates.stop - dates.start)}
+            kinds = zip(made, (old.dtype, np.int8, np.float32), strict=True)
+            blocks.append(
+                [dask.array.from_delayed(x, tuple(sizes.values()), kind) for x, kind in kinds]
+            )
+        arrays = (dask.array.concatenate(column) for column in zip(*blocks, strict=True))
+        return [type(old)(arranged.dims, array).transpose(*old.dims) for array in arrays]
+
+    def filled(self, fills: Fills) -> tuple["Dataset", list[str]]:
+        """The data set with its gaps filled, and the names of the dask arrays that it now has."""
         dataset, changed = self.dataset.copy(), list[str]()
         for index, name in enumerate(self.names):
-            old, order = self._arranged(name), self.dataset[name].dims
-            stored, packing = np.array(old.values), self.packings[index]
-            fills = values[:, index].reshape(stored.shape)
-            gaps = packing.is_gap(stored) & ~np.isnan(fills)
-            stored[gaps] = packing.pack(fills[gaps]).astype(stored.dtype)
-            new = {name: old.copy(data=stored), f"{name}_filled": _flags(old, name, gaps)}
-            if spread is not None:
-                new[f"{name}_sd"] = _deviations(old, name, spread[:, index], gaps, packing)
+            old = self.dataset[name].variable
+            stored, flags, spread = (x.data for x in self._filled_lazily(index, fills))
+            new = {
+                name: old.copy(data=stored),
+                f"{name}_filled": _flags(old, name, flags),
+                f"{name}_sd": _deviations(old, name, spread),
+            }
             if taken := [key for key in new if key != name and key in dataset.variables]:
                 raise AbpError(f"it already has a variable '{taken[0]}'. Rename or drop that.")
             aids = [*str(old.attrs.get("ancillary_variables", "")).split(), *list(new)[1:]]
             new[name].attrs = {**old.attrs, "ancillary_variables": " ".join(aids)}
-            dataset.update({key: variable.transpose(*order) for key, variable in new.items()})
+            dataset.update(new)
             changed += new
         line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} abpkit filled {', '.join(self.names)}"
         dataset.attrs["history"] = "\n".join(
@@ -97,14 +139,9 @@ def _beside(variable: "Variable", values: Array, attributes: dict[str, object]) 
 def _flags(variable: "Variable", name: str, gaps: Array) -> "Variable":
     attributes = {key: variable.attrs[key] for key in _INHERITED[1:] if key in variable.attrs}
     attributes |= {"long_name": f"whether {name} was filled", "flag_meanings": "as_given filled"}
-    return _beside(variable, gaps.astype(np.int8), attributes | {"flag_values": np.int8([0, 1])})  # type: ignore[arg-type]
+    return _beside(variable, gaps, attributes | {"flag_values": np.int8([0, 1])})  # type: ignore[arg-type]
 
 
-def _deviations(
-    variable: "Variable", name: str, spread: Array, gaps: Array, packing: Packing
-) -> "Variable":
-    """Zero where the value was observed, and missing where it still is."""
-    elsewhere = np.where(packing.is_gap(variable.values), np.nan, 0)
-    values = np.where(gaps, spread.reshape(gaps.shape), elsewhere).astype(np.float32)
+def _deviations(variable: "Variable", name: str, values: Array) -> "Variable":
     attributes = {key: variable.attrs[key] for key in _INHERITED if key in variable.attrs}
     return _beside(variable, values, attributes | {"long_name": f"standard deviation of {name}"})

@@ -1,6 +1,8 @@
 """`--preset paper`: the method as published. The other presets say how they differ from it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -54,6 +56,15 @@ class Paper:
     @cached_property
     def augmentation(self) -> Augmentation:
         return self.recipe.augmentation(self.run)
+
+    @contextmanager
+    def studying(self, store: Store) -> Iterator[tuple[Run, Store]]:
+        """The run to train and its measurements. They may be a sample, which teaches this run."""
+        yield self.run, store
+
+    def parts(self, problem: Problem) -> list[slice]:
+        """The examples, in pieces to recover."""
+        return self.run.parts(len(problem.store))
 
     def hold_out(self, problem: Problem, share: float, seed: int) -> Holdout | None:
         holdout = problem.hold_out(share, stream(seed, "held back")) if share else None

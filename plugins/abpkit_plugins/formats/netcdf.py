@@ -26,17 +26,22 @@ class NetCdf(Format):
             raise AbpError(f"{path}: it is damaged, or not NetCDF. Copy it again.") from error
 
     def write(self, contents: Contents, path: Path) -> None:
+        import dask.array
         import netCDF4
 
         dataset = contents.values
         try:
             if contents.encoding is None:
-                dataset.to_netcdf(path, engine="netcdf4")
+                with dask.config.set(scheduler="synchronous"):
+                    dataset.to_netcdf(path, engine="netcdf4")
                 return
             shutil.copyfile(contents.encoding, path)
             with netCDF4.Dataset(path, "r+") as file:
-                for name in contents.facts.get("changed", dataset.data_vars):
-                    _store(file, name, dataset[name])
+                names = contents.facts.get("changed", dataset.data_vars)
+                sources = [dask.array.asarray(dataset[name].data) for name in names]
+                targets = [_variable(file, name, dataset[name]) for name in names]
+                # One block at a time: HDF5 is not safe in threads, and memory stays small.
+                dask.array.store(sources, targets, lock=False, scheduler="synchronous")
                 file.setncatts(
                     {key: dataset.attrs[key] for key in {"history"} & dataset.attrs.keys()}
                 )
@@ -44,7 +49,7 @@ class NetCdf(Format):
             raise OSError(str(error)) from error
 
 
-def _store(file: Any, name: str, variable: Any) -> None:
+def _variable(file: Any, name: str, variable: Any) -> Any:
     if name not in file.variables:
         gap = float("nan") if variable.dtype.kind == "f" else None
         storage = {key: x for key, x in variable.encoding.items() if key != "chunks"}
@@ -53,7 +58,7 @@ def _store(file: Any, name: str, variable: Any) -> None:
     fresh = variable.attrs.keys() - (set(stored.ncattrs()) - {"ancillary_variables"})
     stored.setncatts({key: value for key, value in variable.attrs.items() if key in fresh})
     stored.set_auto_maskandscale(False)
-    stored[...] = variable.values
+    return stored
 
 
 @hookimpl

@@ -29,17 +29,20 @@ class Zarr(Format):
         return Contents(dataset, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:
+        import dask
+
+        # One block at a time, so that two may share a chunk. It warns of its own metadata.
         dataset = contents.values
-        with warnings.catch_warnings(action="ignore"):  # Of its own consolidated metadata.
+        with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
             if contents.encoding is None:
-                dataset.to_zarr(path)
+                dataset.to_zarr(path, safe_chunks=False)
                 return
             names = contents.facts.get("changed", list(dataset.data_vars))
             shutil.copytree(contents.encoding, path, copy_function=shutil.copyfile)
             for name in names:
                 shutil.rmtree(path / name, ignore_errors=True)
             changed = dataset[names]
-            changed.drop_vars(list(changed.coords)).to_zarr(path, mode="a")
+            changed.drop_vars(list(changed.coords)).to_zarr(path, mode="a", safe_chunks=False)
 
 
 @hookimpl
