@@ -35,6 +35,7 @@ from abpkit.runtime.errors import AbpError, blaming
 T = TypeVar("T")
 _OPTIMISER = "optimiser."
 _HARMLESS_WEIGHTS = 2**24
+_ADDED_IN = {"low_rank.": 2, "upsampler.": 4}  # Untrained, each does what earlier formats did.
 _RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 
 
@@ -150,8 +151,8 @@ def load(path: Path, given: Parts) -> Run:
 
 
 def _restore(run: Run, tensors: dict[str, Tensor], format_version: int) -> None:
-    if format_version == 1:
-        tensors = run.summary.low_rank.state_dict(prefix="low_rank.") | tensors
+    later = tuple(prefix for prefix, since in _ADDED_IN.items() if format_version < since)
+    tensors = {name: x for name, x in run.tensors().items() if name.startswith(later)} | tensors
     for name in [name for name in tensors if name.startswith(_OPTIMISER)]:
         run.moments[name.removeprefix(_OPTIMISER)] = tensors.pop(name)
     # All is compared first, so that a user's own object is changed wholly or not at all.

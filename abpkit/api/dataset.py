@@ -139,7 +139,7 @@ def read_dataset(
             sensor.find_gaps,
             sensor.finds_gaps,
             () if sensor.from_checkpoint else sensor.paths,
-            sensor.simulates,
+            observation.simulates,
             sensor.reads_alpha,
         )
         dataset = Dataset(medium.read(source, replace(request, gaps=gaps)), observation, seed)
@@ -161,22 +161,25 @@ def _read_measurements(
     seed: tuple[int, str],
 ) -> Dataset:
     assert inputs.source is not None
-    contents, files = request.open(inputs.source, "tables")
-    array, group, where = np.atleast_2d(contents.array), request.group, describe(inputs.source)
+    found = medium.read_measurements(inputs.source, request)
+    array, group, where = found.array, request.group, describe(inputs.source)
     shard = Shard.dealt(len(array), group)
     with blaming(f"--obs {observation.spec}"):
-        shape = request.shape or inputs.shape
+        told = observation.sensor.inspect(array)
+        if told and request.shape and (told[1:] != request.shape[1:] or told[0] > request.shape[0]):
+            raise AbpError(
+                f"DATA is of signals of {list(told)}, and the model's are {list(request.shape)}. "
+                "Train a model on it."
+            )
+        shape = request.shape or inputs.shape or told
         shape = shape or observation.sensor.signal_shape(medium.axes, request.resampling.size)
         if len(shape) != medium.axes + 1:
             raise AbpError(
                 f"shape={shape} is not a {medium.noun}'s. Give channels, then each side."
             )
         signals = medium.stand_in(shape, shard, request)
-    signals.files, array, is_complex = (
-        files,
-        array[group.rank :: group.size],
-        array.dtype.kind == "c",
-    )
+    signals.stand_for(found)
+    array, is_complex = array[group.rank :: group.size], array.dtype.kind == "c"
 
     def rows_of(part: slice) -> Tensor:
         if not is_complex:

@@ -5,22 +5,20 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from abpkit.api.choosing import usual_gaps, usual_model
 from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, same_kind
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
 from abpkit.api.training import train
 from abpkit.data.stack import Stack
-from abpkit.media.base import Signals, Source, is_xarray, numbered
-from abpkit.media.folders import MODELS, find_files, kind_of
-from abpkit.media.formats import Formats
-from abpkit.model.registry import Registry
+from abpkit.media.base import Signals, numbered
 from abpkit.recipes.settings import check_ranges
 from abpkit.recovery.evaluation import Evaluation
 from abpkit.recovery.problems import Problem
@@ -107,7 +105,7 @@ def fill_and_report(
         raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
     if not options.get("resume"):
         options = {"stops_early": not options.keys() & {"epochs", "minutes"}} | options
-        options = options if inputs.shape else _choices(source, options) | options
+        options = options if inputs.shape else _choices(inputs, options) | options
     running = take("resume", "device", "backend", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
@@ -130,46 +128,21 @@ def fill_and_report(
     return Filled(paths[0], result.evaluation, paths)
 
 
-def _choices(source: Source, options: dict[str, Any]) -> dict[str, Any]:
-    """The model and the observation that suit DATA."""
-    formats = Registry().formats()
-    kind, first = _kind(source, formats)
-    marked = "missing" in options
-    has_alpha = False
-    if first and kind == "pictures" and not marked and "obs" not in options:
-        has_alpha = not formats.holds_an_array(first) and _has_transparency(source, formats)
-    picked = {"model": MODELS[kind], "obs": "masked:alpha" if has_alpha else FINDS_GAPS}
+def _choices(inputs: Inputs, options: dict[str, Any]) -> dict[str, Any]:
+    """The model and the observation that suit DATA, unless they were given."""
+    assert inputs.source is not None
+    picked = {"model": options.get("model") or usual_model(inputs, options.get("obs"), False)}
+    if "obs" not in options and picked["model"] != "scan":
+        marked = "missing" in options
+        picked["obs"] = FINDS_GAPS if marked else usual_gaps(inputs.source, picked["model"])
     if said := [f"--{name} {value}" for name, value in picked.items() if name not in options]:
         log.info(f"Chose {' '.join(said)}.")
     return picked
 
 
-def _has_transparency(source: Source, formats: Formats) -> bool:
-    assert isinstance(source, Path)
-    for file in find_files(source, "pictures", formats):
-        with suppress(AbpError):  # Reading proper will name it.
-            if (pixels := formats.read(file, "pictures").array).ndim == 3 and pixels.shape[2] in (
-                2,
-                4,
-            ):
-                return True
-    return False
-
-
-def _kind(source: Source, formats: Formats) -> tuple[str, Path | None]:
-    if is_xarray(source):
-        is_flat = getattr(source, "ndim", 3) <= 2
-        return ("tables" if is_flat else "grids"), None
-    path = source if isinstance(source, Path) else None
-    if path and not formats.holds_an_array(path):
-        return kind_of(path, formats), path
-    axes = (formats.read(source, "arrays").array if isinstance(source, Path) else source).ndim
-    return {1: "sounds", 2: "tables"}.get(axes, "pictures"), path
-
-
 def _accept(destination: "_Destination | None", signals: Signals, problem: Problem) -> None:
     """Refuse before training what could not be written after it."""
-    if problem.complete and not signals.missing:
+    if problem.complete and not (signals.missing or problem.observation.likelihood.denoises):
         raise AbpError(
             f"{destination.source if destination else 'DATA'}: nothing is missing from it. "
             "Make gaps NaN, empty or transparent, or give --missing or --obs masked:file=PATH."

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
@@ -30,7 +31,7 @@ from abpkit.recovery.evaluation import Evaluation
 from abpkit.recovery.problems import Problem
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, joined, local_device
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, AbpWarning, flag
 from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.seeds import stream
 from abpkit.runtime.shard import Shard
@@ -132,6 +133,17 @@ class Job:
             [],
         )
         evaluation = recoveries.recover(self.on_progress, run.model.latents, validated)
+        at_own_size = run.recipe.fit_full_size(
+            run,
+            dataset.signals,
+            recoveries.recoverer,
+            lambda x: self.on_progress(Progress("refining", x)),
+        )
+        evaluation = at_own_size or evaluation
+        # The mean of one or two examples is nearly as good as the examples themselves.
+        if run.shard.total > 2 and recoveries.has_failed():
+            evaluation = replace(evaluation, generator_failed=True)
+            warnings.warn(f"Training failed: {_likely_cause(run)}", AbpWarning, stacklevel=1)
         preset, generated = recoveries.preset, recoveries.first.generated
         preset.fit_finishing(store[: len(generated)], generated)
         run.record.evaluation, run.record.finished = asdict(evaluation), True
@@ -151,6 +163,18 @@ class Job:
             folder.group.barrier()
         run.shard = Shard.dealt(len(run.record.names))  # From here on it needs no other process.
         return recoveries.result(Model(run), evaluation, paths)
+
+
+def _likely_cause(run: Run) -> str:
+    cause, defaults = (
+        "f(Z) fits the data worse than its mean does.",
+        run.recipe.defaults[run.settings.preset],
+    )
+    for name in ("learning_rate", "step_size", "sigma"):
+        value, usual = getattr(run.settings, name), defaults[name]
+        if value < usual if name == "sigma" else value > usual:
+            return f"{cause} {flag(name)} is {value:g}. Try its usual {usual:g}."
+    return f"{cause} Train longer, with --epochs or --minutes."
 
 
 def _announce(run: Run) -> None:

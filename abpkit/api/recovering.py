@@ -1,7 +1,7 @@
 """Recover and score all of some data, a part at a time, so that memory does not grow with it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.progress import Progress, Reporter
 
 PREVIEW_DRAWS = 12
+RUINED = 1.5
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Recoveries:
         self.recoverer = self.preset.recoverer(self.problem, self.seed)
         self.completer = self.preset.completer(self.recoverer.inference)
         self.signals, self.spread = Stack(), Stack()
+        self.run.recipe.equip(self.run, self.dataset.signals)
         self.completions = [Stack() for _ in range(self.draws)]
         # One block each: a small one for each part would fragment the heap.
         self.latents = torch.empty(count, *self.run.model.latents.shape[1:])
@@ -74,7 +76,26 @@ class Recoveries:
                 scorer.add_fit(known, recovery)
             _tell(report, rows, len(store), 1, 1)
         self.dataset.signals.results, self.dataset.signals.spread = self.signals, self.spread
-        return scorer.result() if problem.has_originals or validated is None else validated
+        if validated is None:
+            return scorer.result()
+        gain = validated.generator_gain
+        return replace(scorer.result(), generator_gain=gain) if problem.has_originals else validated
+
+    def has_failed(self) -> bool:
+        """Whether f(Z) fits the first examples far worse than the mean signal does."""
+        problem, generated = self.problem, self.first.generated
+        known, mean = (
+            problem.store[: len(generated)],
+            self.run.summary.mean_signal(problem.generator),
+        )
+        misfits = [
+            (problem.observation.sense(x, known) - known.values).div(problem.measured_unit)
+            for x in (generated, mean.expand_as(generated))
+        ]
+        own, flat = problem.store.shard.group.sum(
+            torch.stack([x[known.observed].abs().sum() for x in misfits])
+        )
+        return bool(own > RUINED * flat)
 
     def _recoveries(
         self, report: Reporter, trained: Tensor | None

@@ -4,11 +4,11 @@ import logging
 import math
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
 
+from abpkit.api.choosing import usual_model
 from abpkit.api.dataset import Dataset, read_dataset
 from abpkit.api.inputs import FINDS_GAPS, Inputs
 from abpkit.api.parts import AnyObs, Parts
@@ -45,9 +45,11 @@ def create(
 ) -> tuple[Run, Dataset, Store]:
     """given: the settings that the caller chose."""
     registry = Registry()
-    usual = _usual_model(inputs, registry)
+    usual = {"model": given.get("model") or usual_model(inputs, parts.obs, pictures_first=True)}
+    if usual["model"] not in (given.get("model"), "object"):
+        log.info(f"Chose --model {usual['model']}.")
     inputs = inputs.for_medium(
-        RECIPES.get((usual | given).get("model", ""), RECIPES["object"]).medium,
+        RECIPES.get(usual["model"], RECIPES["object"]).medium,
         given.get("missing"),
     )
     if inputs.has_gaps or "missing" in given:
@@ -93,15 +95,6 @@ def create(
         if not generator.weights:
             raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
     return run, dataset, store
-
-
-def _usual_model(inputs: Inputs, registry: Registry) -> dict[str, Any]:
-    """Where DATA could never be pictures."""
-    source = inputs.source
-    is_file_of_maps = isinstance(source, Path) and registry.formats().claiming(source, "grids")
-    if is_file_of_maps or hasattr(source, "data_vars"):
-        return {"model": "grid"}
-    return {"model": "vector"} if len(inputs.shape or ()) == 1 else {}
 
 
 def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:

@@ -112,6 +112,8 @@ def show_table(rows: Sequence[Sequence[object]], header: Sequence[str] = ()) -> 
 
 
 def show_evaluation(scores: "Evaluation") -> None:
+    if not scores.of_the_result:
+        return
     rows = [("abpkit", scores.mae, scores.psnr)]
     if scores.generator_mae != scores.mae:
         rows.append(("f(Z) alone", scores.generator_mae, scores.generator_psnr))
@@ -125,11 +127,17 @@ def show_evaluation(scores: "Evaluation") -> None:
     )
     if scores.on in ("observed values", "measurements"):
         return
+    if scores.generator_failed:
+        typer.echo("Training failed, so the result owes nothing to the generator.")
+        return
     if scores.beats_baseline:
         gain = 1 - scores.mae / scores.baseline_mae
         typer.echo(f"The model beat {scores.baseline}, with {gain:.0%} less error.")
     else:
         typer.echo(f"The model did not beat {scores.baseline}. Give it more time or examples.")
+    if (added := scores.generator_gain) is not None:
+        effect = f"took {added:.0%} off the error" if added >= 0.005 else "added nothing"
+        typer.echo(f"Beside the same recovery without it, f(Z) {effect}.")
 
 
 def show_paths(paths: Sequence[Path]) -> None:

@@ -58,7 +58,7 @@ Steps = Annotated[int | None, _override("Langevin steps for each visit.", "N")]
 StepSize = Annotated[float | None, _override("The Langevin step, s.", "X")]
 BatchSize = Annotated[int | None, _override("Examples for each update.", "N")]
 LearningRate = Annotated[float | None, _override("The step for the weights.", "X")]
-MODELS = "object, texture, sound, dynamic, linear, vector or grid."
+MODELS = "object, texture, sound, dynamic, linear, vector, grid or scan."
 
 
 def keywords(context: Context) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def gauss_newton(
     cells = generator.interior(model.latents[:1])[0, 0].numel()
     probes = max(PROBES, probes_a_factor * generator.latent_dim)
     wanted = math.ceil(probes / cells / batch_size) * batch_size * repeats
-    scale = 1.0 if generator.logits else generator.unit.mean() * observation.sensor._gain
+    scale = 1.0 if generator.logits else generator.unit.mean() * observation.sensor.measurement_gain
     pulls = []
     for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(batch_size):
         with torch.enable_grad():

@@ -13,8 +13,11 @@ from abpkit.runtime.errors import AbpError
 Array = NDArray[Any]
 
 
-def read_array(path: Path) -> Array:
-    """The numbers in an .npy file. It is mapped, not loaded, and never unpickled."""
+def read_array(path: Path, real: bool = True) -> Array:
+    """The numbers in an .npy file. It is mapped, not loaded, and never unpickled.
+
+    real: refuse complex ones.
+    """
     if not path.is_file():
         raise AbpError(f"{path}: there is no such file. Check the path.")
     try:
@@ -23,11 +26,14 @@ def read_array(path: Path) -> Array:
         raise AbpError(
             f"{path}: it is not a whole .npy file of numbers. Write it with numpy.save."
         ) from error
-    return checked(array, path)
+    checked(array if real else array.real, path)
+    return array
 
 
 def checked(array: Array, where: object) -> Array:
     """The array, if it holds real numbers."""
+    if array.dtype.kind == "c":
+        raise AbpError(f"{where}: it holds no real numbers. If it is k-space, add --obs fourier.")
     if array.dtype.kind not in "biuf" or array.size == 0:
         raise AbpError(f"{where}: it holds no real numbers. Give an array of integers or floats.")
     return array

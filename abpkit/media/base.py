@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -73,12 +74,21 @@ class Request:
     def is_array(self, source: Source) -> bool:
         return not isinstance(source, Path) or self.formats.holds_an_array(source)
 
-    def open(self, source: Source, kind: str) -> tuple[Contents, list[Path]]:
+    def open(self, source: Source, kind: str, real: bool = True) -> tuple[Contents, list[Path]]:
         """What an array, a file or a folder's only file of a kind holds; and that file."""
         if not isinstance(source, Path):
             return Contents(source), []
         path = source if self.is_array(source) else find_file(source, kind, self.formats)
-        return self.formats.read(path, kind), [path]
+        return self.formats.read(path, kind, real), [path]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """DATA that holds measurements. counts: each file's examples, or () if it has no such axis."""
+
+    array: Array
+    files: list[Path]
+    counts: list[tuple[int, ...]]
 
 
 @dataclass
@@ -105,6 +115,10 @@ class Signals:
     results: Stack | None = field(default=None, kw_only=True)
     spread: Stack | None = field(default=None, kw_only=True)
     tick: Callable[[float], object] = field(default=bool, kw_only=True)
+
+    def stand_for(self, readings: Readings) -> None:
+        """Of blank signals: name their results after these measurements."""
+        self.files = readings.files
 
     def as_given(self, results: Stack, observed: Stack | None) -> Any:
         """The results in the shape and type of the array that they came from."""
@@ -151,6 +165,11 @@ class Medium:
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         """Whether `read` could have given these. They come from a checkpoint."""
         raise NotImplementedError
+
+    def read_measurements(self, source: Source, request: Request) -> Readings:
+        contents, files = request.open(source, "tables", real=False)
+        array = np.atleast_2d(contents.array)
+        return Readings(array, files, [array.shape[:1]])
 
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         """Blank signals, to write the results of DATA that holds only measurements."""

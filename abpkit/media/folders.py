@@ -19,6 +19,7 @@ _USUAL = {
     "videos": "MP4",
     "tables": "CSV",
     "grids": "NetCDF",
+    "arrays": ".npy",
 }
 MODELS = {
     "pictures": "object",

@@ -109,13 +109,13 @@ class Formats:
             raise AbpError(f"{path}: no installed format reads {kind}. Install abpkit again.")
         return found
 
-    def read(self, path: Path, kind: str) -> Contents:
+    def read(self, path: Path, kind: str, real: bool = True) -> Contents:
         try:
             contents = self.of(path, kind).read(path)
         except (OSError, ValueError, KeyError, EOFError) as error:
             raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
         if isinstance(contents.values, np.ndarray):
-            checked(contents.values, path)
+            checked(contents.values if real else contents.values.real, path)
             if self.missing is not None:
                 marked = marked_by(self.missing, contents.array)
                 return replace(contents, missing=np.ma.getmaskarray(marked))

@@ -15,7 +15,7 @@ from torch import Tensor
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import replacing
 
-FORMAT_VERSION = 3  # Earlier ones lack some keys, whose defaults are what they meant.
+FORMAT_VERSION = 4  # Earlier ones lack some keys, whose defaults are what they meant.
 FILE_NAME = "model.safetensors"
 NAMES = "names"  # The tensor that holds them when they are too many for the metadata.
 LONGEST_NAMES = 2**25  # In bytes. safetensors refuses 100 MB of metadata.

@@ -37,7 +37,7 @@ class FunctionSensor(Sensor):
         self.register_buffer("gain", torch.zeros(()))
 
     @property
-    def _gain(self) -> Tensor:
+    def measurement_gain(self) -> Tensor:
         return self.gain
 
     def adopt(self, span: Span) -> None:

@@ -18,9 +18,11 @@ class Likelihood(Component):
     logits: for discrete data, how many logits f gives for each value. The prediction is then
         [batch, logits · channels, ...]. At 0, f gives the signal itself.
     simulates: DATA is clean, and `sample` adds the noise. Evaluation may then use the originals.
+    denoises: the noise is real, and a result is the signal under it. See `variance`.
     """
 
     logits: int = 0
+    denoises: bool = False
     simulates: bool = False
 
     def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:
@@ -53,6 +55,13 @@ class Likelihood(Component):
 
     def fit(self, prediction: Tensor, measurements: Measurements) -> None:
         """Learn the noise from a minibatch. Called at each learning step under `--learn-sigma`."""
+
+    def estimate(self, measurements: Measurements) -> None:
+        """With `denoises`: find the noise in some directly observed examples, before training."""
+
+    def variance(self, mean: Tensor) -> Tensor | None:
+        """With `denoises`: that of measurements about these means. None if it is not known."""
+        return None
 
     def _start_noise(self, sigma: float, unit: Tensor) -> None:
         """Take `--sigma`, which counts in so many units of each channel."""

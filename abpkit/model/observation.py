@@ -31,13 +31,18 @@ class Observation(nn.Module):
         clean = self.likelihood.simulates and not self.sensor.reads_measurements
         return self.sensor.simulates or clean
 
+    @property
+    def scans(self) -> bool:
+        """Whether pictures observed so are best recovered at their own size."""
+        return self.sensor.scans or (self.likelihood.denoises and self.sensor.direct)
+
     def place(self, runtime: Runtime) -> None:
         self.to(runtime.device)
         self.sensor.kernels = self.likelihood.kernels = runtime.kernels
 
     def start_noise(self, sigma: float, unit: Tensor) -> None:
         """Give the noise its first size, from the unit of each of the signal's channels."""
-        unit = unit if self.sensor.direct else unit.mean() * self.sensor._gain
+        unit = unit if self.sensor.direct else unit.mean() * self.sensor.measurement_gain
         self.likelihood._start_noise(sigma, unit)
 
     def sense(self, signals: Tensor, like: Measurements) -> Tensor:

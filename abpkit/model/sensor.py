@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from abpkit.data.measurements import Example, Measurements
@@ -16,6 +18,7 @@ class Sensor(Component):
     simulates: DATA is clean, and `measure` damages it. Evaluation may then use the originals.
     reads_measurements: DATA holds measurements rather than signals; see `signal_shape`.
     paths: files or folders that the sensor reads itself. They are never taken for DATA.
+    scans: it is a linear instrument for pictures, so `--model` is by default `scan`.
 
     A sensor that differs between examples defines `acquire`, or is given `acquisition=`. Its
     `forward` and `measure` then get one more argument: the batch's acquisitions, [batch, ...].
@@ -24,6 +27,7 @@ class Sensor(Component):
     simulates: bool = False
     reads_measurements: bool = False
     paths: Sequence[Path] = ()
+    scans: bool = False
 
     def forward(self, signals: Tensor, *acquisition: Tensor) -> Tensor:
         """The noiseless measurements of [batch, channels, ...] signals. Must be differentiable.
@@ -43,6 +47,13 @@ class Sensor(Component):
 
     def find_gaps(self, example: Example) -> Tensor | None:
         """Where a real input is missing: bool, shaped like its values or with one channel."""
+        return None
+
+    def inspect(self, readings: NDArray[Any]) -> tuple[int, ...] | None:
+        """With `reads_measurements`: check DATA, [examples, ...], and give a signal's shape.
+
+        It may be larger than memory, so look at a few examples. None leaves it to `signal_shape`.
+        """
         return None
 
     def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
@@ -68,6 +79,6 @@ class Sensor(Component):
         return self.finds_gaps
 
     @property
-    def _gain(self) -> float | Tensor:
+    def measurement_gain(self) -> float | Tensor:
         """How far a measurement moves for each unit that the signal does."""
         return 1.0

@@ -17,8 +17,8 @@ from abpkit.recipes.pictures import PictureRecipe
 from abpkit.recipes.recipe import FAST, PAPER, Defaults, Made, Order
 from abpkit.recipes.run import Run
 from abpkit.recipes.settings import Settings
-from abpkit.recovery import upsampling
 from abpkit.recovery.processes import FrameProcess
+from abpkit.recovery.upsampling import Upsampler
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 from abpkit.synthesis.sampling import Synthesizer
@@ -26,7 +26,7 @@ from abpkit.synthesis.sampling import Synthesizer
 
 class Dynamic(PictureRecipe):
     name = "dynamic"
-    medium = Video(upsampling)
+    medium = Video(Upsampler())
     process = FrameProcess()
     options = ("size", "fit", "frames", "seconds")
     defaults: ClassVar[dict[str, Defaults]] = {

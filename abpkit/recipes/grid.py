@@ -7,7 +7,6 @@ from numpy.random import default_rng
 
 from abpkit.data.store import Store
 from abpkit.media.grids.medium import Grids
-from abpkit.model.generator import Generator
 from abpkit.model.observation import Observation
 from abpkit.recipes.demo import ocean
 from abpkit.recipes.recipe import FAST, Defaults, Made, Order, Recipe
@@ -56,10 +55,10 @@ class Grid(Recipe):
     def summary(self, shape: tuple[int, ...], latent_dim: int) -> SeriesSummary:
         return SeriesSummary(shape, latent_dim)
 
-    def pose(self, observation: Observation, generator: Generator, store: Store) -> Problem:
+    def pose(self, run: Run, observation: Observation, store: Store) -> Problem:
         if observation.likelihood.logits or not observation.sensor.direct:
             raise AbpError(f"--obs {observation.spec}: --model grid only fills gaps. Leave it out.")
-        return CloudFilling(observation, self.process, generator, store)
+        return CloudFilling(observation, self.process, run.model.generator, store)
 
     def samples(
         self, run: Run, synthesizer: Synthesizer, order: Order, rng: torch.Generator

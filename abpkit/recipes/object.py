@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from numpy.random import default_rng
@@ -14,15 +14,19 @@ from abpkit.learning.augmentation import Augmentation, RandomAffine
 from abpkit.learning.start import Fill
 from abpkit.media import sheets
 from abpkit.media.arrays import Array
-from abpkit.media.pictures.medium import Pictures
+from abpkit.media.base import Signals
+from abpkit.media.pictures.medium import Pictures, PictureSet
 from abpkit.media.pictures.resizing import resize
 from abpkit.recipes.demo import scenes
 from abpkit.recipes.pictures import PictureRecipe
 from abpkit.recipes.recipe import FAST, PAPER, Defaults, Made, Order
 from abpkit.recipes.run import Run
 from abpkit.recipes.settings import Settings
-from abpkit.recovery import upsampling
+from abpkit.recovery.evaluation import Evaluation
+from abpkit.recovery.full_size import FullSize, ObjectSummary
 from abpkit.recovery.problems import Problem
+from abpkit.recovery.recoverer import Recoverer, Tick
+from abpkit.recovery.upsampling import Upsampler
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
@@ -38,7 +42,7 @@ log = logging.getLogger("abpkit")
 
 class Object(PictureRecipe):
     name = "object"
-    medium = Pictures(upsampling)
+    medium = Pictures(Upsampler())
     options = ("size", "fit", "grid", "interpolate")
     independent = True
     defaults: ClassVar[dict[str, Defaults]] = {
@@ -62,6 +66,34 @@ class Object(PictureRecipe):
         epochs = min(settings.epochs or math.inf, by_time)
         most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
         return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
+
+    def summary(self, shape: tuple[int, ...], latent_dim: int) -> ObjectSummary:
+        return ObjectSummary()
+
+    def equip(self, run: Run, signals: Signals) -> None:
+        cast(PictureSet, signals).upsampler = cast(ObjectSummary, run.summary).upsampler
+
+    def fit_full_size(
+        self, run: Run, signals: Signals, recoverer: Recoverer, tick: Tick
+    ) -> Evaluation | None:
+        pictures, upsampler = cast(PictureSet, signals), cast(ObjectSummary, run.summary).upsampler
+        observation, group, scores = run.model.observation, run.shard.group, None
+        if observation.simulates or observation.likelihood.logits or not run.settings.held_back:
+            return None
+        if group.is_root and pictures.missing:
+            device, rng = run.model.runtime.device, stream(run.settings.seed, "full size")
+            learning = FullSize(
+                upsampler, lambda x: recoverer(x.to(device)), run.record.shape, pictures.fit, rng
+            )
+            scores = learning.learn(pictures.at_own_size(), tick)
+        group.broadcast_state(upsampler)
+        if (scores := group.broadcast(scores)) is None:
+            return None
+        unit, errors = (
+            self.medium.error_unit(run.record.facts),
+            ("mae", "generator_mae", "baseline_mae"),
+        )
+        return replace(scores, **{name: unit * getattr(scores, name) for name in errors})
 
     def augmentation(self, run: Run) -> Augmentation:
         settings, model = run.settings, run.model

@@ -13,13 +13,14 @@ from abpkit.data.units import Units
 from abpkit.learning.augmentation import Augmentation
 from abpkit.learning.start import Fill, Guesses
 from abpkit.media.arrays import Array
-from abpkit.media.base import Medium, Source
-from abpkit.model.generator import Generator
+from abpkit.media.base import Medium, Signals, Source
 from abpkit.model.observation import Observation
 from abpkit.model.posterior import Penalty
 from abpkit.recipes.settings import Settings
+from abpkit.recovery.evaluation import Evaluation
 from abpkit.recovery.problems import Decoding, Inpainting, Problem, Reconstruction
 from abpkit.recovery.processes import Process
+from abpkit.recovery.recoverer import Recoverer, Tick
 from abpkit.recovery.summary import Summary
 from abpkit.synthesis.sampling import Synthesizer
 
@@ -125,10 +126,10 @@ class Recipe:
     def summary(self, shape: tuple[int, ...], latent_dim: int) -> Summary:
         return Summary()
 
-    def pose(self, observation: Observation, generator: Generator, store: Store) -> Problem:
+    def pose(self, run: "Run", observation: Observation, store: Store) -> Problem:
         direct = Reconstruction if store.masks is None else Inpainting
         kind = direct if observation.sensor.direct else Decoding
-        return kind(observation, self.process, generator, store)
+        return kind(observation, self.process, run.model.generator, store)
 
     def units(self, run: "Run", problem: Problem, guesses: Guesses) -> Units:
         """Those of the signals, as far as the measurements tell."""
@@ -146,6 +147,15 @@ class Recipe:
 
     def detail_sigma(self, problem: Problem) -> Tensor | None:
         """Each channel's, if what f misses is nothing but the likelihood's noise."""
+        return None
+
+    def equip(self, run: "Run", signals: Signals) -> None:
+        """Hand DATA whatever was learned that takes results back to its own size."""
+
+    def fit_full_size(
+        self, run: "Run", signals: Signals, recoverer: Recoverer, tick: Tick
+    ) -> Evaluation | None:
+        """Learn that from DATA's observed values, and score it there."""
         return None
 
     def fit_finishing(self, run: "Run", known: Measurements, generated: Tensor) -> None:

@@ -82,6 +82,6 @@ class Run:
 
     def problem(self, store: Store, observation: Observation | None = None) -> Problem:
         observation = observation or self.model.observation
-        problem = self.recipe.pose(observation, self.model.generator, store)
+        problem = self.recipe.pose(self, observation, store)
         problem.reported_unit = self.recipe.medium.error_unit(self.record.facts)
         return problem

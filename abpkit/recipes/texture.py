@@ -14,14 +14,14 @@ from abpkit.recipes.pictures import PictureRecipe
 from abpkit.recipes.recipe import FAST_FIELD, PAPER_SHORT, Defaults, Made, Order
 from abpkit.recipes.run import Run
 from abpkit.recipes.settings import Settings
-from abpkit.recovery import upsampling
+from abpkit.recovery.upsampling import Upsampler
 from abpkit.runtime.limits import check_output
 from abpkit.synthesis.sampling import FieldSynthesizer, Synthesizer
 
 
 class Texture(PictureRecipe):
     name = "texture"
-    medium = medium.Texture(upsampling)
+    medium = medium.Texture(Upsampler())
     options = ("size", "fit", "tileable")
     synthesizer = FieldSynthesizer
     previewed = 4

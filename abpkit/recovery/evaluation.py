@@ -1,7 +1,7 @@
 """Score a recovery beside a simple baseline. Only here do originals meet results."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from abpkit.recovery.recoverer import Recovery
 from abpkit.recovery.summary import Summary
 from abpkit.runtime.tensors import per_channel
 
+_FIT_BASELINE = "PCA"
 _BEST_PSNR = 200.0  # JSON has no infinity.
 
 
@@ -24,6 +25,10 @@ class Evaluation:
         shown. "observed values" and "measurements" show only how well f(Z) fits what it was given.
     mae, psnr: of the result that is written. generator_*: of f(Z) alone.
     beats_baseline: whether the result is better than the baseline on both measures.
+    generator_gain: on held-back values, the share of the error that f(Z) takes away from the same
+        recovery without it. None where that was not measured.
+    generator_failed: training left an f(Z) that fits the data far worse than their mean does.
+    of_the_result: whether these scores say anything of the result. A fit does not of a fill.
 
     Pictures are on [0, 1]. One channel of measurements, or one variable of maps, is in its own
     units. A table's errors, and those of several variables, are in standard deviations.
@@ -39,6 +44,9 @@ class Evaluation:
     baseline_mae: float
     baseline_psnr: float
     beats_baseline: bool = False
+    generator_gain: float | None = None
+    generator_failed: bool = False
+    of_the_result: bool = True
 
     def __post_init__(self) -> None:
         better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr
@@ -78,8 +86,8 @@ class Scorer:
 
     def add_fit(self, known: Measurements, recovery: Recovery) -> None:
         """Compare f(Z) with the very measurements that it was fitted to."""
-        self.on, self.baseline = self.problem.against_data, "PCA"
-        linear = self.summary.reconstruct(self.problem.generator, self.problem.simple_fill(known))
+        self.on, self.baseline = self.problem.against_data, _FIT_BASELINE
+        linear = self.summary.reconstruct(self.problem.generator, self.problem.plain(known))
         self._measure([recovery.generated, recovery.generated, linear], known)
 
     def _measure(self, estimates: list[Tensor], truth: Measurements) -> None:
@@ -110,4 +118,7 @@ class Scorer:
             )
             for absolute, square in (group.sum(self.sums) / max(count, 1)).tolist()
         )
-        return Evaluation(self.on, examples, *result, *generator, self.baseline, *simple)
+        scores = Evaluation(self.on, examples, *result, *generator, self.baseline, *simple)
+        return replace(
+            scores, of_the_result=self.problem.complete or self.baseline != _FIT_BASELINE
+        )

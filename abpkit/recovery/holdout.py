@@ -65,7 +65,7 @@ class Holdout:
 
 def everywhere(store: Store, share: float, most: int, rng: torch.Generator) -> Holdout | None:
     """The same measurements of every example, of which at most so many are judged."""
-    rows = _spaced(store.shard.total, most)
+    rows = spaced(store.shard.total, most)
     hidden = torch.rand(1, *store.values.row_shape, generator=rng) < min(share, 0.1)
     return _if_telling(Holdout(rows, hidden.expand(len(rows), *hidden.shape[1:]), True), store)
 
@@ -76,7 +76,7 @@ def like_the_gaps(
     """In some examples, values where others have their gaps."""
     pick, count, masks = store.shard.pick, store.shard.total, store.masks
     assert masks
-    rows = _spaced(count, min(math.ceil(count * share / SHARE_OF_AN_EXAMPLE), most))
+    rows = spaced(count, min(math.ceil(count * share / SHARE_OF_AN_EXAMPLE), most))
     damaged = pick(lambda own: store.counts[own] < store.size, torch.arange(count)).nonzero()[:, 0]
     donors = damaged[torch.randint(len(damaged), rows.shape, generator=rng)]
     each = min(SHARE_OF_AN_EXAMPLE, 2 * share * count / len(rows))
@@ -89,6 +89,6 @@ def _if_telling(holdout: Holdout, store: Store) -> Holdout | None:
     return holdout if (holdout.hidden & seen).any() and (~holdout.hidden & seen).any() else None
 
 
-def _spaced(count: int, wanted: int) -> Tensor:
+def spaced(count: int, wanted: int) -> Tensor:
     wanted = min(count, wanted)
     return (2 * torch.arange(wanted) + 1) * count // (2 * wanted)

@@ -83,6 +83,10 @@ class Problem:
         around = self.mean.expand(len(known), *self.generator.shape)
         return self.process.finish_baseline(known, self._interpolate(known, around))
 
+    def plain(self, known: Measurements) -> Tensor:
+        """The same, or a quicker guess if that is slow."""
+        return self.simple_fill(known)
+
     def evidence(self, guesses: Tensor) -> Measurements:
         """The signals' values as far as they are observed, or else some guesses at them."""
         return self.store[:]
@@ -130,15 +134,19 @@ class Reconstruction(Problem):
         return self.observation.likelihood.simulates
 
     @property
+    def _is_noisy(self) -> bool:
+        return self.has_originals or self.observation.likelihood.denoises
+
+    @property
     def has_results(self) -> bool:
-        return self.has_originals or self.observation.sensor.finds_gaps
+        return self._is_noisy or self.observation.sensor.finds_gaps
 
     def simple_fill(self, known: Measurements) -> Tensor:
         return known.values
 
     def kept(self) -> Stack | None:
         """An input may have gaps that are too fine to show at the model's size."""
-        return super().kept() if self.has_results and not self.has_originals else None
+        return super().kept() if self.has_results and not self._is_noisy else None
 
 
 class Inpainting(Problem):

@@ -89,7 +89,7 @@ class GaussianCompleter(Completer):
         if self.sigma is not None:
             return per_channel(self.sigma, signals)
         missed = known.values - problem.observation.sense(recovery.generated, known)
-        missed = missed * known.observed / problem.observation.sensor._gain
+        missed = missed * known.observed / problem.observation.sensor.measurement_gain
         variance = missed.square().flatten(1).sum(1) / known.counts
         # An example of which nothing is observed could be anything.
         variance = variance.where(known.counts > 0, problem.generator.unit.mean().square() / 4)

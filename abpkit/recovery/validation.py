@@ -28,6 +28,7 @@ class Calibration:
     nugget: float = NUGGET  # The noise in indirect measurements, as a share of their variance.
     shrinkage: float = 0.0  # Then it moves this far towards the mean, if both have overfitted.
     spread: float = 1.5  # Scales how far completions stray from a recovery.
+    smoothing: float = 0.2  # The strength of a baseline's total variation.
 
 
 @dataclass
@@ -73,37 +74,42 @@ class Validation:
     def errors(self, signals: Tensor) -> Tensor:
         return self.at_held(self.problem.observation.sense(signals, self.held) - self.held.values)
 
-    def choose_blend(self, trained: Tensor) -> Recovery:
-        """Set the trust and the length, and return the recovery that they give."""
-        calibration, group = self.calibration, self.problem.store.shard.group
-        latents, generated = self.recoverer.infer(self.known, trained)
-        tried: dict[tuple[float, ...], tuple[float, Recovery]] = {}
+    def loss(self, signals: Tensor) -> float:
+        errors, group = self.errors(signals), self.problem.store.shard.group
+        sums = group.sum(torch.stack([errors.abs().sum(), errors.square().sum()]))
+        return float(sums[0] * sums[1].sqrt())
 
-        def attempt() -> tuple[float, Recovery]:
+    def descend(self, name: str, options: Iterable[float], loss: Callable[[], float]) -> None:
+        """Keep the last of some ordered options that is no worse than the one before it."""
+        best, least = getattr(self.calibration, name), torch.inf
+        for option in options if self.has_enough else ():
+            setattr(self.calibration, name, option)
+            if (found := loss()) > least:
+                break
+            best, least = option, found
+        setattr(self.calibration, name, best)
+
+    def choose(self, trained: Tensor, **choices: Iterable[float]) -> tuple[Recovery, Recovery]:
+        """Set each in turn. Returns the recovery, and the same with no trust in f(Z)."""
+        latents, generated = self.recoverer.infer(self.known, trained)
+        calibration, tried = self.calibration, dict[tuple[float, ...], Recovery]()
+
+        def attempt() -> Recovery:
             if (key := tuple(vars(calibration).values())) not in tried:
-                recovery = self.recoverer.finish(self.known, latents, generated)
-                errors = self.errors(recovery.signals)
-                sums = group.sum(torch.stack([errors.abs().sum(), errors.square().sum()]))
-                tried[key] = float(sums[0] * sums[1].sqrt()), recovery
+                tried[key] = self.recoverer.finish(self.known, latents, generated)
             return tried[key]
 
-        def descend(name: str, options: Iterable[float]) -> None:
-            """Keep the last of some ordered options that is no worse than the one before it."""
-            best, least = getattr(calibration, name), torch.inf
-            for option in options:
-                setattr(calibration, name, option)
-                if (loss := attempt()[0]) > least:
-                    break
-                best, least = option, loss
-            setattr(calibration, name, best)
+        for name, options in choices.items():
+            self.descend(name, options, lambda: self.loss(attempt().signals))
+        chosen, trust, calibration.trust = attempt(), calibration.trust, 0.0
+        without, calibration.trust = attempt(), trust
+        return chosen, without
 
-        vars(calibration).update(vars(Calibration()))  # Not what an earlier ending chose.
-        if self.has_enough:
-            descend("nugget", self.problem.nuggets)
-            descend("trust", TRUSTS)
-            descend("shrinkage", SHRINKAGES)
-            descend("length", self.problem.process.lengths)
-        return attempt()[1]
+    def gain(self, recovery: Recovery, without: Recovery) -> float:
+        """The share of the mean absolute error that f(Z) takes away."""
+        errors = torch.stack([self.errors(x.signals).abs().sum() for x in (recovery, without)])
+        errors = self.problem.store.shard.group.sum(errors)
+        return float(1 - errors[0] / errors[1]) if errors[1] else 0.0
 
     def choose_spread(self, recovery: Recovery, deviations: Iterable[Tensor]) -> None:
         """Scale some deviations from the recovery so that their intervals cover as they should."""

@@ -15,6 +15,7 @@ SERIES_VALUES, MAP_VALUES = 2**34, 2**24
 WHOLE_SERIES_VALUES = 2**24  # A larger series is learned from a sample, and filled in parts.
 HELD_SERIES_VALUES = 2**26  # For what needs all of one in memory.
 SERIES_MAPS = 7000  # Of a series larger than that, so that its sample is not.
+SCAN_SIDES, SCAN_VALUES = (8, 2048), 2**31
 OUTPUT_VALUES = 2**30
 
 
@@ -62,6 +63,11 @@ def check_held_series(values: int) -> None:
             f"DATA: scores on all of a series need it in memory, and the limit is "
             f"{HELD_SERIES_VALUES:,} values. Try a region, or use fill."
         )
+
+
+def check_scans(values: int, where: object) -> None:
+    if values > SCAN_VALUES:
+        raise AbpError(f"{where}: it has over {SCAN_VALUES:,} values. Split it.")
 
 
 def check_output(*sides: int) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from abpkit_kernels import discrete, langevin, residual, var
+from abpkit_kernels import discrete, langevin, poisson, residual, var
 
 __all__ = ["TWINS", "Kernels", "triton_kernels"]
 
@@ -24,6 +24,7 @@ class Kernels:
     bernoulli_energy: Callable[..., tuple[Tensor, Tensor]]
     categorical_energy: Callable[..., tuple[Tensor, Tensor]]
     var_gradient: Callable[..., Tensor]
+    poisson_energy: Callable[..., tuple[Tensor, Tensor]] = poisson.poisson_energy
 
 
 TWINS = Kernels(
@@ -38,7 +39,13 @@ TWINS = Kernels(
 
 def triton_kernels() -> Kernels:
     """The Triton kernels. To interpret them, set TRITON_INTERPRET=1 before Triton is imported."""
-    from abpkit_kernels import discrete_triton, langevin_triton, residual_triton, var_triton
+    from abpkit_kernels import (
+        discrete_triton,
+        langevin_triton,
+        poisson_triton,
+        residual_triton,
+        var_triton,
+    )
 
     return Kernels(
         "triton",
@@ -47,4 +54,5 @@ def triton_kernels() -> Kernels:
         discrete_triton.bernoulli_energy,
         discrete_triton.categorical_energy,
         var_triton.var_gradient,
+        poisson_triton.poisson_energy,
     )

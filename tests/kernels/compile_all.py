@@ -22,7 +22,7 @@ def type_of(name):
         return "constexpr"
     if name.endswith("_ptr"):
         return POINTERS.get(name, "*fp32")
-    if name in ("temperature", "max_drift", "robustness"):
+    if name in ("temperature", "max_drift", "robustness", "peak", "knee"):
         return "fp32"
     return "i64" if name == "seed" else "i32"
 

@@ -51,6 +51,10 @@ class PictureSet(Signals):
     gaps: Gaps
     fit: str
 
+    def at_own_size(self) -> Iterator[Tensor]:
+        """The inputs, with NaN in their real gaps."""
+        return (_prepared(example, self.gaps, "DATA") for example in self.source)
+
     def _inputs(self, results: Stack, observed: Stack) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for row, (result, seen, example) in enumerate(
             zip(results, observed, self.source, strict=True)

@@ -6,6 +6,7 @@ from abpkit.inference.samplers import SAMPLERS
 from abpkit.recipes import RECIPES
 from abpkit.recipes.presets.fast import Fast
 from abpkit.recipes.presets.paper import Paper
+from abpkit.recipes.presets.scans import Scans
 from abpkit.recipes.presets.series import Series
 from abpkit.recipes.presets.wrapped import Wrapped
 from abpkit.recipes.run import Run
@@ -13,7 +14,7 @@ from abpkit.recipes.settings import Settings, misplaced
 from abpkit.runtime.errors import unknown_name
 
 PRESETS: dict[str, type[Paper]] = {"paper": Paper, "fast": Fast, "wrapped": Wrapped}
-_OF_ONE_MODEL: dict[str, type[Paper]] = {"grid": Series}
+_OF_ONE_MODEL: dict[str, type[Paper]] = {"grid": Series, "scan": Scans}
 NO_BUDGET: dict[str, Any] = {"epochs": None, "minutes": None, "updates": None}
 
 

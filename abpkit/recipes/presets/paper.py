@@ -24,11 +24,12 @@ from abpkit.recipes.run import Run
 from abpkit.recovery.evaluation import Evaluation, Scorer
 from abpkit.recovery.holdout import Holdout
 from abpkit.recovery.problems import Problem
-from abpkit.recovery.recoverer import Inference, PosteriorMean, Recoverer, Tick
+from abpkit.recovery.recoverer import Inference, PosteriorMean, Recoverer, Recovery, Tick
 from abpkit.recovery.starts import from_noise
 from abpkit.recovery.summary import fit_pca
 from abpkit.recovery.uncertainty import Completer, GaussianCompleter
-from abpkit.recovery.validation import Validation
+from abpkit.recovery.validation import SHRINKAGES, TRUSTS, Calibration, Validation
+from abpkit.runtime.errors import blaming
 from abpkit.runtime.seeds import stream
 from abpkit.synthesis.sampling import Synthesizer, in_float32
 
@@ -83,6 +84,10 @@ class Paper:
         generator.set_units(units.centre, units.unit)
         run.summary.bounds = units.bounds
         self.model.observation.start_noise(self.settings.sigma, generator.unit)
+        if self.model.observation.sensor.direct:
+            with blaming(f"--obs {self.settings.obs}"):
+                self.model.observation.likelihood.estimate(store[:: -(-len(store) // 32)])
+            run.shard.group.broadcast_state(self.model.observation.likelihood)
         run.summary.pca_mean, run.summary.pca_basis = self._components(guesses.sample, "pca")
         self._start_latents(guesses)
 
@@ -148,12 +153,18 @@ class Paper:
         known, held = shown.store[holdout.rows], holdout.values(store)
         recoverer = self.recoverer(shown, self.settings.seed)
         validation = Validation(recoverer, self.run.calibration, known, held)
-        recovery = validation.choose_blend(self.model.latents[holdout.rows])
+        recovery, without = self._choose(validation, self.model.latents[holdout.rows])
         if validation.has_enough:
             self.completer(recoverer.inference).calibrate(validation, recovery)
         scorer = Scorer(shown, self.run.summary)
         scorer.add_held_back(known, recovery, held)
-        return scorer.result()
+        return replace(scorer.result(), generator_gain=validation.gain(recovery, without))
+
+    def _choose(self, validation: Validation, trained: Tensor) -> tuple[Recovery, Recovery]:
+        problem = validation.problem
+        vars(self.run.calibration).update(vars(Calibration()))  # Not what an earlier ending chose.
+        blend = {"trust": TRUSTS, "shrinkage": SHRINKAGES, "length": problem.process.lengths}
+        return validation.choose(trained, nugget=problem.nuggets, **blend)
 
     def fit_finishing(self, known: Measurements, generated: Tensor) -> None:
         """The paper's samples are f(Z) alone."""

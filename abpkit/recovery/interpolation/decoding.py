@@ -19,6 +19,17 @@ NEWTON_STEPS = (1.0, 1.0, 0.5, 0.25)
 _NUDGE = 0.01
 
 
+def is_linear(
+    sense: Callable[[Tensor, Measurements], Tensor], known: Measurements, like: Tensor
+) -> bool:
+    """Apart from an offset."""
+    first, second = torch.rand(2, 1, *like.shape[1:], generator=stream(0, "linearity"))
+    points = (first, second - 0.5, (first + second - 0.5) / 2)
+    at_first, at_second, midway = (sense(x.to(like.device), known[:1]) for x in points)
+    mean = (at_first + at_second) / 2
+    return bool((midway - mean).norm() <= 1e-3 * mean.norm())
+
+
 @dataclass
 class Decoder:
     """around + K Sᵀ (S K Sᵀ + noise)⁻¹ (Y - S around), by Gauss-Newton steps if S is not linear.
@@ -33,14 +44,14 @@ class Decoder:
     _table: tuple[Tensor, Tensor] | None = None  # A mask, and the inverse under it.
 
     def __call__(self, known: Measurements, around: Tensor) -> Tensor:
-        if not self._is_linear(known, around):
+        if not is_linear(self.sense, known, around):
             return self._gauss_newton(known, around)
         solve = self._tabulated(known, around) or partial(self._iterate, known, around, None)
         return around + self._spread(solve(self._residual(known, around)), known, around)
 
     def free(self, known: Measurements, like: Tensor) -> Operator | None:
         """A smoothing whose results the sensor does not see, if that is cheap to apply."""
-        if not self._is_linear(known, like) or not (solve := self._tabulated(known, like)):
+        if not is_linear(self.sense, known, like) or not (solve := self._tabulated(known, like)):
             return None
         smooth = self.covariance(like, self.length)
 
@@ -61,14 +72,6 @@ class Decoder:
             signals = trial.where(per_example(better, trial), signals)
             residual = left.where(per_example(better, left), residual)
         return signals
-
-    def _is_linear(self, known: Measurements, like: Tensor) -> bool:
-        """Apart from an offset."""
-        first, second = torch.rand(2, 1, *like.shape[1:], generator=stream(0, "linearity"))
-        points = (first, second - 0.5, (first + second - 0.5) / 2)
-        at_first, at_second, midway = (self.sense(x.to(like.device), known[:1]) for x in points)
-        mean = (at_first + at_second) / 2
-        return bool((midway - mean).norm() <= 1e-3 * mean.norm())
 
     def _residual(self, known: Measurements, signals: Tensor) -> Tensor:
         return (known.values - self.sense(signals, known)) * known.observed

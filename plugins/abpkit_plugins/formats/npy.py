@@ -13,7 +13,7 @@ class Npy(Format):
     suffixes = (".npy",)
 
     def read(self, path: Path) -> Contents:
-        return Contents(read_array(path))
+        return Contents(read_array(path, real=False))
 
     def write(self, contents: Contents, path: Path) -> None:
         with path.open("wb") as file:

@@ -34,6 +34,8 @@ class Tiff(Format):
 
     def accepts(self, path: Path) -> bool:
         """An ordinary picture is left to the format for those."""
+        if not path.exists():
+            return True
         try:
             with tifffile.TiffFile(path) as file:
                 page, series = file.pages.first, self._stack(file)

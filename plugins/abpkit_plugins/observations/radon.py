@@ -1,0 +1,135 @@
+"""Sparse-view CT: Y holds the sums of f along parallel rays, as scikit-image's `radon` has them."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from abpkit.plugin import AbpError, Layout, Measurements, Sensor, hookimpl, read_array
+
+MOST_ANGLES = 2**26
+_SAMPLES_AT_ONCE = 2**19
+
+
+def _grids(degrees: Tensor, side: int) -> Iterator[tuple[slice, Tensor]]:
+    """For a few views at a time: where `grid_sample` reads to turn each picture."""
+    steps = (torch.arange(side, device=degrees.device) - side // 2) * (2 / side)
+    centre, turn = (2 * (side // 2) + 1) / side - 1, degrees.deg2rad()[..., None]
+    # As complex numbers, x and y are added in one pass along each row.
+    across = torch.complex(turn.cos() * steps + centre, centre - turn.sin() * steps)
+    along = torch.complex(turn.sin() * steps, turn.cos() * steps)
+    count = max(1, _SAMPLES_AT_ONCE // (len(degrees) * side**2))
+    for first in range(0, degrees.shape[1], count):
+        views = slice(first, first + count)
+        grid = across[:, views, None] + along[:, views, :, None]
+        yield views, torch.view_as_real(grid.flatten(1, 2))
+
+
+class _Projection(torch.autograd.Function):
+    """It keeps no grids for the backward pass, which for many views would fill the memory."""
+
+    @staticmethod
+    def forward(context: Any, pictures: Tensor, degrees: Tensor) -> Tensor:
+        context.degrees, side = degrees, pictures.shape[3]
+        turned = (
+            functional.grid_sample(pictures, grid, align_corners=False)
+            for _, grid in _grids(degrees, side)
+        )
+        return torch.cat([part.unflatten(2, (-1, side)).sum(3) for part in turned], 2)
+
+    @staticmethod
+    def backward(context: Any, sums: Tensor) -> tuple[Tensor, None]:
+        side = sums.shape[3]
+        total = sums.new_zeros(*sums.shape[:2], side, side)
+        for views, grid in _grids(context.degrees, side):
+            smeared = sums[:, :, views].repeat_interleave(side, 2)
+            total += torch.ops.aten.grid_sampler_2d_backward(
+                smeared, total, grid, 0, 0, False, [True, False]
+            )[0]
+        return total, None
+
+
+class Radon(Sensor):
+    """Sinograms: radon:angles=A.npy reads them, and radon:simulate=12 makes so many views.
+
+    DATA is [examples, views, detectors]. Angles are in degrees, as [views] or [examples, views].
+    A picture has as many pixels a side as there are detectors, and is zero outside its circle.
+    """
+
+    scans = True
+    angles: Tensor
+    circle: Tensor
+
+    def __init__(self, arguments: str = "") -> None:
+        super().__init__()
+        if not (match := re.fullmatch("simulate=([1-9][0-9]{0,3})|angles=(.+)", arguments)):
+            raise AbpError("it needs its angles. Write radon:angles=A.npy or radon:simulate=12.")
+        self.views, self.side = int(match[1] or 0), 1
+        self.simulates, self.reads_measurements = bool(self.views), not self.views
+        self.paths = [Path(match[2]).expanduser()] if match[2] else []
+        self.register_buffer("angles", torch.empty(0))
+
+    @property
+    def measurement_gain(self) -> float:
+        return math.sqrt(self.side / 2)
+
+    def _read_angles(self) -> Tensor:
+        path, angles = self.paths[0], read_array(self.paths[0])
+        if angles.ndim not in (1, 2) or angles.size > MOST_ANGLES or not np.isfinite(angles).all():
+            raise AbpError(f"{path} is not angles. Give numbers as [views] or [examples, views].")
+        if angles.shape[-1] > 2 and np.abs(angles).max() <= 2 * math.pi + 1e-3:
+            raise AbpError(f"{path} looks like radians. Give degrees, with numpy.rad2deg.")
+        return torch.from_numpy(np.array(angles, np.float32))
+
+    def inspect(self, readings: NDArray[Any]) -> tuple[int, ...]:
+        if not self.from_checkpoint:
+            self.angles = self._read_angles()
+        elif self.angles.ndim > 1:
+            raise AbpError("each example had its own angles. Give --obs with DATA's.")
+        views = self.angles.shape[-1]
+        if readings.ndim != 3 or readings.dtype.kind == "c" or readings.shape[1] != views:
+            swapped = readings.ndim == 3 and readings.shape[2] == views
+            raise AbpError(
+                f"DATA has shape {readings.shape}, and there are {views} angles. "
+                + ("Swap its last two axes." if swapped else "Give [examples, views, detectors].")
+            )
+        if self.angles.ndim > 1 and len(self.angles) != len(readings):
+            raise AbpError(
+                f"it has angles for {len(self.angles)} examples, and DATA has {len(readings)}. "
+                "Give a row for each."
+            )
+        return 1, readings.shape[2], readings.shape[2]
+
+    def prepare(self, layout: Layout, rng: torch.Generator) -> None:
+        if len(layout.shape) != 3 or layout.shape[1] != layout.shape[2]:
+            raise AbpError("it measures square pictures. Give those, or a --size.")
+        self.side = layout.shape[1]
+        squares = (torch.arange(self.side) - self.side // 2) ** 2
+        inside = squares[:, None] + squares <= (self.side // 2) ** 2
+        self.register_buffer("circle", inside.float(), persistent=False)
+        if self.paths and not self.from_checkpoint:
+            self.angles = self._read_angles()
+
+    def acquire(self, index: int, rng: torch.Generator) -> Tensor:
+        if self.simulates:
+            return (torch.arange(self.views) + torch.rand((), generator=rng)) * 180 / self.views
+        return (self.angles if self.angles.ndim == 1 else self.angles[index]).cpu()
+
+    def forward(self, signals: Tensor, *degrees: Tensor) -> Tensor:
+        sums: Tensor = _Projection.apply(signals * self.circle, degrees[0])
+        return sums
+
+    def measure(self, data: Tensor, rng: torch.Generator, *degrees: Tensor) -> Measurements:
+        return Measurements.without(self(data, *degrees) if self.simulates else data[:, None])
+
+
+@hookimpl
+def abp_observations() -> dict[str, type[Sensor]]:
+    return {"radon": Radon}
