@@ -51,4 +51,6 @@ def __getattr__(name: str) -> object:
     # Importing torch takes seconds, and `abp --help` does not need it.
     if name in __all__:
         return getattr(importlib.import_module("abpkit.api"), name)
+    if name == "sklearn":
+        return importlib.import_module("abpkit.sklearn")
     raise AttributeError(f"module 'abpkit' has no attribute '{name}'")

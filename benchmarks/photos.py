@@ -18,7 +18,7 @@ def scratches(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     mask = Image.new("1", size)
     for _ in range(SCRATCHES):
         ImageDraw.Draw(mask).line(rng.integers(size * 2).tolist(), 1, int(rng.integers(3, 9)))
-    return np.asarray(mask)
+    return np.array(mask)
 
 
 def half(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

@@ -17,6 +17,7 @@ from abpkit.learning.schedule import TrainingState
 from abpkit.model import checkpoint
 from abpkit.model.checkpoint import Checkpoint, distrusting
 from abpkit.model.generator import Generator
+from abpkit.model.likelihood import Likelihood
 from abpkit.model.registry import Registry
 from abpkit.recipes import RECIPES
 from abpkit.recipes.assembly import Assembly
@@ -129,6 +130,7 @@ def load(path: Path, given: Parts) -> Run:
         registry.require(record.packages)
         parts = given.completing(settings, record.objects)
         observation, prior, generator = parts.build(registry, PRESETS[settings.preset].adapter)
+        RECIPES[settings.model].observe(observation, record.facts)
         named = {"obs": observation.children(), "prior": [prior], "generator": [generator]}
         for kind in named.keys() - record.objects:
             for component in named[kind]:
@@ -140,7 +142,7 @@ def load(path: Path, given: Parts) -> Run:
             raise ValueError
         if "generator" not in record.objects:
             blank = registry.generator(settings.generator)
-            _check_that_the_file_backs_its_claims(header, blank, observation.likelihood.logits)
+            _check_that_the_file_backs_its_claims(header, blank, observation.likelihood)
         assembly = Assembly(settings, record.shape)
         assembly.prepare_sensor(observation)
         assembly.prepare_likelihood(observation, record.measured)
@@ -175,12 +177,15 @@ def _restore(run: Run, tensors: dict[str, Tensor], format_version: int) -> None:
         load_state(module, {name: tensors[name] for name in module.state_dict()})
 
 
-def _check_that_the_file_backs_its_claims(header: Header, blank: Generator, logits: int) -> None:
+def _check_that_the_file_backs_its_claims(
+    header: Header, blank: Generator, likelihood: Likelihood
+) -> None:
     """A small file must not make us build a large model."""
     latent_dim, shape, shapes = header.settings.latent_dim, header.record.shape, header.file.shapes
-    if math.prod(shape) * max(logits, 1) * max(latent_dim, 128) > _HARMLESS_WEIGHTS:
+    logits, outputs = likelihood.logits, likelihood._outputs
+    if (outputs or math.prod(shape) * max(logits, 1)) * max(latent_dim, 128) > _HARMLESS_WEIGHTS:
         with torch.device("meta"):
-            blank.assemble(shape, latent_dim, logits)
+            blank.assemble(shape, latent_dim, logits, outputs)
         wanted = {key: value.shape for key, value in blank.state_dict(prefix="generator.").items()}
         if shapes["latents"][1:] != blank.latent_shape or any(
             shapes[name] != shape for name, shape in wanted.items()

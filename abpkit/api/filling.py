@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from abpkit.api.choosing import usual_gaps, usual_model
+from abpkit.api.choosing import for_columns, usual_gaps, usual_model
 from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, same_kind
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import Parts
@@ -132,6 +132,9 @@ def _choices(inputs: Inputs, options: dict[str, Any]) -> dict[str, Any]:
     """The model and the observation that suit DATA, unless they were given."""
     assert inputs.source is not None
     picked = {"model": options.get("model") or usual_model(inputs, options.get("obs"), False)}
+    if "model" not in options:
+        parts = Parts(*(options.get(kind) for kind in ("obs", "prior", "generator")))
+        picked = for_columns(picked["model"], inputs, parts, options)
     if "obs" not in options and picked["model"] != "scan":
         marked = "missing" in options
         picked["obs"] = FINDS_GAPS if marked else usual_gaps(inputs.source, picked["model"])

@@ -5,6 +5,7 @@ import json
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
@@ -171,6 +172,16 @@ def infer(
             signals.save_spread(recoveries.spread, observed, folder / "spread")
             save_picture(recoveries.preview({}), folder / "preview.png")
     return recoveries.result(model, evaluation, paths)
+
+
+@torch.no_grad()
+def fill_with(model: Model, data: Data, seed: int, draws: bool) -> Any:
+    """DATA as it was given, with its posterior mean in the gaps, or else one draw."""
+    dataset, problem = _read(model._run, Inputs.of(data), None, seed)
+    recoveries = Recoveries(model._run, dataset, problem, seed, int(draws))
+    recoveries.recover(silent)
+    results = recoveries.completions[0] if draws else recoveries.signals
+    return dataset.signals.as_given(results, recoveries.observed)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from abpkit.media.arrays import Array, checked, marked_by
-from abpkit.media.base import Medium, Source, is_xarray
+from abpkit.media.base import Medium, Source, is_frame, is_xarray
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
@@ -43,7 +43,11 @@ class Inputs:
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
             source = None if data is None else Path(data)
-        elif is_xarray(data) and getattr(data, "ndim", 3) > 2 and mask is None:
+        elif is_frame(data) and mask is not None and np.asarray(data).dtype.kind not in "biuf":
+            source = cast(Any, data).mask(_masked(np.zeros(np.shape(data)), to_array(mask)).mask)  # type: ignore[attr-defined]
+        elif mask is None and (
+            is_frame(data) or (is_xarray(data) and getattr(data, "ndim", 3) > 2)
+        ):
             source = cast(Array, data)  # Its medium reads it, or takes it as an array.
         else:
             source = to_array(data)
@@ -61,6 +65,8 @@ class Inputs:
             if hasattr(source, "data_vars"):
                 raise AbpError("DATA: a Dataset holds maps. Use --model grid, or give one array.")
             source = np.asarray(source)
+        if is_frame(source) and not medium.takes_frames:
+            source = np.asarray(source)
         if missing is not None and isinstance(source, np.ndarray):
             source = marked_by(missing, source)
         return replace(self, source=source)
@@ -72,6 +78,8 @@ class Inputs:
     @property
     def has_gaps(self) -> bool:
         source = self.source
+        if is_frame(source):
+            return bool(cast(Any, source).isna().to_numpy().any())
         if not isinstance(source, np.ndarray):
             return False
         return bool(np.ma.is_masked(source) or np.isnan(source.real.min()))
@@ -93,7 +101,7 @@ def same_kind(data: Any, filled: Any) -> Any:
         return filled
     if is_xarray(data):
         return data.copy(data=filled[data.name or "values"].data if is_xarray(filled) else filled)
-    if hasattr(data, "iloc"):
+    if hasattr(data, "iloc") and not is_frame(filled):
         return data.mask(data.to_numpy() != filled, filled).astype(data.dtypes)
     return filled
 

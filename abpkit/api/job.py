@@ -39,10 +39,16 @@ from abpkit.runtime.shard import Shard
 log = logging.getLogger("abpkit")
 
 
-def chosen(size: Size | None = None, variable: Any = None, **options: object) -> dict[str, Any]:
+def chosen(
+    size: Size | None = None, variable: Any = None, types: Any = None, **options: object
+) -> dict[str, Any]:
     """The settings for those of some options that were given."""
     names = [variable] if isinstance(variable, str) else variable and list(variable)
     options |= {"size": parse_size(size), "variables": names or None}
+    wishes = (
+        [f"{name}={kind}" for name, kind in types.items()] if isinstance(types, dict) else types
+    )
+    options["types"] = list(wishes) if wishes else None
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -110,7 +116,7 @@ class Job:
             preset.initialise(shown)
         trainer = preset.trainer(shown)
         if holdout and settings.stops_early:
-            judge = holdout.rows, holdout.values(store), shown.measured_unit
+            judge = holdout.rows, holdout.values(store), shown
             stopping = EarlyStopping(
                 run.model, trainer.schedule, *judge, run.recipe.least_between_checks
             )

@@ -66,7 +66,7 @@ class Recoveries:
             spread = recovery.spread
             if self.draws:
                 drawn = _kept(self.completer(known, recovery, self.draws), self.completions)
-                sampled = spread_of(drawn, recovery.signals)
+                sampled = spread_of(drawn, recovery.signals, problem.difference)
                 spread = sampled if spread is None else spread
             if spread is not None:
                 self.spread.append(spread)
@@ -89,7 +89,9 @@ class Recoveries:
             self.run.summary.mean_signal(problem.generator),
         )
         misfits = [
-            (problem.observation.sense(x, known) - known.values).div(problem.measured_unit)
+            problem.difference(problem.observation.sense(x, known), known.values).div(
+                problem.measured_unit
+            )
             for x in (generated, mean.expand_as(generated))
         ]
         own, flat = problem.store.shard.group.sum(

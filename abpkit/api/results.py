@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from abpkit.api.trained import Model
 from abpkit.media.arrays import Array
@@ -42,7 +43,8 @@ class Result:
         """DATA with its gaps filled, or f(Z) if it had none.
 
         Pictures and frames are [count, height, width, channels] on [0, 1], or a list if their
-        sizes differ. A sound is [samples, channels], and a table [rows, columns].
+        sizes differ. A sound is [samples, channels], and a table its columns of numbers. A
+        DataFrame that has any others comes back as one.
         """
         return self._restore()
 
@@ -64,10 +66,12 @@ class Samples:
     values: [count, height, width, channels] on [0, 1] for pictures, [count, frames, height,
         width, channels] for videos, [count, samples, channels] for sounds, and [count, columns]
         for tables. paths: the files written.
+    table: for `--model table`, all columns as a DataFrame.
     """
 
     values: Array
     paths: list[Path]
+    table: Any = None
 
     def __repr__(self) -> str:
         return f"<Samples of shape {self.values.shape}, in {len(self.paths):,} files>"

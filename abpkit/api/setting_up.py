@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from abpkit.api.choosing import usual_model
+from abpkit.api.choosing import for_columns, usual_model
 from abpkit.api.dataset import Dataset, read_dataset
 from abpkit.api.inputs import FINDS_GAPS, Inputs
 from abpkit.api.parts import AnyObs, Parts
@@ -45,7 +45,8 @@ def create(
 ) -> tuple[Run, Dataset, Store]:
     """given: the settings that the caller chose."""
     registry = Registry()
-    usual = {"model": given.get("model") or usual_model(inputs, parts.obs, pictures_first=True)}
+    model = given.get("model") or usual_model(inputs, parts.obs, pictures_first=True)
+    usual = for_columns(model, inputs, parts, given)
     if usual["model"] not in (given.get("model"), "object"):
         log.info(f"Chose --model {usual['model']}.")
     inputs = inputs.for_medium(
@@ -54,7 +55,7 @@ def create(
     )
     if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
-    settings = choose_settings(usual | given | parts.labels)
+    settings = choose_settings(given | usual | parts.labels)
     recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
     observation, prior, generator = parts.build(registry, ModuleGenerator)
     group = _owners(recipe, settings, prior, group)
@@ -69,6 +70,7 @@ def create(
     signals, packages = dataset.signals, parts.packages(registry)
     record = Record(signals.values.row_shape, signals.names, signals.facts, packages, parts.objects)
     check_example(record.shape, describe(inputs.source))
+    recipe.observe(observation, record.facts)
     record.measured = prepare_observation(dataset, settings)
     store = dataset.measure()
     if isinstance(observation.sensor, FunctionSensor) and recipe.medium.bounded:
@@ -123,6 +125,8 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
     """Go on with a checkpoint's run, if the options and DATA are those that it began with."""
     for name, value in given.items():
         before = getattr(run.settings, name)
+        if name == "model" and before == "table":
+            value = before if value == run.settings.generator else value
         if name not in NO_BUDGET and before not in (value, f"{FINDS_GAPS}+{value}"):
             raise AbpError(
                 f"--resume: {flag(name)} is {value}, but the run began with {before}. "

@@ -1,9 +1,10 @@
 """`synthesize`: make what the options ask for, and write it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,6 +36,7 @@ def synthesize(
     interpolate: Sequence[str | int | os.PathLike[str]] = (),
     tileable: bool = False,
     latents: Values | None = None,
+    given: Mapping[str, Any] | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     device: str = "auto",
@@ -51,13 +53,14 @@ def synthesize(
         interpolate: Two or four pictures or training examples to blend between.
         tileable: A texture or a sound wraps around at its edges.
         latents: Z to use in place of draws from the prior, shaped like `Result.latents`.
+        given: For a table, the values at which to hold some columns.
         seed: The same seed gives the same result.
         out: A file, whose extension gives the format, or a folder, which gets a file a sample.
             Without it, nothing is written.
         device: "auto", "cpu", "cuda" or "cuda:N".
     """
     check_ranges(count=count, seconds=seconds, frames=frames, grid=grid, seed=seed)
-    order = Order(count, parse_size(size), seconds, frames, grid, tileable)
+    order = Order(count, parse_size(size), seconds, frames, grid, tileable, given=given)
     model = load(checkpoint, device=device)
     run, recipe, medium = model._run, model._run.recipe, model._run.recipe.medium
     for name, value in (vars(order) | {"interpolate": interpolate}).items():
@@ -79,7 +82,7 @@ def synthesize(
         paths = _paths(path, order.one_file, len(files), medium.suffixes[0])
         for file, sample in zip(paths, files, strict=True):
             medium.write(sample, file, run.record.facts, formats)
-    return Samples(made.values, paths)
+    return Samples(made.values, paths, made.table)
 
 
 def _is_file(path: Path, suffixes: Sequence[str]) -> bool:

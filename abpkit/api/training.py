@@ -30,6 +30,7 @@ def train(
     variable: str | Sequence[str] | None = None,
     log: bool | None = None,
     missing: float | None = None,
+    types: dict[str, str] | Sequence[str] | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
     seed: int | None = None,
@@ -59,7 +60,8 @@ def train(
         shape: One signal's (channels, height, width) or (columns,), if `data` holds only readings.
         acquisition: [examples, ...], how each example was measured: its angles, or its sampling
             pattern. The sensor gets its batch's rows as a second argument.
-        model: "object" (the default), "texture", "sound", "dynamic", "linear", "vector" or "grid".
+        model: "object", "texture", "sound", "dynamic", "table", "linear", "vector", "grid" or
+            "scan". By default it is "object" for whatever could be pictures, and else as DATA says.
         obs: How `data` is observed: a spec such as "masked:p0.9", a `Sensor`, a `Likelihood`, a
             list of one of each, or a differentiable function from [batch, *shape] to readings.
         prior: p(Z), as a spec or a `Prior`.
@@ -74,6 +76,7 @@ def train(
         variable: For "grid", which of a data set's to fill, if it has several series.
         log: For "grid", whether to model logarithms. By default, for skewed positive data.
         missing: A value that marks a gap, such as -999.
+        types: For "table", the types of some columns, such as {"zip": "category"}.
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
         minutes: Train for so long. Reading, recovery and writing come on top.
         seed: Of every random choice, 0 by default.
@@ -100,7 +103,7 @@ def train(
     """
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
-    given |= chosen(variable=variable, log=log, missing=missing)
+    given |= chosen(variable=variable, log=log, missing=missing, types=types)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

@@ -39,6 +39,10 @@ Variables = Annotated[
 ]
 Log = Annotated[bool | None, Option(help="Model the logarithm of maps.", show_default="if skewed")]
 Missing = Annotated[float | None, option("A value that marks a gap, such as -999.", "VALUE")]
+Types = Annotated[
+    list[str] | None,
+    Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),
+]
 Preset = Annotated[str | None, option("The recipe.", "fast|paper", "fast")]
 ModelSize = Annotated[str | None, option("The model's picture size.", "N|WxH")]
 Fit = Annotated[str | None, option("How pictures get that shape.", "crop|stretch")]
@@ -58,7 +62,7 @@ Steps = Annotated[int | None, _override("Langevin steps for each visit.", "N")]
 StepSize = Annotated[float | None, _override("The Langevin step, s.", "X")]
 BatchSize = Annotated[int | None, _override("Examples for each update.", "N")]
 LearningRate = Annotated[float | None, _override("The step for the weights.", "X")]
-MODELS = "object, texture, sound, dynamic, linear, vector, grid or scan."
+MODELS = "object, texture, sound, dynamic, table, linear, vector, grid or scan."
 
 
 def keywords(context: Context) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _SAMPLE_SUFFIXES = {
     "dynamic": ".mp4",
     "linear": ".csv",
     "vector": ".csv",
+    "table": ".csv",
     "grid": ".nc",
 }
 
@@ -52,6 +53,7 @@ def train(
     variable: options.Variables = None,
     log: options.Log = None,
     missing: options.Missing = None,
+    types: options.Types = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
     fit: options.Fit = None,
@@ -97,6 +99,7 @@ def fill(
     variable: options.Variables = None,
     log: options.Log = None,
     missing: options.Missing = None,
+    types: options.Types = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
     fit: options.Fit = None,
@@ -175,6 +178,10 @@ def synthesize(
         bool, Option("--interpolate", help="Blend between the two or four names that follow.")
     ] = False,
     tileable: Annotated[bool, Option("--tileable", help="Wrap around at the edges.")] = False,
+    given: Annotated[
+        list[str] | None,
+        option("Hold a table's column at a value. It may be repeated.", "NAME=VALUE"),
+    ] = None,
     seed: Seed = 0,
     out: Annotated[
         Path | None, option("A file, or a folder for a file a sample.", "PATH", "samples.*")
@@ -197,6 +204,7 @@ def synthesize(
             grid=grid,
             interpolate=corners or (),
             tileable=tileable,
+            given=dict(wish.partition("=")[::2] for wish in given or ()),
             seed=seed,
             out=out or _unused_name(checkpoint),
             device=device,

@@ -9,6 +9,7 @@ from abpkit.learning.extras import Extra
 from abpkit.learning.schedule import Schedule, Visit
 from abpkit.model.model import GenerativeModel
 from abpkit.model.modules import evaluating
+from abpkit.recovery.problems import Problem
 
 GROWTH = 0.15  # Checks come each time that training has grown so much longer.
 PATIENCE = 4
@@ -18,13 +19,13 @@ WINDING_DOWN = 0.3  # So much longer again lets the learning rate fall to zero.
 
 @dataclass(frozen=True)
 class EarlyStopping(Extra):
-    """held: the values held back from some `rows`. unit: of their errors."""
+    """held: the values held back from some `rows`."""
 
     model: GenerativeModel
     schedule: Schedule
     rows: Tensor
     held: Measurements
-    unit: Tensor
+    problem: Problem
     least_interval: int
 
     @property
@@ -51,5 +52,6 @@ class EarlyStopping(Extra):
         model, held, observation = self.model, self.held, self.model.observation
         with evaluating(model):
             signals = observation.likelihood.mean(model.generator(model.latents[self.rows]))
-        errors = (observation.sense(signals, held) - held.values) / self.unit
+        errors = self.problem.difference(observation.sense(signals, held), held.values)
+        errors = errors / self.problem.measured_unit
         return float(self.schedule.group.sum(errors[held.observed].abs().sum()))

@@ -28,6 +28,7 @@ class Resampling:
     """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits.
 
     variables, log: which of a file's are modelled, and whether by their logarithm.
+    types: of a table's columns, each as NAME=TYPE.
     """
 
     size: tuple[int, int] | None = None
@@ -36,6 +37,7 @@ class Resampling:
     rounded: bool = False
     variables: Sequence[str] | None = None
     log: bool | None = None
+    types: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,7 @@ class Medium:
     bounded = False
     ordered = False
     labelled = False  # Whether it reads the coordinates of xarray's objects.
+    takes_frames = False  # Or the columns of a data frame.
     divisible = False  # Whether several processes can each take some of the examples.
     replicated = False  # Or whether they can each take all, and share the work of recovery.
 
@@ -209,6 +212,13 @@ def shard_names(shard: Shard) -> list[str]:
 def is_xarray(values: object) -> bool:
     """It does not import xarray, which takes a while."""
     return type(values).__module__.startswith("xarray.")
+
+
+def is_frame(values: object) -> bool:
+    """Likewise for pandas."""
+    return any(kind.__name__ == "DataFrame" for kind in type(values).__mro__) and hasattr(
+        values, "iloc"
+    )
 
 
 def describe(source: Source | None) -> str:

@@ -25,7 +25,7 @@ MODELS = {
     "pictures": "object",
     "sounds": "sound",
     "videos": "dynamic",
-    "tables": "vector",
+    "tables": "table",
     "grids": "grid",
 }
 

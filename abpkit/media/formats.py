@@ -1,6 +1,7 @@
 """File formats: what a plugin supplies, and how the one for a file is found."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,21 @@ class Contents:
         return np.ma.MaskedArray(self.values, np.broadcast_to(self.missing, np.shape(self.values)))
 
 
+def as_frame(contents: Contents, where: object) -> Contents:
+    import pandas
+
+    if (array := checked(contents.array, where)).ndim != 2:
+        raise AbpError(f"{where}: shape {array.shape} is not a table's. Give [rows, columns].")
+    if np.ma.is_masked(array) or array.dtype.kind == "b":
+        array = np.ma.filled(
+            array.astype(array.dtype if array.dtype.kind == "f" else float), np.nan
+        )
+    names = contents.facts.get("columns") or [str(place + 1) for place in range(array.shape[1])]
+    return replace(
+        contents, values=pandas.DataFrame(np.asarray(array), columns=names), missing=None
+    )
+
+
 class Format:
     """A kind of file. A subclass gives `suffixes`, `read` and `write`.
 
@@ -70,6 +86,20 @@ class Format:
         """`path` is a draft with the right extension, which abpkit renames afterwards."""
         raise NotImplementedError
 
+    def read_frame(self, path: Path) -> Contents:
+        """A table as a pandas DataFrame, words and dates too. By default, what `read` gives.
+
+        The fact "columns" is true if the frame's column names come from the file.
+        """
+        return as_frame(self.read(path), path)
+
+    def write_frame(self, contents: Contents, path: Path) -> None:
+        """Write such a frame. If it was read from a file, `missing` marks its new cells."""
+        numbers = contents.values.select_dtypes("number")
+        if numbers.shape != contents.values.shape:
+            raise AbpError("this format holds only numbers. Write a .csv file.")
+        self.write(replace(contents, values=numbers.to_numpy(), missing=None), path)
+
     def accepts(self, path: Path) -> bool:
         """Whether a file with one of its extensions is for it, and not for another format."""
         return True
@@ -77,6 +107,14 @@ class Format:
     def recognises(self, path: Path) -> bool:
         """Whether a file with some other extension is of this format, by its content."""
         return False
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, EOFError) as error:
+        raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
 
 
 class Formats:
@@ -110,10 +148,8 @@ class Formats:
         return found
 
     def read(self, path: Path, kind: str, real: bool = True) -> Contents:
-        try:
+        with _reading(path):
             contents = self.of(path, kind).read(path)
-        except (OSError, ValueError, KeyError, EOFError) as error:
-            raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
         if isinstance(contents.values, np.ndarray):
             checked(contents.values if real else contents.values.real, path)
             if self.missing is not None:
@@ -125,3 +161,11 @@ class Formats:
         """Write in the format of the path's extension, or in that of the file `like`."""
         with replacing(path) as draft, blaming(path):
             self.of(like or path, kind).write(contents, draft)
+
+    def read_frame(self, path: Path) -> Contents:
+        with _reading(path):
+            return self.of(path, "tables").read_frame(path)
+
+    def write_frame(self, contents: Contents, path: Path, like: Path | None = None) -> None:
+        with replacing(path) as draft, blaming(path):
+            self.of(like or path, "tables").write_frame(contents, draft)

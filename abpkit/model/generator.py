@@ -45,13 +45,18 @@ class Generator(Component):
     def start_from(self, mean: Tensor, loadings: Tensor) -> None:
         """Start as the linear model `mean + Z @ loadings` of the flat output, if it can."""
 
-    def assemble(self, shape: tuple[int, ...], latent_dim: int, logits: int = 0) -> Self:
-        """Build the network for signals of a shape, with so many logits for each value."""
+    def assemble(
+        self, shape: tuple[int, ...], latent_dim: int, logits: int = 0, outputs: int = 0
+    ) -> Self:
+        """Build the network for signals of a shape, with so many logits for each value.
+
+        outputs: the channels of f, if the values differ in how many they need.
+        """
         if self.axes not in (None, len(shape) - 1):
             made = {0: "rows of a table", 1: "sounds", 2: "pictures"}.get(self.axes, "other data")
             raise AbpError(f"it makes {made}. Choose another, or another --model.")
         self.shape, self.latent_dim, self.logits = shape, latent_dim, logits
-        self.output_shape = (shape[0] * max(logits, 1), *shape[1:])
+        self.output_shape = (outputs or shape[0] * max(logits, 1), *shape[1:])
         self.network = self.build(self.output_shape, latent_dim)
         self.register_buffer("frame", torch.eye(latent_dim))
         self.register_buffer("origin", torch.zeros(latent_dim))

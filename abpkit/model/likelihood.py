@@ -23,6 +23,7 @@ class Likelihood(Component):
 
     logits: int = 0
     denoises: bool = False
+    _outputs = 0  # All the channels of f, where `logits` does not tell them.
     simulates: bool = False
 
     def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:

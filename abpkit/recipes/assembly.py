@@ -78,7 +78,8 @@ class Assembly:
                         :: 1 if recipe.synthesizer.makes_fields else -1
                     ]
                     raise AbpError(f"its Z is {has}, and --model {recipe.name} needs {needs}.")
-                generator.assemble(self.shape, settings.latent_dim, observation.likelihood.logits)
+                widths = observation.likelihood.logits, observation.likelihood._outputs
+                generator.assemble(self.shape, settings.latent_dim, *widths)
             self.prepare_prior(prior, generator.latent_shape)
             summary = recipe.summary(self.shape, settings.latent_dim)
         model = GenerativeModel(generator, prior, observation, settings.copies * count)

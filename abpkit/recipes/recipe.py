@@ -1,6 +1,6 @@
 """What a recipe for one `--model` says, and the defaults that all of them start from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +14,7 @@ from abpkit.learning.augmentation import Augmentation
 from abpkit.learning.start import Fill, Guesses
 from abpkit.media.arrays import Array
 from abpkit.media.base import Medium, Signals, Source
+from abpkit.media.formats import Facts
 from abpkit.model.observation import Observation
 from abpkit.model.posterior import Penalty
 from abpkit.recipes.settings import Settings
@@ -81,6 +82,7 @@ class Order:
     latents: Tensor | None = None
     interpolate: Tensor | None = None
     one_file: bool = False
+    given: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class Made:
 
     values: Array
     files: Iterable[Tensor]
+    table: Any = None
 
 
 class Recipe:
@@ -122,6 +125,9 @@ class Recipe:
     def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
         """The settings, fitted to so many examples of a shape."""
         return settings
+
+    def observe(self, observation: Observation, facts: Facts) -> None:
+        """Give the observation model any likelihood that only DATA could decide."""
 
     def summary(self, shape: tuple[int, ...], latent_dim: int) -> Summary:
         return Summary()

@@ -60,6 +60,7 @@ class Settings:
     sample_rate: int | None = None
     variables: list[str] | None = None
     log: bool | None = None
+    types: list[str] | None = None  # Of columns, each as NAME=TYPE.
     missing: float | None = None  # A value that marks a gap.
     stops_early: bool = False
     epochs: int | None = None
@@ -85,7 +86,13 @@ class Settings:
     @property
     def resampling(self) -> Resampling:
         return Resampling(
-            self.size, self.fit, self.sample_rate, self.rounded, self.variables, self.log
+            self.size,
+            self.fit,
+            self.sample_rate,
+            self.rounded,
+            self.variables,
+            self.log,
+            self.types,
         )
 
 

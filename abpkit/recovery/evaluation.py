@@ -101,7 +101,7 @@ class Scorer:
             low, high = ((truth - centre) / unit)[counted].aminmax()
             self.low, self.high = min(self.low, float(low)), max(self.high, float(high))
         for sums, estimate in zip(self.sums, estimates, strict=True):
-            errors = ((estimate - truth) / unit).where(counted, 0)
+            errors = (self.problem.difference(estimate, truth) / unit).where(counted, 0)
             sums += torch.stack([errors.abs().sum(), errors.square().sum()]).cpu()
         self.examples, self.count = self.examples + len(truth), self.count + int(counted.sum())
 

@@ -83,6 +83,10 @@ class Problem:
         around = self.mean.expand(len(known), *self.generator.shape)
         return self.process.finish_baseline(known, self._interpolate(known, around))
 
+    def difference(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """The error of each value, before it is divided by its unit."""
+        return estimate - truth
+
     def plain(self, known: Measurements) -> Tensor:
         """The same, or a quicker guess if that is slow."""
         return self.simple_fill(known)

@@ -72,7 +72,8 @@ class Validation:
         return (measured / self.problem.measured_unit)[self.held.observed]
 
     def errors(self, signals: Tensor) -> Tensor:
-        return self.at_held(self.problem.observation.sense(signals, self.held) - self.held.values)
+        measured = self.problem.observation.sense(signals, self.held)
+        return self.at_held(self.problem.difference(measured, self.held.values))
 
     def loss(self, signals: Tensor) -> float:
         errors, group = self.errors(signals), self.problem.store.shard.group
@@ -130,9 +131,13 @@ def interval_scale(ratios: Tensor) -> Tensor:
     return ratios.sort().values[int(COVERAGE * len(ratios))] / ITS_HALF_WIDTH
 
 
-def spread_of(completions: Iterable[Tensor], centre: Tensor) -> Tensor:
+def spread_of(
+    completions: Iterable[Tensor],
+    centre: Tensor,
+    difference: Callable[[Tensor, Tensor], Tensor] = torch.sub,
+) -> Tensor:
     """The root mean square distance of some completions from the recovery."""
     total, count = torch.zeros_like(centre), 0
     for completion in completions:
-        total, count = total + (completion - centre).square(), count + 1
+        total, count = total + difference(completion, centre).square(), count + 1
     return (total / count).sqrt()

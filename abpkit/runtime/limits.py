@@ -16,13 +16,21 @@ WHOLE_SERIES_VALUES = 2**24  # A larger series is learned from a sample, and fil
 HELD_SERIES_VALUES = 2**26  # For what needs all of one in memory.
 SERIES_MAPS = 7000  # Of a series larger than that, so that its sample is not.
 SCAN_SIDES, SCAN_VALUES = (8, 2048), 2**31
+TABLE_CELLS = 2**28
 OUTPUT_VALUES = 2**30
 
 
 def check_size(
-    where: object, *, pixels: int = 0, frames: float = 0, samples: int = 0, seconds: float = 1.0
+    where: object,
+    *,
+    pixels: int = 0,
+    frames: float = 0,
+    samples: int = 0,
+    seconds: float = 1.0,
+    cells: int = 1,
 ) -> None:
-    """Refuse a picture, a video or a sound by what its header says, before any of it is read."""
+    """Refuse a picture, video, sound or table by what its header says, before any of it is read."""
+    check_table([cells], where)
     if pixels > PICTURE_PIXELS:
         raise AbpError(f"{where}: it has over {PICTURE_PIXELS:,} pixels. Make it smaller.")
     if frames > FRAMES:
@@ -63,6 +71,11 @@ def check_held_series(values: int) -> None:
             f"DATA: scores on all of a series need it in memory, and the limit is "
             f"{HELD_SERIES_VALUES:,} values. Try a region, or use fill."
         )
+
+
+def check_table(shape: Sequence[int], where: object) -> None:
+    if not 0 < math.prod(shape) <= TABLE_CELLS:
+        raise AbpError(f"{where}: it has {math.prod(shape):,} cells. Give 1 to {TABLE_CELLS:,}.")
 
 
 def check_scans(values: int, where: object) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from abpkit_kernels import discrete, langevin, poisson, residual, var
+from abpkit_kernels import discrete, langevin, mixed, poisson, residual, var
 
 __all__ = ["TWINS", "Kernels", "triton_kernels"]
 
@@ -25,6 +25,7 @@ class Kernels:
     categorical_energy: Callable[..., tuple[Tensor, Tensor]]
     var_gradient: Callable[..., Tensor]
     poisson_energy: Callable[..., tuple[Tensor, Tensor]] = poisson.poisson_energy
+    mixed_energy: Callable[..., tuple[Tensor, Tensor]] = mixed.mixed_energy
 
 
 TWINS = Kernels(
@@ -42,6 +43,7 @@ def triton_kernels() -> Kernels:
     from abpkit_kernels import (
         discrete_triton,
         langevin_triton,
+        mixed_triton,
         poisson_triton,
         residual_triton,
         var_triton,
@@ -55,4 +57,5 @@ def triton_kernels() -> Kernels:
         discrete_triton.categorical_energy,
         var_triton.var_gradient,
         poisson_triton.poisson_energy,
+        mixed_triton.mixed_energy,
     )

@@ -13,7 +13,7 @@ from triton.compiler import ASTSource
 import abpkit_kernels
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
-POINTERS = {"keys_ptr": "*i64", "frames_ptr": "*i64", "mask_ptr": "*u8"}
+POINTERS = {"keys_ptr": "*i64", "frames_ptr": "*i64", "starts_ptr": "*i64", "mask_ptr": "*u8"}
 CONSTANTS = {"MASKED": [False, True], "STANDARD_PRIOR": [False, True], "LEVELS": [8], "D": [37]}
 
 
@@ -22,7 +22,7 @@ def type_of(name):
         return "constexpr"
     if name.endswith("_ptr"):
         return POINTERS.get(name, "*fp32")
-    if name in ("temperature", "max_drift", "robustness", "peak", "knee"):
+    if name in ("temperature", "max_drift", "robustness", "peak", "knee", "least_scale", "narrow"):
         return "fp32"
     return "i64" if name == "seed" else "i32"
 

@@ -1,6 +1,6 @@
 """A table: each row is an example, and each column of numbers a channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,20 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, cast, to_tensor
-from abpkit.media.base import Medium, Request, Signals, Source, blank, describe, shard_names
+from abpkit.media.arrays import Array, cast, checked, to_tensor
+from abpkit.media.base import (
+    Medium,
+    Request,
+    Signals,
+    Source,
+    blank,
+    describe,
+    is_frame,
+    shard_names,
+)
 from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.tables.frames import match
+from abpkit.media.tables.kinds import warn_of_markers
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_example
 from abpkit.runtime.shard import Shard
@@ -29,18 +40,23 @@ class Rows(Signals):
     contents: Contents
     formats: Formats
     like: Path | None = None
+    order: list[int] | slice = field(default_factory=lambda: slice(None))
+
+    def _own(self, stack: Stack) -> Array:
+        """With the columns in DATA's order, and not the model's."""
+        return stack[:].numpy()[:, self.order if stack.row_shape[0] > 1 else slice(None)]
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
         if observed is None:
-            return results[:].numpy()
+            return self._own(results)
         original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
-        return np.where(observed[:].numpy(), original, results[:].numpy())
+        return np.where(self._own(observed), original, self._own(results))
 
     def as_given(self, results: Stack, observed: Stack | None) -> Array:
         if observed is None:
             return self.restore(results, observed)
         original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
-        return np.where(observed[:].numpy(), original, cast(results[:].numpy(), original.dtype))
+        return np.where(self._own(observed), original, cast(self._own(results), original.dtype))
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         return [folder / (self.like.name if self.like else "table.npy")]
@@ -57,13 +73,20 @@ class Tables(Medium):
 
     noun = "row"
     axes = 0
-    suffixes = (".csv", ".tsv", ".npy")
+    suffixes: tuple[str, ...] = (".csv", ".tsv", ".npy")
     ordered = True
-    divisible = True
+    divisible = takes_frames = True
 
     def read(self, source: Source, request: Request) -> Signals:
         contents, files = request.open(source, "tables")
-        if not files:  # The caller may change the array before the result is asked for.
+        if is_frame(source):
+            numbers = contents.values.to_numpy(na_value=np.nan)
+            contents = Contents(
+                checked(numbers.copy(), "DATA"), facts={"columns": list(map(str, contents.values))}
+            )
+            if request.formats.missing is not None:
+                contents = replace(contents, missing=contents.values == request.formats.missing)
+        elif not files:  # The caller may change the array before the result is asked for.
             contents = Contents(contents.array.copy())
         array, where = contents.array, describe(files[0] if files else source)
         if array.ndim != 2:
@@ -71,21 +94,34 @@ class Tables(Medium):
         check_example(array.shape[1:], where)
         header = contents.facts.get("columns")
         learned = request.facts.get("columns")
-        renamed = header and learned and header != learned
+        order = match(learned, header) if header and learned else list(range(array.shape[1]))
+        renamed = None in order
         if request.shape and (array.shape[1:] != request.shape or renamed):
             raise AbpError(
                 f"{where}: its columns of numbers ({header or array.shape[1]}) are not the "
-                f"model's ({learned or request.shape[0]}). Give the same, in the same order."
+                f"model's ({learned or request.shape[0]}). Give the same."
             )
         values = to_tensor(array, where)[None]
         blanked = request.gaps.blanked(Example(files[0].stem if files else "table", values), where)
         values = (values if blanked is None else blanked)[0]
         if request.shape is None and (empty := values.isnan().all(0).nonzero()).numel():
             raise AbpError(f"{where}: column {int(empty[0]) + 1} has no values. Remove it.")
+        for place, column in enumerate(values.T.numpy() if request.shape is None else ()):
+            warn_of_markers(header[place] if header else str(place + 1), column[~np.isnan(column)])
         shard, formats = Shard.dealt(len(values), request.group), request.formats
         like = next((file for file in files if formats.of(file, "tables").writes_back), None)
-        own, facts = Stack([values[shard.rows]]), {"columns": header}
-        return Rows(own, shard_names(shard), facts, files, shard, contents, formats, like)
+        own, facts = Stack([values[shard.rows][:, order]]), {"columns": header}
+        return Rows(
+            own,
+            shard_names(shard),
+            facts,
+            files,
+            shard,
+            contents,
+            formats,
+            like,
+            np.argsort(np.array(order)).tolist(),
+        )
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         columns = facts["columns"]

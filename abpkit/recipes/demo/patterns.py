@@ -1,5 +1,7 @@
 """A texture, a sound, a moving texture and a table, made from noise."""
 
+from typing import Any
+
 import numpy as np
 
 from abpkit.media.arrays import Array
@@ -55,3 +57,28 @@ def readings(rows: int, columns: int, rng: np.random.Generator) -> Array:
     responses = np.tanh(causes @ rng.normal(size=(3, columns)) + rng.normal(0, 0.5, columns))
     table: Array = (responses + rng.normal(0, 0.05, responses.shape)) * rng.uniform(1, 20, columns)
     return table.round(2)
+
+
+def parcels(count: int, rng: np.random.Generator, gaps: float = 0.1) -> Any:
+    """A data frame with a column of nearly every kind, and gaps in all but the first."""
+    import pandas
+
+    size, express = rng.choice(3, count, p=[0.5, 0.3, 0.2]), rng.random(count) < 0.3
+    weight = np.exp(size + rng.normal(0, 0.2, count))
+    sent = np.datetime64("2024-01-01") + rng.integers(0, 365, count)
+    days = np.where(express, 1, 3) + rng.integers(0, 3, count)
+    frame = pandas.DataFrame(
+        {
+            "size": np.array(["small", "medium", "large"])[size],
+            "service": np.where(express, "express", "standard"),
+            "weight": weight.round(2),
+            "price": (3 + weight + 6 * express + rng.normal(0, 0.3, count)).round(2),
+            "items": rng.poisson(weight / 2),
+            "sent": sent.astype(str),
+            "arrived": (sent + days).astype(str),
+            "stars": np.clip((6 - days * 0.7 + rng.normal(0, 0.6, count)).round(), 1, 5),
+        }
+    )
+    frame = frame.mask(rng.random(frame.shape) < gaps)
+    frame.insert(0, "parcel", [f"P{number:05}" for number in range(count)])
+    return frame

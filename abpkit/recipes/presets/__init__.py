@@ -8,13 +8,14 @@ from abpkit.recipes.presets.fast import Fast
 from abpkit.recipes.presets.paper import Paper
 from abpkit.recipes.presets.scans import Scans
 from abpkit.recipes.presets.series import Series
+from abpkit.recipes.presets.tables import Tables
 from abpkit.recipes.presets.wrapped import Wrapped
 from abpkit.recipes.run import Run
 from abpkit.recipes.settings import Settings, misplaced
 from abpkit.runtime.errors import unknown_name
 
 PRESETS: dict[str, type[Paper]] = {"paper": Paper, "fast": Fast, "wrapped": Wrapped}
-_OF_ONE_MODEL: dict[str, type[Paper]] = {"grid": Series, "scan": Scans}
+_OF_ONE_MODEL: dict[str, type[Paper]] = {"grid": Series, "scan": Scans, "table": Tables}
 NO_BUDGET: dict[str, Any] = {"epochs": None, "minutes": None, "updates": None}
 
 
@@ -30,7 +31,7 @@ def choose_settings(given: dict[str, Any]) -> Settings:
     recipe = RECIPES[model]
     if preset not in recipe.defaults:
         raise unknown_name("--preset", preset, recipe.defaults)
-    for name in ("size", "fit", "sample_rate", "variables", "log", *recipe.fixed):
+    for name in ("size", "fit", "sample_rate", "variables", "log", "types", *recipe.fixed):
         if name in given and name not in recipe.options:
             raise misplaced(name, model)
     defaults = recipe.defaults[preset] | {"model": model, "preset": preset}

@@ -8,6 +8,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -48,11 +49,17 @@ class Dialect:
         return np.nan if is_blank(cell) else float(self._plain(cell))
 
     def spell(self, value: float) -> str:
-        digits = np.format_float_positional(value, 7, unique=False, fractional=False, trim="-")
+        digits = repr(float(value)).removesuffix(".0")
+        if len(digits) > 15 or "e" in digits:  # More than float32 knew.
+            digits = np.format_float_positional(
+                value, max(7, len(f"{value:.0f}")), False, False, "-"
+            )
         return digits.replace(".", self.decimal)
 
     def escape(self, cell: str) -> str:
         """The cell as it is written. An apostrophe keeps a spreadsheet from running text."""
+        if type(cell) is str and cell.replace(".", "", 1).isalnum():  # Most are, and it is quick.
+            return cell
         quoted = isinstance(cell, Quoted) or re.search(f'^"|[{self.delimiter}\r\n]', cell)
         if _FORMULA.match(cell) and not (self.is_number(cell) or _INERT.fullmatch(cell)):
             cell = "'" + cell
@@ -74,14 +81,24 @@ class Quoted(str):
 def read_lines(text: str, dialect: Dialect) -> list[list[str]]:
     # The csv module does not say which cells were quoted, so mark them. No text file holds a NUL.
     start = f"(?:^|(?<=[{dialect.delimiter}\r\n]))"
-    marked = re.sub(start + '"([^"]*(?:""[^"]*)*)"', '"\0\\1"', text.removeprefix(dialect.prefix))
+    marked = re.sub(start + '"([^"]*(?:""[^"]*)*)"', '"\0\\1"', text)
     return [
         [Quoted(cell[1:]) if cell.startswith("\0") else cell for cell in line]
         for line in _split(marked, dialect.delimiter)
     ]
 
 
-def write_lines(lines: list[list[str]], dialect: Dialect, path: Path) -> None:
+def split_records(text: str, dialect: Dialect) -> list[str]:
+    """The text of each line of the table, which in quotes may hold several of the file's."""
+    lines = re.findall(r"[^\r\n]*(?:\r\n|\n|\r)|[^\r\n]+", text.removeprefix(dialect.prefix))
+    if '"' not in text:
+        return lines
+    reader = csv.reader(lines, delimiter=dialect.delimiter)
+    ends = [0, *(reader.line_num for _ in reader)]
+    return ["".join(lines[first:last]) for first, last in itertools.pairwise(ends)]
+
+
+def write_lines(lines: Iterable[list[str]], dialect: Dialect, path: Path) -> None:
     with path.open("w", encoding=dialect.encoding, newline="") as file:
         file.write(dialect.prefix)
         for line in lines:
@@ -90,6 +107,11 @@ def write_lines(lines: list[list[str]], dialect: Dialect, path: Path) -> None:
 
 def is_blank(cell: str) -> bool:
     return cell.strip().lower() in _BLANKS
+
+
+def is_blank_word(cell: str) -> bool:
+    """Among words, "none" is an answer."""
+    return is_blank(cell) and cell.strip().lower() not in ("none", "nil")
 
 
 def decode(raw: bytes, path: Path) -> tuple[str, str]:
@@ -103,7 +125,7 @@ def decode(raw: bytes, path: Path) -> tuple[str, str]:
                 return text, encoding
         except UnicodeDecodeError:
             continue
-    raise AbpError(f"{path}: it is not a text file. Save the table as CSV or .npy.")
+    raise AbpError(f"{path}: it is not a text file. Save the table as CSV or .xlsx.")
 
 
 def _split(text: str, delimiter: str) -> list[list[str]]:

@@ -1,12 +1,14 @@
-"""Find the numbers in a CSV file as people lay it out, and write it back with gaps filled."""
+"""Read a CSV file as people lay it out, and write it back with new text only in its gaps."""
 
 import csv
 import itertools
-import logging
 import re
 import warnings
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,149 +19,166 @@ from abpkit_plugins.formats._dialect import (
     decode,
     find_dialect,
     is_blank,
+    is_blank_word,
     read_lines,
+    split_records,
     write_lines,
 )
+from abpkit_plugins.formats._frames import FrameFormat
+from abpkit_plugins.formats._layout import CODE, SAMPLED_ROWS, Layout, cell_of, find_layout
 
-Array = NDArray[np.float64]
-_TOTALS = {"total", "totals", "sum", "grand total"}
-_CODE = re.compile(r"0[0-9]+")  # Such as a postcode: no one writes a quantity so.
-log = logging.getLogger("abpkit")
+LARGEST = 2**31  # In bytes.
+_LINES_AT_ONCE = 2**14  # Held as cells, a whole file would take many times its size.
+_UNIT = re.compile(r"([$€£¥]\s?|)([-+]?[0-9][0-9.,]*)(\s?[%€£°]|\s°?[A-Za-zµ/]{1,4}|)")
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """That of a column's numbers. decimals: how many, at least. prefix, suffix: their unit."""
+
+    dialect: Dialect
+    decimals: int = 0
+    prefix: str = ""
+    suffix: str = ""
+
+    def parse(self, cell: str) -> float:
+        """Raises `ValueError` for a word."""
+        bare = cell.strip().removeprefix(self.prefix).removesuffix(self.suffix)
+        if not (is_blank(bare) or self.dialect.is_number(bare)) or CODE.fullmatch(bare):
+            raise ValueError(cell)
+        return self.dialect.parse(bare)
+
+    def spell(self, value: Any) -> str:
+        if not isinstance(value, float | int) or isinstance(value, bool):
+            return str(value)
+        whole, _, fraction = self.dialect.spell(value).partition(self.dialect.decimal)
+        fraction = fraction.ljust(self.decimals, "0")
+        return self.prefix + whole + self.dialect.decimal * bool(fraction) + fraction + self.suffix
 
 
 @dataclass(frozen=True)
 class Table:
-    """Every line of a file, and which rows and columns of it are numbers."""
+    """records: the text of every line of a file."""
 
-    lines: list[list[str]]
+    records: list[str]
     dialect: Dialect
-    rows: list[int]
-    columns: list[int]
-    header: list[str] | None  # Of those columns.
+    layout: Layout
 
-    def numbers(self) -> Array:
-        """[rows, columns], NaN where blank."""
-        parse = self.dialect.parse
-        return np.array(
-            [
-                [parse(_cell(self.lines[row], column)) for column in self.columns]
-                for row in self.rows
-            ]
-        )
+    def lines(self, rows: list[int] | range) -> Iterator[list[list[str]]]:
+        """The cells of some lines, a few thousand at a time."""
+        for first in range(0, len(rows), _LINES_AT_ONCE):
+            records = (
+                self.records[row].rstrip("\r\n") for row in rows[first : first + _LINES_AT_ONCE]
+            )
+            yield read_lines("\n".join(records) + "\n", self.dialect)
 
-    def write(self, values: Array, path: Path) -> None:
-        """Write the file again, with new text only in the cells whose values differ."""
-        lines = [list(line) for line in self.lines]
-        for row, column in np.argwhere((values != self.numbers()) & ~np.isnan(values)):
-            line, place = lines[self.rows[row]], self.columns[column]
-            line += [""] * (place + 1 - len(line))
-            line[place] = self.dialect.spell(values[row, column])
-        write_lines(lines, self.dialect, path)
+    def spellings(self) -> dict[int, Spelling]:
+        """For the columns that seem to hold numbers."""
+        rows, found = self.layout.rows, {}
+        sample = next(self.lines(rows[:: len(rows) // SAMPLED_ROWS + 1]))
+        for column in range(self.layout.width):
+            cells = [cell.strip() for line in sample if not is_blank(cell := cell_of(line, column))]
+            units = {match and (match[1], match[3]) for match in map(_UNIT.fullmatch, cells)}
+            unit = (units.pop() if len(units) == 1 else None) or ("", "")
+            if column in self.layout.numeric or any(unit) or not cells:
+                fractions = (re.search(rf"\{self.dialect.decimal}([0-9]+)", cell) for cell in cells)
+                lengths = Counter(len(match[1]) if match else 0 for match in fractions)
+                found[column] = Spelling(self.dialect, min(lengths, default=0), *unit)
+        return found
 
+    def columns(self, path: Path) -> list[Any]:
+        """Floats where all cells are numbers or blank, and else words."""
+        import pandas
 
-def _cell(line: list[str], column: int) -> str:
-    return line[column] if column < len(line) else ""
+        spellings, width = self.spellings(), self.layout.width
+        numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in spellings}
+        for lines in self.lines(self.layout.rows):
+            for column in list(numbers):
+                codes, distinct = pandas.factorize(
+                    np.array([cell_of(x, column) for x in lines], object)
+                )
+                try:
+                    numbers[column].append(
+                        np.array(list(map(spellings[column].parse, distinct)))[codes]
+                    )
+                except ValueError as stray:
+                    del numbers[column]
+                    if column in self.layout.numeric:
+                        message = (
+                            f"{path}: column {column + 1} is read as words: it holds '{stray}'."
+                        )
+                        warnings.warn(message, AbpWarning, stacklevel=1)
+        words: dict[int, list[str | None]] = {n: [] for n in range(width) if n not in numbers}
+        for lines in self.lines(self.layout.rows if words else []):
+            for column, found in words.items():
+                cells = [str(cell_of(line, column)) for line in lines]
+                shared = {cell: None if is_blank_word(cell) else cell for cell in set(cells)}
+                found += map(shared.get, cells)
+        return [
+            np.concatenate(numbers.pop(n)) if n in numbers else np.array(words[n], object)
+            for n in range(width)
+        ]
 
-
-def _is_header(line: list[str], columns: list[int], dialect: Dialect) -> bool:
-    cells = [cell for column in columns if not is_blank(cell := _cell(line, column))]
-    if not all(map(dialect.is_number, cells)):
-        return True
-    # Columns are often labelled 0, 1, 2 or by year.
-    labels = [int(cell) for cell in cells if cell.isascii() and cell.isdigit()]
-    return len(labels) == len(cells) > 2 and all(b - a == 1 for a, b in itertools.pairwise(labels))
-
-
-def _numeric_columns(lines: list[list[str]], dialect: Dialect) -> list[int]:
-    """The columns in which most cells that hold anything hold a quantity."""
-    columns = []
-    for column, cells in enumerate(itertools.zip_longest(*lines, fillvalue="")):
-        filled = [cell.strip() for cell in cells if not is_blank(cell)]
-        numbers = [cell for cell in filled if dialect.is_number(cell)]
-        if numbers and 2 * len(numbers) >= len(filled) and not any(map(_CODE.fullmatch, numbers)):
-            columns.append(column)
-    return columns
+    def filled(self, frame: Any, changed: NDArray[np.bool_]) -> Iterator[list[str]]:
+        spellings, plain = self.spellings(), Spelling(self.dialect)
+        columns = [frame.iloc[:, column].to_numpy() for column in range(frame.shape[1])]
+        slots = np.full(len(self.records), -1)
+        slots[self.layout.rows] = np.arange(len(frame))
+        for slot, line in zip(
+            slots, itertools.chain.from_iterable(self.lines(range(len(slots)))), strict=True
+        ):
+            for column in np.flatnonzero(changed[slot]).tolist() if slot >= 0 else ():
+                line += [""] * (column + 1 - len(line))
+                line[column] = spellings.get(column, plain).spell(columns[column].item(slot))
+            yield line
 
 
 def read_table(path: Path) -> Table:
-    """Find the numbers in a CSV file. Titles, blank lines and text columns are kept aside."""
+    if path.stat().st_size > LARGEST:
+        raise AbpError(f"{path}: it has over {LARGEST >> 30} GiB. Split it.")
     text, encoding = decode(path.read_bytes(), path)
-    no_numbers = AbpError(f"{path}: it has no column of numbers. Give a CSV file with some.")
-    if not re.search("[0-9]", text[: 2**17]):
-        raise no_numbers
+    no_table = AbpError(f"{path}: it has no rows. Give a CSV file with some.")
+    if not text[: 2**17].strip("\ufeff\r\n \t"):
+        raise no_table
     try:
         dialect = find_dialect(text, encoding, path)
-        lines = read_lines(text, dialect)
+        records, nothing = split_records(text, dialect), f'\r\n \t"{dialect.delimiter}'
+        rows = [row for row, record in enumerate(records) if record.strip(nothing)]
+        lone = re.compile(f'(?:"(?:[^"]|"")*"|[^{dialect.delimiter}]*)[{nothing}]*')
+        sparse = {row for row in rows if lone.fullmatch(records[row])}
+        layout = find_layout(
+            lambda row: read_lines(records[row], dialect)[0], rows, sparse, dialect
+        )
     except csv.Error as error:
         raise AbpError(f"{path}: it is not valid CSV ({error}). Check its quotes.") from error
-    rows = [row for row, line in enumerate(lines) if any(cell.strip() for cell in line)]
-    columns = _numeric_columns([lines[row] for row in rows], dialect)
-    if not columns:
-        raise no_numbers
-
-    def is_note(row: int) -> bool:
-        first, *others = lines[row]
-        lone = not any(map(str.strip, others)) and columns != [0]
-        return lone and not dialect.is_number(first) and not is_blank(first)
-
-    rows = list(itertools.dropwhile(is_note, rows))
-    if not rows:
-        raise no_numbers
-    header = None
-    if _is_header(lines[rows[0]], columns, dialect):
-        header, rows = lines[rows[0]], rows[1:]
-
-    def is_label(row: int) -> bool:
-        cells = [cell for column in columns if not is_blank(cell := _cell(lines[row], column))]
-        return bool(cells) and not any(map(dialect.is_number, cells))
-
-    if header and rows and re.fullmatch(r"\s*[-=][-=\s]+", "".join(lines[rows[0]])):
-        rows = rows[1:]  # A rule under the header, or dashes for units.
-    while rows and is_label(rows[0]):  # More header, or units.
-        if header and any(is_blank(_cell(header, column)) for column in columns):
-            header = lines[rows[0]]  # The line above named groups of columns.
-        rows = rows[1:]
-    # Below the header, a lone word with its delimiters may label a row that is all gaps.
-    rows = [row for row in rows if not (is_note(row) and (len(lines[row]) == 1 or 0 in columns))]
-    if rows and lines[rows[-1]][0].strip(" :").lower() in _TOTALS:
-        rows.pop()
-    for column in list(columns):
-        cells = ((row, _cell(lines[row], column)) for row in rows)
-        strays = [(r, cell) for r, cell in cells if not (is_blank(cell) or dialect.is_number(cell))]
-        if strays:
-            columns.remove(column)
-            warnings.warn(
-                f"{path}: column {column + 1} is kept as text and not filled, "
-                f"because row {strays[0][0] + 1} holds '{strays[0][1]}'.",
-                AbpWarning,
-                stacklevel=1,
-            )
-    if not columns or not rows:
-        raise no_numbers
-    if texts := [name for place, name in enumerate(header or []) if name and place not in columns]:
-        log.info(f"{path}: kept as text, and not filled: {', '.join(texts)}.")
-    names = header and [_cell(header, column).strip() for column in columns]
-    return Table(lines, dialect, rows, columns, names)
+    if not layout.rows:
+        raise no_table
+    return Table(records, dialect, layout)
 
 
-class Csv(Format):
+class Csv(FrameFormat):
     """Text tables, as people and spreadsheets lay them out."""
 
-    holds = "tables"
     suffixes = (".csv", ".tsv")
 
-    def read(self, path: Path) -> Contents:
-        table = read_table(path)
-        return Contents(table.numbers(), facts={"columns": table.header}, encoding=table)
+    def read_frame(self, path: Path) -> Contents:
+        import pandas
 
-    def write(self, contents: Contents, path: Path) -> None:
-        if contents.encoding:
-            contents.encoding.write(contents.values, path)
-            return
-        dialect = Dialect(delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-        lines = [[dialect.spell(value) for value in row] for row in contents.values.tolist()]
-        header = contents.facts.get("columns")
-        write_lines([header, *lines] if header else lines, dialect, path)
+        header = (table := read_table(path)).layout.header
+        frame = pandas.DataFrame(dict(enumerate(table.columns(path))), copy=False)
+        frame.columns = [cell_of(header, n).strip() if header else str(n + 1) for n in frame]
+        return Contents(frame, facts={"columns": bool(header)}, encoding=table)
+
+    def write_frame(self, contents: Contents, path: Path) -> None:
+        frame, table = contents.values, contents.encoding
+        if table:
+            return write_lines(table.filled(frame, contents.missing), table.dialect, path)
+        plain = Spelling(Dialect(delimiter="\t" if path.suffix.lower() == ".tsv" else ","))
+        rows = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
+        header = [list(map(str, frame.columns))] * bool(contents.facts.get("columns"))
+        write_lines(
+            itertools.chain(header, ([*map(plain.spell, row)] for row in rows)), plain.dialect, path
+        )
 
 
 @hookimpl
