@@ -10,6 +10,7 @@ from abpkit.data.measurements import Example, Measurements
 from abpkit.media.arrays import read_array
 from abpkit.media.formats import Contents, Format, Formats
 from abpkit.media.pictures import masks
+from abpkit.media.pictures.masks import masked_name
 from abpkit.model.component import Layout
 from abpkit.model.field import FieldGenerator
 from abpkit.model.generator import Generator
@@ -42,13 +43,14 @@ __all__ = [
     "conjugate_gradient",
     "crop_centre",
     "hookimpl",
+    "masked_name",
     "read_array",
     "read_mask",
 ]
 
 
 def read_mask(path: Path, size: Sequence[int]) -> Tensor:
-    """[1, *size], True where a picture is white or an .npy is not zero.
+    """[1, *size], True where a picture is painted or an .npy is not zero.
 
     When it is resized, a position is missing if any part of it was.
     """

@@ -2,21 +2,17 @@
 
 from pathlib import Path
 
-import imageio_ffmpeg
+import av
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ImageOps
 
 import abpkit
 from common import options, pixel_gradient, print_table
 
 
 def read_video(path: Path, size: tuple[int, int]) -> np.ndarray:
-    video = imageio_ffmpeg.read_frames(path)
-    full_size = next(video)["size"]
-    return (
-        np.stack([ImageOps.fit(Image.frombytes("RGB", full_size, raw), size) for raw in video])
-        / 255
-    )
+    with av.open(str(path)) as file:
+        return np.stack([ImageOps.fit(x.to_image(), size) for x in file.decode(video=0)]) / 255
 
 
 def linear_system_error(frames: np.ndarray, dimension: int) -> float:

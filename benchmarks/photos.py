@@ -15,10 +15,10 @@ SCRATCHES = 10
 
 def scratches(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """Straight, and 3 to 8 pixels wide."""
-    mask = Image.new("1", size)
+    mask = Image.new("L", size)
     for _ in range(SCRATCHES):
         ImageDraw.Draw(mask).line(rng.integers(size * 2).tolist(), 1, int(rng.integers(3, 9)))
-    return np.array(mask)
+    return np.array(mask) > 0
 
 
 def half(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,7 @@ from abpkit.api.parts import AnyObs, Parts
 from abpkit.media.base import Source, is_frame, is_xarray
 from abpkit.media.folders import MODELS, find_files, holds, kind_of
 from abpkit.media.formats import Formats
+from abpkit.media.pictures.masks import masks_among
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.registry import Registry
 from abpkit.recipes import RECIPES
@@ -85,7 +86,9 @@ def usual_gaps(source: Source, model: str) -> str:
     formats = Registry().formats()
     if model != "object" or not isinstance(source, Path) or formats.holds_an_array(source):
         return FINDS_GAPS
-    for file in find_files(source, "pictures", formats):
+    if masks_among(files := find_files(source, "pictures", formats)):
+        return f"masked:file={source}"
+    for file in files:
         with suppress(AbpError):  # Reading proper will name it.
             if formats.read(file, "pictures").array.shape[2:] in ((2,), (4,)):
                 return "masked:alpha"

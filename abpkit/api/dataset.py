@@ -77,7 +77,7 @@ class Dataset:
             finally:
                 observation.to(device)
             if not store.mean_count():
-                raise AbpError("it leaves nothing observed. Check that white means missing.")
+                raise AbpError("it leaves nothing observed. A mask is black where values are kept.")
         self._say_what_is_missing(store)
         return store
 

@@ -69,6 +69,9 @@ def synthesize(
         if value and latents is not None and not (name == "size" and run.model.latents.ndim == 2):
             raise AbpError(f"latents=: they already say what {name}= would. Keep one of them.")
     path = None if out is None else Path(out)
+    if path is not None:
+        length = (max(order.size or (0,)), "--size") if medium.axes else (count or 0, "--count")
+        Registry().formats().check_length(path, *length)
     order = replace(
         order,
         latents=None if latents is None else checked_latents(run, latents),

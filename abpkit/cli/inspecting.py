@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Context
+from typer import Argument, Context, echo
 
 import abpkit
 from abpkit.cli import display
@@ -17,7 +17,8 @@ def evaluate(
     context: Context,
     checkpoint: Checkpoint,
     data: Annotated[
-        Path | None, Argument(help="A file or a folder.", show_default="the training data")
+        Path | None,
+        Argument(metavar="DATA", help="A file or a folder. Default: the training data."),
     ] = None,
     obs: NewObs = None,
     seed: Seed = 0,
@@ -34,10 +35,18 @@ def evaluate(
         display.show_evaluation(scores)
 
 
-def _readable(value: object) -> object:
-    if isinstance(value, list):
-        return ("×" if value and isinstance(value[0], int) else ", ").join(map(str, value))
-    return f"{value:.1f}" if isinstance(value, float) else value
+def _summary(facts: dict[str, Any]) -> str:
+    shape, state = (
+        " x ".join(map(str, facts["shape"])),
+        "Finished" if facts["finished"] else "Not finished",
+    )
+    others = [package for package in facts["packages"] if package != "abpkit"]
+    return (
+        "The {model} model, from {examples:,} examples of {0} values, observed as {obs}.\n"
+        "{latent_dim} latent factors, the {generator} generator and the {prior} prior.\n"
+        "{1}: {epochs:.0f} epochs in {seconds:.0f} s, with the {preset} preset and seed {seed}.\n"
+        "Written by abpkit {written_by}, in format {format_version}."
+    ).format(shape, state, **facts) + f" It needs {', '.join(others)}." * bool(others)
 
 
 def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
@@ -47,7 +56,7 @@ def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
     if as_json:
         display.show_json(facts)
     else:
-        display.show_table([(name, _readable(value)) for name, value in facts.items()])
+        echo(_summary(facts))
 
 
 def plugins(as_json: Json = False) -> None:

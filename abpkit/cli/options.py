@@ -9,15 +9,14 @@ if TYPE_CHECKING:
     from typer.models import OptionInfo
 
 
-def option(text: str, metavar: str, default: str = "", panel: str = "Options") -> "OptionInfo":
-    option: OptionInfo = Option(
-        help=text, metavar=metavar, show_default=default or False, rich_help_panel=panel
-    )
+def option(text: str, metavar: str, default: str = "") -> "OptionInfo":
+    text += f" Default: {default}." * bool(default)
+    option: OptionInfo = Option(help=text, metavar=metavar, show_default=False)
     return option
 
 
-def _override(text: str, metavar: str) -> "OptionInfo":
-    return option(text, metavar, panel="Overrides of the preset")
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  abp {line}".rstrip() for line in lines)
 
 
 Checkpoint = Annotated[
@@ -25,9 +24,9 @@ Checkpoint = Annotated[
 ]
 NewObs = Annotated[
     str | None,
-    Option(metavar="SPEC", help="How DATA is observed.", show_default="as in training"),
+    option("How DATA is observed.", "SPEC", "as in training"),
 ]
-Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where to compute.")]
 Backend = Annotated[
     str, Option(metavar="auto|triton|torch", help="Triton kernels, or their PyTorch twins.")
@@ -37,7 +36,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON value, and nothing 
 Variables = Annotated[
     list[str] | None, option("Which of a NetCDF file's. It may be repeated.", "NAME")
 ]
-Log = Annotated[bool | None, Option(help="Model the logarithm of maps.", show_default="if skewed")]
+Log = Annotated[bool | None, Option(help="Model the logarithm of maps. Default: if skewed.")]
 Missing = Annotated[float | None, option("A value that marks a gap, such as -999.", "VALUE")]
 Types = Annotated[
     list[str] | None,
@@ -50,18 +49,16 @@ SampleRate = Annotated[int | None, option("The rate at which to model a sound.",
 Epochs = Annotated[int | None, option("Train for this many passes.", "N")]
 Minutes = Annotated[float | None, option("Train for this long.", "M")]
 TrainingSeed = Annotated[int | None, option("With --epochs, it fixes the result.", "N", "0")]
-Generator = Annotated[str | None, _override("The network f. See abp plugins.", "NAME")]
-Prior = Annotated[str | None, _override("The prior on Z. See abp plugins.", "SPEC")]
-Sampler = Annotated[str | None, _override("langevin, gradient, joint, mala or hmc.", "NAME")]
-LatentDim = Annotated[int | None, _override("The number of latent factors, d.", "N")]
-Sigma = Annotated[float | None, _override("The noise's σ, as in the paper.", "X")]
-LearnSigma = Annotated[
-    bool | None, Option(help="Learn σ.", rich_help_panel="Overrides of the preset")
-]
-Steps = Annotated[int | None, _override("Langevin steps for each visit.", "N")]
-StepSize = Annotated[float | None, _override("The Langevin step, s.", "X")]
-BatchSize = Annotated[int | None, _override("Examples for each update.", "N")]
-LearningRate = Annotated[float | None, _override("The step for the weights.", "X")]
+Generator = Annotated[str | None, option("The network f. See abp plugins.", "NAME")]
+Prior = Annotated[str | None, option("The prior on Z. See abp plugins.", "SPEC")]
+Sampler = Annotated[str | None, option("langevin, gradient, joint, mala or hmc.", "NAME")]
+LatentDim = Annotated[int | None, option("The number of latent factors, d.", "N")]
+Sigma = Annotated[float | None, option("The noise's sigma, as in the paper.", "X")]
+LearnSigma = Annotated[bool | None, Option(help="Learn sigma.")]
+Steps = Annotated[int | None, option("Langevin steps for each visit.", "N")]
+StepSize = Annotated[float | None, option("The Langevin step, s.", "X")]
+BatchSize = Annotated[int | None, option("Examples for each update.", "N")]
+LearningRate = Annotated[float | None, option("The step for the weights.", "X")]
 MODELS = "object, texture, sound, dynamic, table, linear, vector, grid or scan."
 
 

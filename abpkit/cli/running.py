@@ -43,9 +43,9 @@ def _under_torchrun() -> tuple[bool, bool]:
 def train(
     context: Context,
     data: Annotated[
-        Path | None, Argument(help="A file or a folder.", show_default="a built-in example")
+        Path | None, Argument(metavar="DATA", help="A file or a folder. Default: an example.")
     ] = None,
-    model: Annotated[str | None, option(options.MODELS, "NAME", "object")] = None,
+    model: Annotated[str | None, option(options.MODELS, "NAME", "as DATA suggests")] = None,
     obs: Annotated[
         str | None,
         option("How DATA is observed, such as masked:alpha. See abp plugins.", "SPEC", "full"),
@@ -88,14 +88,14 @@ def train(
 
 def fill(
     context: Context,
-    data: Annotated[Path, Argument(help="A file or a folder with gaps.")],
+    data: Annotated[Path, Argument(metavar="DATA", help="A file or a folder with gaps.")],
     out: Annotated[Path | None, option("Where the result goes.", "PATH", "NAME-filled.EXT")] = None,
     samples: Annotated[int, option("Also write so many plausible completions.", "N")] = 0,
     checkpoint: Annotated[Path | None, option("Keep the model and a preview here.", "DIR")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --checkpoint.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier result.")] = False,
     model: Annotated[str | None, option(options.MODELS, "NAME", "as DATA suggests")] = None,
-    obs: Annotated[str | None, option("How gaps are marked.", "SPEC", "as DATA suggests")] = None,
+    obs: Annotated[str | None, option("How DATA is observed.", "SPEC", "as DATA suggests")] = None,
     variable: options.Variables = None,
     log: options.Log = None,
     missing: options.Missing = None,
@@ -121,7 +121,7 @@ def fill(
     backend: Backend = "auto",
     as_json: Json = False,
 ) -> None:
-    """Write DATA again with its gaps filled. It picks the model, and stops when it is done."""
+    """Write DATA again, with its gaps filled."""
     from abpkit.api.filling import fill_and_report, together
     from abpkit.runtime.distributed import ALONE
 
@@ -140,7 +140,7 @@ def fill(
 def infer(
     context: Context,
     checkpoint: Checkpoint,
-    data: Annotated[Path, Argument(help="A file or a folder.")],
+    data: Annotated[Path, Argument(metavar="DATA", help="A file or a folder.")],
     obs: NewObs = None,
     samples: Annotated[
         int, option("Also write so many plausible completions, and a map of their spread.", "N")
@@ -173,7 +173,9 @@ def synthesize(
     count: Annotated[int | None, option("How many samples.", "N")] = None,
     seconds: Annotated[float | None, option("The length of a sound or a video.", "S")] = None,
     frames: Annotated[int | None, option("The length of a video.", "N")] = None,
-    grid: Annotated[int | None, option("An N×N panel over the plane of a d=2 model.", "N")] = None,
+    grid: Annotated[
+        int | None, option("An N by N panel over the plane of a d=2 model.", "N")
+    ] = None,
     interpolate: Annotated[
         bool, Option("--interpolate", help="Blend between the two or four names that follow.")
     ] = False,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import torch
@@ -15,11 +16,13 @@ class Example:
     name: the file's stem below the data folder, or a row's index.
     values: [channels, ...], NaN where a value is blank. A table comes whole, as [1, rows, columns].
     alpha: [1, ...] opacity on [0, 1], if the file has any.
+    path: its file, if it has one to itself.
     """
 
     name: str
     values: Tensor
     alpha: Tensor | None = None
+    path: Path | None = None
 
 
 @dataclass(frozen=True)

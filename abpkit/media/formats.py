@@ -1,9 +1,10 @@
 """File formats: what a plugin supplies, and how the one for a file is found."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class Contents:
         grids are an xarray Dataset that has not been decoded.
     missing: True at more gaps, for types that have no NaN.
     facts: a sound's "rate", a video's "fps", a table's "columns", or a picture file's "frames".
+        A video's "suffix" is that of a file which can hold its result.
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
     is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
     """
@@ -72,11 +74,13 @@ class Format:
         has one in each file, or "sounds", "videos", "tables" or "grids".
     writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
+    longest: by extension, the most pixels a side, or rows, that a file can hold.
     """
 
     suffixes: tuple[str, ...] = ()
     holds: str = "arrays"
     writes_back: bool = True
+    longest: Mapping[str, int] = MappingProxyType({})
 
     def read(self, path: Path) -> Contents:
         """Raise `AbpError`, which names the file, if it is damaged or too large."""
@@ -134,6 +138,14 @@ class Formats:
             if by_content and (path.is_file() or kind == "grids") and one.recognises(path)
         )
         return next(named, None) or next(known, None)
+
+    def check_length(self, path: Path, length: int, option: str) -> None:
+        """Refuse, before any work, a side or a number of rows that such a file cannot hold."""
+        suffix = path.suffix.lower()
+        if length > (most := min(one.longest.get(suffix, length) for one in self.formats)):
+            raise AbpError(
+                f"{option}: a {suffix} file ends at {most:,}. Ask for less, or change --out."
+            )
 
     def holds_an_array(self, path: Path) -> bool:
         return path.is_file() and self.claiming(path, "arrays") is not None

@@ -70,7 +70,7 @@ class Scan(Recipe):
             or observation.sense(like, store[:1]).any()
         ):
             raise AbpError(f"--obs {observation.spec}: it is not linear. Use --model object.")
-        lowest = float(run.summary.bounds[0].min())
+        lowest = 0.0 if run.summary.bounds[0].min() == 0 else -torch.inf
         return Scanning(observation, self.process, generator, store, 1.0, run.calibration, lowest)
 
     def first_guess(self, run: Run, problem: Problem) -> Fill:

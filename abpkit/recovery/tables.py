@@ -129,13 +129,17 @@ class Imputation(Inpainting):
         return likelihood.normalised((chances + left[:, likelihood.owners] * rest).clamp(min=1e-4))
 
     def belief(self, rows: Gapped, member: Member) -> Tensor:
-        found = infer(rows, member)
-        shares, deviations = (
-            found.shares[..., None],
-            self.numbers(found.variances).clamp(min=0).sqrt(),
+        """[2, ...]: the belief, and about how far from it the truth may lie."""
+        found, expected = infer(rows, member), self.likelihood.expected
+        shares, means = found.shares[..., None], self.numbers(found.means)
+        deviations = self.numbers(found.variances).clamp(min=0).sqrt()
+        each = expected(means, deviations)
+        numbers, chances = (shares * each).sum(0), self.chances((shares * found.means).sum(0))
+        within = self.likelihood.plain(means + deviations) - self.likelihood.plain(means)
+        doubt = (shares * (within.square() + (each - numbers).square())).sum(0).sqrt()
+        return torch.stack(
+            [torch.cat([numbers, chances], 1), torch.cat([doubt, torch.ones_like(chances)], 1)]
         )
-        numbers = (shares * self.likelihood.expected(self.numbers(found.means), deviations)).sum(0)
-        return torch.cat([numbers, self.chances((shares * found.means).sum(0))], 1)
 
     def draw(self, known: Measurements, member: Member, rng: torch.Generator) -> Tensor:
         """Each missing word in turn, given those before it, and then all the numbers."""
@@ -153,7 +157,7 @@ class Imputation(Inpainting):
 
 @dataclass(frozen=True)
 class TableRecoverer(Recoverer):
-    """Here `infer` gives beliefs: the generator's and the mixtures'."""
+    """Here `infer` gives beliefs: the generator's, the mixtures', and the first near the second."""
 
     calibration: Calibration
     draws: int
@@ -171,19 +175,25 @@ class TableRecoverer(Recoverer):
             outputs = chains.sweep(derive_seed(inference.seed, "inference", sweep))
             total = total + problem.likelihood.belief(outputs) if sweep >= burn_in else total
             tick(0.5 * (sweep + 1) / (burn_in + self.draws))
-        generated = mixed = total / self.draws
+        generated = total / self.draws
         if (
             members := cast(TableSummary, inference.summary).mixtures.members
         ) and not problem.complete:
             rows = problem.features(known)
-            mixed = torch.stack([problem.belief(rows, member) for member in members]).mean(0)
-        return chains.latents, torch.stack([generated, mixed])
+            mixed, doubt = torch.stack([problem.belief(rows, member) for member in members]).mean(0)
+            # Where the mixtures are sure, as of a sum of other columns, f(Z) may not blur that.
+            return chains.latents, torch.stack(
+                [generated, mixed, generated.clamp(mixed - doubt, mixed + doubt)]
+            )
+        return chains.latents, torch.stack([generated] * 3)
 
     def finish(self, known: Measurements, latents: Tensor, generated: Tensor) -> Recovery:
         problem = cast(Imputation, self.inference.problem)
-        best, (own, mixed) = problem.likelihood.best, generated
+        best, (own, mixed, bounded) = problem.likelihood.best, generated
         return Recovery(
-            latents, best(own), problem.impose(known, best(mixed.lerp(own, self.calibration.trust)))
+            latents,
+            best(own),
+            problem.impose(known, best(mixed.lerp(bounded, self.calibration.trust))),
         )
 
 

@@ -1,6 +1,7 @@
 """The command, as a user types it."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -83,7 +84,7 @@ MISTAKES = {
     "train pictures --minutes nan": "--minutes",
     "train pictures --out pictures/p0.png": "--out",
     "train pictures --out pictures/p0.png/run": "p0.png: it is not a folder",
-    "train pictures --generator nope": "Installed: dynamic, layered",
+    "train pictures --generator nope": "Installed: coarse, dynamic, layered",
     "train pictures --generator sound": "--generator sound: its Z is a field",
     "train --model vector --generator layered": "--generator layered: it makes pictures",
     "train --model texture --generator layered": "its Z is a vector",
@@ -134,3 +135,21 @@ def test_a_plugin_refuses_after_one_file_is_read(abp, folder, monkeypatch):
     monkeypatch.setattr(Picture, "read", lambda self, path: files.append(path) or read(self, path))
     assert "does not fit" in abp("train", folder, "--obs", "masked:m65").stderr
     assert len(files) == 1
+
+
+@pytest.mark.parametrize(
+    "command", ["", "fill", "train", "infer", "synthesize", "evaluate", "info", "plugins"]
+)
+def test_help_is_plain_and_ends_with_examples(abp, command):
+    text = abp(*command.split(), "--help").stdout
+    assert text.isascii()
+    assert "<bool>" not in text
+    assert max(map(len, text.splitlines())) <= 80
+    assert not re.search(r"\w-\n", text)
+    assert all(line.strip().startswith(f"abp {command}") for line in text.splitlines()[-2:])
+
+
+def test_train_picks_the_model_for_a_file_that_is_no_picture(abp):
+    Path("rows.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
+    assert "Chose --model table" in abp("train", "rows.csv", "--epochs", 1).stderr
+    assert "The table model, from 4 examples" in abp("info", "ckpt").stdout

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch.distributions import Bernoulli, Categorical, MultivariateNormal
+from torch.distributions import Bernoulli, Categorical, MultivariateNormal, Poisson
 from torch.testing import assert_close
 
 from abpkit_kernels import TWINS, philox, triton_kernels
@@ -139,3 +139,33 @@ def test_an_example_has_the_same_noise_in_any_batch(kernels):
 def test_philox_gives_the_published_test_vector():
     words = philox.philox(0, (torch.tensor(0),) * 4)
     assert [int(word) for word in words] == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+
+
+@shapes
+@masks
+def test_poisson(kernels, shape, mask_kind):
+    prediction, counts = 3 * torch.randn(shape), torch.randint(9, shape).float()
+    mask, leaf = random_mask(shape, mask_kind), prediction.double().requires_grad_()
+    rate = (4 * leaf + (16 * leaf**2 + 1).sqrt()) / 2
+    cost = -Poisson(rate).log_prob(counts.double()) - (counts.double() + 1).lgamma()
+    assert_matches(kernels.poisson_energy(prediction, counts / 4, mask, 4.0), cost, leaf, mask)
+
+
+@masks
+@pytest.mark.parametrize("levels", [(0, 0, 0, 0), (3, 0, 0, 2), (0, 1, 5, 0)])
+def test_mixed(kernels, levels, mask_kind):
+    counts, target = torch.tensor(levels), torch.randint(-1, 2, (7, 4)).float()
+    target = (target % counts.clamp(min=1)).where(counts > 0, target)
+    bounds = torch.tensor([[1e-3, 0.5, 0.1, 0.3], [-9, -1, -1, -9], [9, 1, 9, 1]])
+    prediction, mask = torch.randn(7, 8 + sum(levels)), random_mask((7, 4), mask_kind)
+    leaf = prediction.double().requires_grad_()
+    scale, (half, floor, ceiling) = leaf[:, 4:8].exp().log1p() + 0.05, bounds.double()
+    below, above = (((target + sign * half - leaf[:, :4]) / scale).sigmoid() for sign in (-1, 1))
+    cost = -(above.where(target < ceiling, 1) - below.where(target > floor, 0)).log()
+    for column, logits in enumerate(leaf[:, 8:].split(levels, 1)):
+        if levels[column]:
+            cost[:, column] = -Categorical(logits=logits).log_prob(target[:, column])
+    tables = bounds, torch.tensor([0, *levels]).cumsum(0), torch.arange(4).repeat_interleave(counts)
+    assert_matches(
+        kernels.mixed_energy(prediction, target, mask, *tables, max(levels)), cost, leaf, mask
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import abpkit
-from abpkit_plugins.formats.table import read_table
+from abpkit_plugins.formats.table import Csv, read_table
 
 TABLE = """name,höhe,zip,mass,k
 "Lee, A",1.50,007,NA,4
@@ -29,45 +29,47 @@ Di,-1,200,20,4
 )
 def test_a_filled_table_differs_only_in_its_gaps(text, encoding):
     Path("in.csv").write_bytes(text.encode(encoding))
-    table = read_table(Path("in.csv"))
-    assert table.header == ["höhe", "mass", "k"]
+    table = Csv().read(Path("in.csv"))
+    assert table.facts["columns"] == ["höhe", "mass", "k"]
     expected = [[1.5, np.nan, 4], [np.nan, 30, 4], [2.5, 10, np.nan], [-1, 20, 4]]
-    np.testing.assert_array_equal(table.numbers(), expected)
+    np.testing.assert_array_equal(table.values, expected)
 
     abpkit.train("in.csv", model="linear", obs="masked:nan", latent_dim=1, epochs=5, out="run")
-    filled = read_table(Path("run/recovered/in.csv"))
-    assert filled.dialect == table.dialect
-    pairs = zip(filled.lines, table.lines, strict=True)
+    after, before = (read_table(Path(name)) for name in ("run/recovered/in.csv", "in.csv"))
+    assert after.dialect == before.dialect
+    pairs = zip(*(next(x.lines(range(len(x.records)))) for x in (after, before)), strict=True)
     changed = [old for line in pairs for new, old in zip(*line, strict=True) if new != old]
     assert changed == ["NA", "", ""]
-    assert np.isfinite(filled.numbers()).all()
-    assert filled.numbers()[2, 2] == 4
+    filled = Csv().read(Path("run/recovered/in.csv"))
+    assert np.isfinite(filled.values).all()
+    assert filled.values[2, 2] == 4
 
 
 def test_units_totals_and_digit_groups_are_understood():
     Path("in.csv").write_text(
         "who;pay;age\n;EUR;years\nA;1.200,5;3\nB;2 000;#DIV/0!\nTotal;3.200,5;3"
     )
-    np.testing.assert_array_equal(
-        read_table(Path("in.csv")).numbers(), [[1200.5, 3], [2000, np.nan]]
-    )
+    np.testing.assert_array_equal(Csv().read(Path("in.csv")).values, [[1200.5, 3], [2000, np.nan]])
     Path("in.csv").write_text('pay,age\n"1,200",3\n900,4\n')
     with pytest.warns(abpkit.AbpWarning, match="'1,200' is read as 1200"):
-        assert read_table(Path("in.csv")).numbers()[0, 0] == 1200
+        assert Csv().read(Path("in.csv")).values[0, 0] == 1200
 
 
 def test_gaps_are_never_taken_for_values():
     Path("in.csv").write_text(TABLE, "utf-8")
     with pytest.raises(abpkit.AbpError, match=r"in\.csv: it has missing values.*masked:nan"):
-        abpkit.train("in.csv", model="vector")
+        abpkit.train("in.csv", model="linear")
 
 
 def test_rules_groups_of_columns_and_accountants_minus_signs_are_understood():
     Path("in.csv").write_text("who,money,\n,in,out\nA,(1.5),2\nB,3,4.5-\n")
-    table = read_table(Path("in.csv"))
-    assert (table.header, table.numbers().tolist()) == (["in", "out"], [[-1.5, 2], [3, -4.5]])
+    table = Csv().read(Path("in.csv"))
+    assert (table.facts["columns"], table.values.tolist()) == (
+        ["in", "out"],
+        [[-1.5, 2], [3, -4.5]],
+    )
     Path("in.csv").write_text("a,b\n-,-\n1,2\n3,-\n")
-    np.testing.assert_array_equal(read_table(Path("in.csv")).numbers(), [[1, 2], [3, np.nan]])
+    np.testing.assert_array_equal(Csv().read(Path("in.csv")).values, [[1, 2], [3, np.nan]])
 
 
 def test_text_stays_text_in_a_spreadsheet():

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import abpkit
-from abpkit_plugins.formats.table import read_table
+from abpkit_plugins.formats.table import Csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::abpkit.AbpWarning")
 numbers = st.integers(-(10**7), 10**7).map(lambda hundredths: hundredths / 100)
@@ -38,10 +38,10 @@ def test_a_table_in_any_dialect_reads_right_and_writes_back_byte_for_byte(
         cells = [blank if v is None else f"{v:.2f}".replace(".", marks[1]) for v in values]
         writer.writerow([word, *cells])
     Path("in.csv").write_bytes(text.getvalue().encode(encoding))
-    table = read_table(Path("in.csv"))
-    np.testing.assert_array_equal(table.numbers(), np.array([row[1:] for row in rows], float))
-    assert table.header == ["x", "y"]
-    table.write(table.numbers(), Path("out.csv"))
+    table = Csv().read(Path("in.csv"))
+    np.testing.assert_array_equal(table.values, np.array([row[1:] for row in rows], float))
+    assert table.facts["columns"] == ["x", "y"]
+    Csv().write(table, Path("out.csv"))
     assert Path("out.csv").read_bytes() == Path("in.csv").read_bytes()
 
 
@@ -50,7 +50,7 @@ def test_a_table_in_any_dialect_reads_right_and_writes_back_byte_for_byte(
 def test_any_bytes_are_a_table_or_are_refused_by_name(raw):
     Path("in.csv").write_bytes(raw)
     try:
-        outcome = read_table(Path("in.csv")).numbers()
+        outcome = Csv().read(Path("in.csv")).values
     except abpkit.AbpError as error:
         outcome = str(error)
     assert outcome.startswith("in.csv: ") if isinstance(outcome, str) else outcome.ndim == 2

@@ -27,6 +27,8 @@ RUNS = {
     "linear": (table, {"model": "linear", "obs": "projected:k3"}),
     "vector": (table, {"model": "vector"}),
     "grid": (frames[..., 0], {"model": "grid", "latent_dim": 4}),
+    "scan": (frames[..., 0], {"obs": "fourier:simulate=2"}),
+    "table": (table, {"model": "table"}),
     "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
 }
 

@@ -122,11 +122,12 @@ def _spread_as_shades(spread: Tensor) -> Tensor:
 
 
 def _prepared(example: Example, gaps: Gaps, where: str) -> Tensor:
-    """The picture with NaN in its gaps. Transparency that is not a gap shows white."""
+    """The picture with NaN in its gaps. If it can have none, transparency shows white."""
     values = gaps.blanked(example, where)
     if values is None:
         values = example.values
-        values = values if example.alpha is None else 1 + example.alpha * (values - 1)
+        if example.alpha is not None and not gaps.expected:
+            values = 1 + example.alpha * (values - 1)
     if (values - 0.5).abs().gt(0.5 + 1e-3).any():
         raise AbpError(
             f"{where}: '{example.name}' has values outside [0, 1]. Scale them, or give one array."

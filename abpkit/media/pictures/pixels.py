@@ -75,13 +75,13 @@ class Coding:
             return Example(name, values[:-1], values[-1:])
         return Example(name, values)
 
-    def pixels_like(self, picture: Tensor, pixels: Array) -> Array:
+    def pixels_like(self, picture: Tensor, pixels: Array, opaque_below: float = 1.0) -> Array:
         """A result in its input's shape and type. Unchanged values are kept bit for bit."""
         before = self.picture(pixels, "", "DATA")
         same, values = picture == before.values, self.span.from_unit(picture.movedim(0, -1).numpy())
-        if before.alpha is not None:  # A result is opaque.
+        if before.alpha is not None:
             values = np.concatenate([values, np.ones_like(values[..., :1])], -1)
-            same = torch.cat([same, before.alpha == 1])
+            same = torch.cat([same, before.alpha >= opaque_below])
         values = self.levels(pixels) * values
         kept = same.movedim(0, -1).reshape(pixels.shape).numpy()
         return np.where(kept, pixels, cast(values.reshape(pixels.shape), pixels.dtype))

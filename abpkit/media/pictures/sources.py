@@ -19,7 +19,8 @@ from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.folders import find_files, name_files
 from abpkit.media.formats import Contents, Facts
-from abpkit.media.pictures.pixels import Coding, Span, to_pixels
+from abpkit.media.pictures.masks import masks_among
+from abpkit.media.pictures.pixels import ORDINARY, Coding, Span, to_pixels, white_of
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.shard import deal
 
@@ -32,6 +33,7 @@ class PictureSource:
 
     places: those of this process's pictures among all.
     is_viewable: they have one channel or three. Else all their results make one array.
+    opaque_below: a result is opaque wherever its input was less so than this.
     facts: what a model must keep, to read more of the same.
     """
 
@@ -45,6 +47,9 @@ class PictureSource:
         self.places: Sequence[int] = ()
         self.fps: float | None = None
         self.group, self.is_viewable = request.group, True
+        self.opaque_below = (
+            0.5 if request.gaps.reads_alpha else 0.0 if request.gaps.expected else 1.0
+        )
 
     def __iter__(self) -> Iterator[Example]:
         return iter(())
@@ -54,7 +59,7 @@ class PictureSource:
 
     def like_inputs(self, pictures: Iterable[Tensor]) -> Iterator[Array]:
         pairs = zip(pictures, self._pixels(), strict=True)
-        return itertools.starmap(self.coding.pixels_like, pairs)
+        return (self.coding.pixels_like(*pair, self.opaque_below) for pair in pairs)
 
     def restore(self, pictures: Iterable[Tensor], filled: bool) -> Iterator[Array]:
         """Results as floats, channels last: shades on [0, 1], and measurements in their units."""
@@ -100,7 +105,11 @@ class FilePictures(PictureSource):
 
     def __init__(self, root: Path, request: Request) -> None:
         super().__init__(request)
-        self.files = find_files(root, "pictures", request.formats, request.gaps.files)
+        files = find_files(root, "pictures", request.formats, request.gaps.files)
+        masks = masks_among(files)
+        if masks and not request.gaps.files:
+            log.info(f"Passed over {len(masks):,} masks, such as {min(masks)}.")
+        self.files = [file for file in files if file not in masks]
         self.names, self.settled = name_files(self.files, root), False
         self.places = deal(len(self.files), request.group)
 
@@ -111,7 +120,8 @@ class FilePictures(PictureSource):
         return (self._read(place).array for place in self.places)
 
     def _example(self, place: int, contents: Contents) -> Example:
-        return self.coding.picture(contents.array, self.names[place], self.files[place])
+        file = self.files[place]
+        return replace(self.coding.picture(contents.array, self.names[place], file), path=file)
 
     def __iter__(self) -> Iterator[Example]:
         if not self.settled:
@@ -162,11 +172,25 @@ class FilePictures(PictureSource):
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
         results = self._as_shades(results, filled)
         for place, path, (picture, deep) in zip(self.places, paths, results, strict=True):
-            if filled and self._writes_back(place):
-                contents = self._read(place)
-                copy = replace(
-                    contents, values=Coding().pixels_like(picture, contents.array), missing=None
-                )
-                self.formats.write(copy, path, "pictures", like=self.files[place])
-            else:
+            if not filled:
                 self._write_png(picture, deep, path)
+                continue
+            contents, like = (
+                self._read(place),
+                self.files[place] if self._writes_back(place) else None,
+            )
+            if like or contents.array.dtype.kind == "u":
+                pixels = ORDINARY.pixels_like(picture, contents.array, self.opaque_below)
+                is_opaque = pixels.shape[2:] in ((2,), (4,)) and pixels[..., -1].min() == white_of(
+                    pixels.dtype
+                )
+                if is_opaque and self.opaque_below and not like:
+                    pixels = pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :3]
+            else:
+                pixels = to_pixels(picture, np.uint16 if deep else np.uint8)
+            self.formats.write(
+                replace(contents, values=pixels, missing=None, is_sample=False),
+                path,
+                "pictures",
+                like,
+            )

@@ -27,6 +27,7 @@ from abpkit.media.base import (
 )
 from abpkit.media.folders import find_files, holds, name_files
 from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.pictures.masks import masks_among
 from abpkit.media.pictures.pixels import white_of
 from abpkit.runtime import limits
 from abpkit.runtime.errors import AbpError
@@ -121,7 +122,9 @@ def _files(source: Source, request: Request) -> list[Path]:
         if request.is_array(source) or holds(source, "arrays", request.formats)
         else "pictures"
     )
-    return find_files(source, kind, request.formats, request.gaps.files)
+    files = find_files(source, kind, request.formats, request.gaps.files)
+    masks = masks_among(files)
+    return [file for file in files if file not in masks]
 
 
 class Scans(Medium):

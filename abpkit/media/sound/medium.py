@@ -78,7 +78,9 @@ class Recording(Signals):
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         wave, *copies = self.paths(folder, bool(observed))
         self.formats.write(
-            Contents(self.restore(results, observed), facts=self.facts), wave, "sounds"
+            Contents(self.restore(results, observed), None, self.facts, self.contents.encoding),
+            wave,
+            "sounds",
         )
         for path in copies:
             copy = replace(self.contents, values=self.as_given(results, observed), missing=None)

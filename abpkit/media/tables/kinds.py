@@ -94,6 +94,8 @@ def _skewness(values: Array) -> float:
 
 def _kind_of_numbers(name: str, values: Array, rows: int) -> str:
     distinct, whole = np.unique(values), (values % 1 == 0).all()
+    if whole and 2**53 < np.abs(distinct).max() < 2**64:  # No quantity is known so exactly.
+        return "identifier"
     if whole and len(distinct) == rows > 5 and (_KEYS.search(name) or (np.diff(values) == 1).all()):
         return "identifier"
     if 2 < len(distinct) <= min(FEW_VALUES, len(values) / 4):

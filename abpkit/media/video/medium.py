@@ -1,6 +1,6 @@
 """A moving texture: each frame is an example."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from abpkit.data.measurements import Example
 from abpkit.media.arrays import Array
-from abpkit.media.base import Request, Source, describe
+from abpkit.media.base import Request, Source, copy_paths, describe
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pictures.medium import Pictures, PictureSet
@@ -27,7 +27,8 @@ class Clip(PictureSource):
     def __init__(self, path: Path, request: Request) -> None:
         super().__init__(request)
         self.files, self.writes_back = [path], self.formats.of(path, "videos").writes_back
-        self.fps = self._read().facts.get("fps") or DEFAULT_FPS
+        facts = self._read().facts
+        self.fps, self.suffix = facts.get("fps") or DEFAULT_FPS, facts.get("suffix", ".mp4")
 
     def _read(self) -> Contents:
         return self.formats.read(self.files[0], "videos")
@@ -46,19 +47,28 @@ class Clip(PictureSource):
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
         file = self.files[0]
-        return [folder / (file.name if filled and self.writes_back else f"{file.stem}.mp4")]
+        copies = copy_paths(self.files, folder, "videos", self.formats) if filled else []
+        return [folder / (file.stem + (self.suffix if filled else ".mp4")), *copies]
 
     def write(self, results: Results, paths: list[Path], filled: bool) -> None:
-        results = self._as_shades(results, filled)
-        if filled and self.writes_back:
-            contents = self._read()
-            pairs = zip(results, contents.values, strict=True)
-            frames = np.stack([ORDINARY.pixels_like(frame, pixels) for (frame, _), pixels in pairs])
-            copy = replace(contents, values=frames, missing=None)
-            self.formats.write(copy, paths[0], "videos", like=self.files[0])
-        else:
-            pixels, facts = (to_pixels(f) for f, _ in results), {"fps": self.fps, "exact": filled}
-            self.formats.write(Contents(pixels, facts=facts), paths[0], "videos")
+        frames, facts = (frame for frame, _ in self._as_shades(results, filled)), {"fps": self.fps}
+        if not filled:
+            return self.formats.write(
+                Contents(map(to_pixels, frames), facts=facts), paths[0], "videos"
+            )
+        contents = self._read()
+        pairs = zip(frames, contents.values, strict=True)
+        pixels: Iterable[Array] = (ORDINARY.pixels_like(*pair, self.opaque_below) for pair in pairs)
+        if self.writes_back or "suffix" not in contents.facts:
+            pixels = list(pixels)
+            for path in paths[1:]:
+                own = np.stack(pixels) if isinstance(contents.values, np.ndarray) else pixels
+                self.formats.write(
+                    replace(contents, values=own, missing=None), path, "videos", self.files[0]
+                )
+            pixels = (to_pixels(ORDINARY.picture(x, "", "DATA").values) for x in pixels)
+        video = Contents(pixels, facts=facts | {"exact": True}, encoding=contents.encoding)
+        self.formats.write(video, paths[0], "videos")
 
 
 def _is_animation(path: Path, formats: Formats) -> bool:

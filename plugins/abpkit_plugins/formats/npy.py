@@ -1,6 +1,7 @@
 """NumPy's own file of one array."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -17,7 +18,10 @@ class Npy(Format):
 
     def write(self, contents: Contents, path: Path) -> None:
         with path.open("wb") as file:
-            np.save(file, contents.values)
+            # Given a real file, NumPy overlooks a disk that fills up during the last few kilobytes.
+            np.lib.format.write_array(
+                SimpleNamespace(write=file.write), np.asarray(contents.values)
+            )
 
 
 @hookimpl

@@ -1,22 +1,27 @@
 """Read and write one picture."""
 
+import io
 import logging
+import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import imagecodecs
 import imageio.v3 as imageio
 import numpy as np
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
-from abpkit.plugin import AbpError, Contents, Format, check_size, hookimpl
+from abpkit.plugin import AbpError, AbpWarning, Contents, Format, check_size, hookimpl
 
 Array = NDArray[Any]
 _LOSSY = (".jpg", ".jpeg", ".webp")
+_PNG_HEADER = 33  # Bytes.
 _SAMPLE_MARK = "abpkit sample"
 _NEVER_OPENED = {"EPS", "WMF"}  # Pillow would hand these to another program to run.
 _NOT_READ = (".heic", ".heif", ".jxl", ".cr3", ".raf", ".dcm")  # Claimed, to be named as left out.
@@ -84,11 +89,44 @@ def _upright(pixels: Array, orientation: object) -> Array:
     return pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
 
 
+@dataclass(frozen=True)
+class Metadata:
+    """What a picture's result should keep. lost: what it cannot."""
+
+    options: dict[str, Any]
+    text: dict[str, str]
+    lost: str = ""
+
+    @classmethod
+    def of(cls, image: Image.Image) -> "Metadata":
+        options = {key: image.info[key] for key in ("icc_profile", "dpi") if image.info.get(key)}
+        if image.format != "TIFF" and (
+            exif := image.getexif()
+        ):  # A TIFF's tags describe its pixels.
+            exif.pop(ExifTags.Base.Orientation, None)
+            with suppress(struct.error, TypeError, ValueError):
+                options["exif"] = exif.tobytes()
+        lost = ""
+        if image.mode in ("CMYK", "LAB"):
+            options.pop("icc_profile", None)
+            lost = f"{image.mode} pictures come back in RGB, without their colour profiles."
+        return cls(options, dict(getattr(image, "text", {})), lost)
+
+    def png_chunks(self) -> bytes:
+        """As Pillow writes them between a PNG's header and its pixels."""
+        text, buffer = PngImagePlugin.PngInfo(), io.BytesIO()
+        for key, value in self.text.items():
+            text.add_text(key, value)
+        Image.new("L", (1, 1)).save(buffer, "PNG", pnginfo=text, **self.options)
+        return buffer.getvalue()[_PNG_HEADER : buffer.getvalue().rindex(b"IDAT") - 4]
+
+
 class Picture(Format):
     """Whatever Pillow opens, known by its content, and with all 16 bits where it has them."""
 
     holds = "pictures"
     writes_back = False
+    longest = MappingProxyType({".webp": 16383, ".jpg": 65500, ".jpeg": 65500, ".gif": 65535})
     suffixes = (
         *(".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif"),
         *(".pgm", ".ppm", ".pbm", ".pnm", ".avif", ".jp2", ".tga"),
@@ -116,19 +154,31 @@ class Picture(Format):
                 pixels = pixels_of(image, path)
             marked = tags.get(ExifTags.Base.Software) == _SAMPLE_MARK
             marked |= image.info.get("comment") == _SAMPLE_MARK.encode()
-            return Contents(pixels, facts={"frames": frames}, is_sample=marked)
+            return Contents(
+                pixels, facts={"frames": frames}, encoding=Metadata.of(image), is_sample=marked
+            )
 
     def write(self, contents: Contents, path: Path) -> None:
         pixels, suffix = contents.values, path.suffix.lower()
-        if pixels.dtype == np.uint16 and suffix == ".png":
-            path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+        kept = contents.encoding if isinstance(contents.encoding, Metadata) else None
+        if kept and kept.lost:
+            warnings.warn(kept.lost, AbpWarning, stacklevel=1)
+        if suffix == ".png" and (kept or pixels.dtype == np.uint16):
+            plain, chunks = (
+                imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3),
+                kept.png_chunks() if kept else b"",
+            )
+            path.write_bytes(plain[:_PNG_HEADER] + chunks + plain[_PNG_HEADER:])
             return
         options: dict[str, Any] = {"quality": 95} if suffix in _LOSSY else {"compress_level": 3}
         if contents.is_sample:
             exif = Image.Exif()
             exif[ExifTags.Base.Software] = _SAMPLE_MARK
             options |= {"exif": exif.tobytes(), "comment": _SAMPLE_MARK}
-        imageio.imwrite(path, pixels, plugin="pillow", extension=suffix, **options)
+        # Pillow's encoders do not all notice a full disk.
+        path.write_bytes(
+            imageio.imwrite("<bytes>", pixels, plugin="pillow", extension=suffix, **options)
+        )
 
 
 @hookimpl

@@ -3,6 +3,7 @@
 import warnings
 import zipfile
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ class Workbook(FrameFormat):
     """The largest sheet of an .xlsx file. All other sheets, cells and formats are kept."""
 
     suffixes = (".xlsx",)
+    longest = MappingProxyType({".xlsx": 2**20 - 1})
 
     def read_frame(self, path: Path) -> Contents:
         import pandas

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from functools import cached_property
 from pathlib import Path
 
@@ -12,11 +13,13 @@ from torch.nn import functional
 
 from abpkit.plugin import (
     AbpError,
+    AbpWarning,
     Example,
     Layout,
     Measurements,
     Sensor,
     hookimpl,
+    masked_name,
     read_array,
     read_mask,
 )
@@ -45,7 +48,7 @@ class Masked(Sensor):
         elif not (self.path or arguments in ("alpha", "nan")):
             raise AbpError(f"this is malformed. {_FORMS}")
         self.simulates = bool(self.share or self.side)
-        self.alpha_found = False
+        self.alpha_found, self.shares = False, dict[str, float]()
         self.paths = [self.path] if self.path else []
 
     @property
@@ -68,16 +71,17 @@ class Masked(Sensor):
 
     def find_gaps(self, example: Example) -> Tensor | None:
         if self.path:
-            file, size = self._mask_file(example.name), example.values.shape[1:]
-            own = _own_mask(file, example.name, size) if file == self.path else None
-            return read_mask(file, size) if own is None else own
-        if self.form == "alpha" and example.alpha is not None:
-            self.alpha_found = True
-            return example.alpha < 0.5
-        blank = example.values.isnan()
-        return blank if blank.any() else None
+            size, files = example.values.shape[1:], self._mask_files(example)
+            own = _own_mask(files[0], example.name, size) if files == [self.path] else None
+            gaps = torch.stack([read_mask(x, size) for x in files]).any(0) if own is None else own
+        elif self.form == "alpha" and example.alpha is not None:
+            gaps = example.alpha < 0.5
+        else:
+            return blank if (blank := example.values.isnan()).any() else None
+        self.shares[example.name] = float(gaps.float().mean())
+        return gaps
 
-    def _mask_file(self, name: str) -> Path:
+    def _mask_files(self, example: Example) -> list[Path]:
         assert self.path
         if self.from_checkpoint:
             raise AbpError(
@@ -86,27 +90,67 @@ class Masked(Sensor):
             )
         if not self.path.exists():
             raise AbpError(f"{self.path}: there is no such mask file or folder. Check the path.")
-        if not self.path.is_dir():
-            return self.path
+        name, own = example.name, example.path
         # A name keeps its extension where two pictures differ only in that.
-        for key in (name, name.rpartition(".")[0]):
-            if key in self._masks and (key == name or _SUFFIX.search(name)):
-                return self._masks[key]
+        keys = [name + own.suffix] if own else []
+        keys += [name, _SUFFIX.sub("", name)]
+        offers = (
+            [index.get(key.casefold(), []) for key in keys for index in self._masks]
+            if self.path.is_dir()
+            else [[self.path]]
+        )
+        for files in offers:
+            if others := [file for file in files if not (own and file.samefile(own))]:
+                return others
+        if any(offers):
+            raise AbpError(
+                f"{own}: it would be its own mask. Name its mask {Path(name).name}_mask.png."
+            )
         raise AbpError(f"{self.path}: it has no mask for '{name}'. Add one with that name.")
 
     @cached_property
-    def _masks(self) -> dict[str, Path]:
+    def _masks(self) -> tuple[dict[str, list[Path]], dict[str, list[Path]]]:
+        """By their pictures' names: those that are named as masks, and those named just alike."""
         assert self.path
+        named: dict[str, list[Path]] = {}
+        alike: dict[str, list[Path]] = {}
         # Of files with one stem the last wins, so notes go first.
         found = (file for file in self.path.rglob("*") if file.is_file())
-        files = sorted(found, key=lambda file: (bool(_SUFFIX.search(file.name)), file))
-        places = {file.relative_to(self.path): file for file in files}
-        by_stem = {place.with_suffix("").as_posix(): file for place, file in places.items()}
-        return by_stem | {place.as_posix(): file for place, file in places.items()}
+        for file in sorted(found, key=lambda file: (bool(_SUFFIX.search(file.name)), file)):
+            place = file.relative_to(self.path)
+            stem = place.with_suffix("").as_posix().casefold()
+            alike[stem] = alike[place.as_posix().casefold()] = [file]
+            if _SUFFIX.search(file.name) and (picture := masked_name(stem)):
+                named.setdefault(picture, []).append(file)
+        return named, alike
+
+    def _remark(self) -> None:
+        """On the masks that have been read since the last time."""
+        shares, self.shares = self.shares, {}
+        empty, full = ([name for name, x in shares.items() if x == end] for end in (0, 1))
+        remarks = []
+        if shares and len(empty) == len(shares):
+            remarks.append("no pixel is missing, so there is nothing to fill.")
+        elif empty and self.path:
+            remarks.append(
+                f"{len(empty):,} of the masks hide nothing, such as that of '{empty[0]}'."
+            )
+        if full:
+            remarks.append(
+                f"{len(full):,} of the masks hide everything, such as that of '{full[0]}'."
+            )
+        elif self.path and shares and min(shares.values()) > 0.6:
+            remarks.append(
+                "most of every picture is hidden. If the masks are inverted, invert them."
+            )
+        for remark in remarks:
+            warnings.warn(f"--obs masked:{self.form}: {remark}", AbpWarning, stacklevel=1)
 
     def measure(self, data: Tensor, rng: torch.Generator, *_: Tensor) -> Measurements:
+        self.alpha_found |= bool(self.shares)
         if self.form == "alpha" and not self.alpha_found:
             raise AbpError("no picture has any transparency. Use masked:file=PATH, or full.")
+        self._remark()
         if not self.simulates:
             return Measurements.without(data)
         if data.ndim == 2:
