@@ -69,7 +69,7 @@ def compare(path: Path, job: str, count: int, samples: int, out: Path) -> dict[s
     run, truth = abpkit.load(folder)._run, truth[rows]
     problem, rivals = _read(run, Inputs.of(data), obs, 0)[1], []
     known = problem.store[torch.from_numpy(rows)]
-    for run.calibration.smoothing in STRENGTHS:
+    for run.calibration.tv_strength in STRENGTHS:
         rivals.append(psnr(problem.simple_fill(known)[:, 0].numpy() / scale, truth))
         if rivals[-1] < max(rivals):
             break

@@ -10,9 +10,12 @@ from abpkit.inference.curvature import diagonal_bound, gauss_newton
 from abpkit.learning.extras import Extra, check_finite
 from abpkit.learning.schedule import Schedule, Visit
 from abpkit.model.model import GenerativeModel
+from abpkit.model.prior import Neighbours, Prior
+from abpkit.runtime.seeds import stream
 
 INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.
 _SHRINKAGE = 0.6
+_ALIGNED_VECTORS, _STRETCHING = 4096, 1e-3
 _LEAST_VARIANCE = 0.1  # With fewer examples than dimensions, some directions have none.
 
 
@@ -85,3 +88,47 @@ class Whitening(Preconditioner):
         model.latents.copy_(standard.movedim(-1, 1))
         model.curvature.copy_(curvature.flip(0).clamp(min=0))
         model.generator.reframe(mean.float(), basis.float())
+
+
+class Aligning(Preconditioner):
+    """Gives Z the frame in which the prior finds it likeliest (parameter expansion).
+
+    Small steps in Z and W together would take very long to turn it there.
+    """
+
+    def _adapt(self, matrix: Tensor, first: bool) -> None:
+        model, group = self.model, self.schedule.group
+        vectors = model.generator.interior(model.latents).movedim(1, -1).flatten(0, -2)
+        vectors, size = vectors[:: len(vectors) // _ALIGNED_VECTORS + 1], vectors.shape[1]
+        starts, rng = [torch.eye(size)], stream(self.schedule.seed, "frame")
+        starts += [
+            torch.linalg.qr(torch.randn(size, size, generator=rng)).Q for _ in range(5 * first)
+        ]
+        tried = [_likeliest_frame(model.prior, vectors, start.to(vectors)) for start in starts]
+        mixing, shift = group.broadcast(min(tried, key=lambda found: found[0])[1:])
+        mixing, shift = mixing.to(vectors), shift.to(vectors)
+        basis = mixing.inverse()
+        model.latents.copy_((model.latents.movedim(1, -1) @ mixing + shift).movedim(-1, 1))
+        model.generator.reframe(-shift @ basis, basis)
+        super()._adapt(basis @ matrix @ basis.T, first)
+
+
+def _likeliest_frame(prior: Prior, vectors: Tensor, start: Tensor) -> tuple[float, Tensor, Tensor]:
+    """The least -log p of vectors @ mixing + shift, with that mixing and shift on the CPU."""
+    mixing, shift = (
+        start.contiguous().clone().requires_grad_(),
+        vectors.new_zeros(len(start), requires_grad=True),
+    )
+    search = torch.optim.LBFGS([mixing, shift], max_iter=40, line_search_fn="strong_wolfe")
+    alone = Neighbours(vectors, torch.arange(len(vectors), device=vectors.device))
+
+    def loss() -> Tensor:
+        search.zero_grad()
+        # A factor that never varies would else be stretched without end.
+        value = prior.energy(vectors @ mixing + shift, alone).mean() - mixing.slogdet()[1]
+        (value := value + _STRETCHING * mixing.square().sum()).backward()
+        return value
+
+    search.step(loss)
+    with torch.enable_grad():
+        return float(loss().detach()), mixing.detach().cpu(), shift.detach().cpu()

@@ -30,10 +30,12 @@ class Prior(Component):
 
     learns_online: `fast` calls `fit` all through training, and not only at its end.
     couples_examples: example t depends on t - 1 and t + 1. No minibatch then holds two neighbours.
+    aligns_factors: its factors are independent and not normal, so `fast` turns Z to suit it.
     """
 
     learns_online: bool = False
     couples_examples: bool = False
+    aligns_factors: bool = False
 
     def gradient(self, latents: Tensor, neighbours: Neighbours) -> Tensor | None:
         """∂ log p / ∂Z for [batch, channels, ...]. None stands for -Z, which the kernel fuses.

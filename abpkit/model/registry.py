@@ -1,11 +1,14 @@
 """Find the installed plugins, and turn `name:arguments` specs and objects into parts."""
 
+import functools
 import inspect
 import re
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pluggy
@@ -65,6 +68,16 @@ def is_spec(part: Part | Sequence[Part]) -> bool:
     return all(isinstance(one, str) for one in pieces(part))
 
 
+@functools.lru_cache(1)
+def _entry_points(state: tuple[str | int, ...]) -> list[tuple[str, metadata.EntryPoint]]:
+    """With their packages. The search is slow, so it is repeated only if the paths have changed."""
+    points = metadata.entry_points(group="abpkit")
+    packages = {dist: dist.name for dist in {point.dist for point in points} if dist}
+    pairs = [(packages[point.dist] if point.dist else "unknown", point) for point in points]
+    # Our own come first, so that no other package changes what an old command means.
+    return sorted(pairs, key=lambda pair: (pair[0] != "abpkit", pair[0]))
+
+
 class Registry:
     """The plugins that are installed now."""
 
@@ -72,12 +85,8 @@ class Registry:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in _KINDS}
         manager = pluggy.PluginManager("abpkit")
         manager.add_hookspecs(hooks)
-        points = [
-            (point.dist.name if point.dist else "unknown", point)
-            for point in metadata.entry_points(group="abpkit")
-        ]
-        # Our own come first, so that no other package changes what an old command means.
-        for package, point in sorted(points, key=lambda pair: (pair[0] != "abpkit", pair[0])):
+        changes = (folder.stat().st_mtime_ns for folder in map(Path, sys.path) if folder.is_dir())
+        for package, point in _entry_points((*sys.path, *changes)):
             try:
                 module = point.load()
                 manager.register(module, f"{package}/{point.name}")

@@ -119,6 +119,5 @@ class Scorer:
             for absolute, square in (group.sum(self.sums) / max(count, 1)).tolist()
         )
         scores = Evaluation(self.on, examples, *result, *generator, self.baseline, *simple)
-        return replace(
-            scores, of_the_result=self.problem.complete or self.baseline != _FIT_BASELINE
-        )
+        gives_f = self.problem.complete and not self.problem.observation.sensor.finds_gaps
+        return replace(scores, of_the_result=gives_f or self.baseline != _FIT_BASELINE)

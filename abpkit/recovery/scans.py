@@ -71,9 +71,9 @@ class Scanning(Problem):
         gain = float(observation.sensor.measurement_gain) * unit
         smooth = known.values  # A count is a poor guess at its own mean.
         if smooth.ndim == 4:
-            box = (3, 3) if observation.sensor.direct else (1, 3)
+            box = (7, 7) if observation.sensor.direct else (1, 3)
             sums, counts = (
-                functional.avg_pool2d(x, box, 1, (box[0] // 2, 1))
+                functional.avg_pool2d(x, box, 1, (box[0] // 2, box[1] // 2))
                 for x in (smooth, known.observed.float())
             )
             smooth = sums / counts.clamp(min=1e-3)
@@ -112,7 +112,7 @@ class Scanning(Problem):
         return self.unit * self.fit(known).plain()
 
     def simple_fill(self, known: Measurements) -> Tensor:
-        start, strength = self.plain(known) / self.unit, self.calibration.smoothing
+        start, strength = self.plain(known) / self.unit, self.calibration.tv_strength
         return self.unit * self.fit(known).total_variation(start, strength)
 
     def evidence(self, guesses: Tensor) -> Measurements:

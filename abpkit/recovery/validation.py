@@ -28,7 +28,7 @@ class Calibration:
     nugget: float = NUGGET  # The noise in indirect measurements, as a share of their variance.
     shrinkage: float = 0.0  # Then it moves this far towards the mean, if both have overfitted.
     spread: float = 1.5  # Scales how far completions stray from a recovery.
-    smoothing: float = 0.2  # The strength of a baseline's total variation.
+    tv_strength: float = 0.2  # The strength of a baseline's total variation.
 
 
 @dataclass
@@ -106,11 +106,11 @@ class Validation:
         without, calibration.trust = attempt(), trust
         return chosen, without
 
-    def gain(self, recovery: Recovery, without: Recovery) -> float:
-        """The share of the mean absolute error that f(Z) takes away."""
-        errors = torch.stack([self.errors(x.signals).abs().sum() for x in (recovery, without)])
+    def gain(self, recovery: Recovery, *others: Tensor) -> float:
+        """The share of the mean absolute error that it takes off the best of some other signals."""
+        errors = torch.stack([self.errors(x).abs().sum() for x in (recovery.signals, *others)])
         errors = self.problem.store.shard.group.sum(errors)
-        return float(1 - errors[0] / errors[1]) if errors[1] else 0.0
+        return float(1 - errors[0] / errors[1:].min()) if errors[1:].min() else 0.0
 
     def choose_spread(self, recovery: Recovery, deviations: Iterable[Tensor]) -> None:
         """Scale some deviations from the recovery so that their intervals cover as they should."""

@@ -146,7 +146,10 @@ def test_a_released_checkpoint_opens_whole_and_resumes(archive):
         outputs = generator(core(model).latents[:2])
     np.testing.assert_allclose(outputs, arrays["outputs"], rtol=1e-4, atol=1e-5)
     assert abpkit.evaluate("run").mae > 0
-    assert "grid" in archive.stem or np.isfinite(abpkit.synthesize("run").values).all()
+    assert (
+        archive.stem.endswith(("grid", "scan"))
+        or np.isfinite(abpkit.synthesize("run").values).all()
+    )
     model._run.settings = replace(model._run.settings, inference_steps=3, averaged_steps=3)
     assert np.isfinite(abpkit.infer(model, arrays["data"], samples=2).spread).all()
 

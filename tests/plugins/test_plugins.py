@@ -9,6 +9,7 @@ from importlib import metadata
 import numpy as np
 import pytest
 import torch
+from sklearn.decomposition import NMF, FastICA
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
@@ -174,3 +175,17 @@ def test_a_plugin_that_fails_to_import_warns_and_disables_nothing_else(monkeypat
     with pytest.warns(abpkit.AbpWarning, match="'bad'.*no_such_module"):
         entries = abpkit.plugins()
     assert all(entry in entries for entry in BUILT_IN)
+
+
+@pytest.mark.parametrize("prior", ["sparse", "nonnegative"])
+def test_known_factors_are_found_as_well_as_by_scikit_learn(prior, rng):
+    if prior == "sparse":
+        factors, loadings, rival = rng.laplace(size=(400, 3)), rng.normal(size=(3, 10)), FastICA
+    else:
+        factors, loadings, rival = rng.exponential(size=(400, 3)), rng.random((3, 10)) ** 2, NMF
+    table = factors @ loadings + rng.uniform(0, 0.3, (400, 10))
+    ours = abpkit.train(table, model="linear", prior=prior, latent_dim=3, epochs=120).latents
+    theirs = rival(3, max_iter=3000, random_state=0).fit_transform(table)
+    found, usual = (np.abs(np.corrcoef(x.T, factors.T)[:3, 3:]).max(0) for x in (ours, theirs))
+    assert found.min() > max(0.95, usual.min() - 0.01)
+    assert prior == "sparse" or ours.min() > -0.5

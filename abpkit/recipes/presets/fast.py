@@ -14,7 +14,7 @@ from abpkit.inference.samplers import Gradient
 from abpkit.learning.augmentation import mirroring_helps
 from abpkit.learning.extras import Extra
 from abpkit.learning.optimiser import ScheduledAdamW
-from abpkit.learning.preconditioning import Preconditioner, Whitening
+from abpkit.learning.preconditioning import Aligning, Preconditioner, Whitening
 from abpkit.learning.schedule import Budget, Schedule
 from abpkit.learning.start import Guesses, start_latents
 from abpkit.model.likelihood import DefaultLikelihood
@@ -68,7 +68,8 @@ class Fast(Paper):
             refitted or not overrides(prior, "gradient", "energy")
         )
         during, after = (fitting, Extra()) if prior.learns_online else (Extra(), fitting)
-        kind = Whitening if free else Preconditioner
+        aligned = prior.aligns_factors and self.model.generator.reframes
+        kind = Aligning if aligned else Whitening if free else Preconditioner
         return [kind(self.model, problem.store, schedule, self.settings.augmented, during), after]
 
     def recoverer(self, problem: Problem, seed: int) -> Recoverer:

@@ -157,8 +157,12 @@ class Paper:
         if validation.has_enough:
             self.completer(recoverer.inference).calibrate(validation, recovery)
         scorer = Scorer(shown, self.run.summary)
-        scorer.add_held_back(known, recovery, held)
-        return replace(scorer.result(), generator_gain=validation.gain(recovery, without))
+        scorer.add_held_back(
+            known, recovery, held, (shown.baseline, simple := shown.simple_fill(known))
+        )
+        # The other choices were made to suit f(Z), so without it the baseline may do better.
+        gain = validation.gain(recovery, without.signals, simple)
+        return replace(scorer.result(), generator_gain=gain)
 
     def _choose(self, validation: Validation, trained: Tensor) -> tuple[Recovery, Recovery]:
         problem = validation.problem

@@ -21,7 +21,7 @@ TAUGHT_PIXELS = {True: 2**20, False: 2**19}  # By whether they are observed dire
 PIXELS_AT_ONCE = 2**17
 NOISES = (USUAL_NOISE, 0.15**2, 0.3**2, 0.6**2)
 TRUSTS = (0.0, 0.1, 0.25, 0.5)
-SMOOTHINGS = (0.05, 0.15, 0.4, 0.8, 1.5)
+TV_STRENGTHS = (0.05, 0.15, 0.4, 0.8, 1.5)
 
 
 class Scans(Fast):
@@ -60,6 +60,8 @@ class Scans(Fast):
             if self.run.calibration.nugget > USUAL_NOISE:  # It has learned that noise as detail.
                 self._learn_locally(problem, bool)
         validation.descend(
-            "smoothing", SMOOTHINGS, lambda: validation.loss(problem.simple_fill(validation.known))
+            "tv_strength",
+            TV_STRENGTHS,
+            lambda: validation.loss(problem.simple_fill(validation.known)),
         )
         return validation.choose(trained, trust=TRUSTS)
