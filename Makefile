@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # The version that the tests and the figures in docs/ were made with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint reproduce bench wheel-check install
+.PHONY: demo test lint docs reproduce bench wheel-check install
 
 demo: install
 	mkdir -p demo
@@ -19,6 +19,9 @@ lint: install
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports" --no-cache
+
+docs: install
+	"$(BIN)/mkdocs" build
 
 reproduce: install
 	"$(BIN)/python" benchmarks/reproduce.py "$(or $(DATA),$(error Give DATA=FOLDER. See docs/results.md))"

@@ -31,6 +31,15 @@ def _seeded_in_a_folder_of_its_own(tmp_path, monkeypatch):
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _fewer_draws():
+    """These fixed costs suit a run of minutes, and would be most of a tiny one's time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("abpkit.api.recovering.PREVIEW_DRAWS", 1)
+        patch.setattr("abpkit.inference.curvature.PROBES", 64)
+        yield
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -33,6 +33,8 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
         for name in ("updates", "inference_steps", "averaged_steps"):
             monkeypatch.setitem(recipe.defaults["fast"], name, 2)
     monkeypatch.setitem(RECIPES["object"].defaults["fast"], "size", (16, 16))
+    monkeypatch.setattr("abpkit.recovery.uncertainty.CALIBRATING_DRAWS", 1)
+    monkeypatch.setattr("abpkit.recipes.demo.scenes.draw_scenes", lambda *_: scenes)
     for name in ("whole-photos", "faces", "cats"):
         shutil.copytree(folder, name)
     for name in ("photos", "more-photos", "masks"):
@@ -51,11 +53,18 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
         maps.to_netcdf(name)
     maps.assign(chlor_a=maps.sst).to_netcdf("ocean.nc")
     monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 3)
+    monkeypatch.setattr("abpkit.recovery.local.level.ROUNDS", 2)
+    monkeypatch.setattr("abpkit.recovery.local.fitting.TOTAL_VARIATION_STEPS", 2)
+    np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(scenes[:3, ..., 0]), (1, 2)))
+    np.save("counts.npy", scenes[:3, ..., 0])
+    np.save("sinograms.npy", rng.random((3, 4, 16)))
+    np.save("angles.npy", [0, 45, 90, 135])
     Path("survey.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/recover.md", "docs/synthesize.md", "docs/tables.md", "docs/maps.md"]
+    "page",
+    ["README.md", *(f"docs/{x}.md" for x in ("recover", "synthesize", "tables", "maps", "scans"))],
 )
 def test_the_commands_of_a_guide_run(page, abp):
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]
@@ -75,6 +84,13 @@ def test_the_python_of_the_page_on_parts_runs():
     names = {}
     exec("".join(blocks("docs/plugins.md", "python")), names)
     assert np.isfinite(names["filled"]).all()
+
+
+def test_the_python_of_the_page_on_tables_pools_to_the_slope_of_the_whole_table():
+    names = {}
+    exec("".join(blocks("docs/tables.md", "python")), names)
+    slope = np.polyfit(*names["whole"].to_numpy().T, 1)[0]
+    assert abs(names["slope"] - slope) < 2 * names["standard_error"]
 
 
 def test_the_examples_that_these_tests_run_are_still_those_of_0_2_0():

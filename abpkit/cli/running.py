@@ -89,7 +89,7 @@ def train(
 def fill(
     context: Context,
     data: Annotated[Path, Argument(metavar="DATA", help="A file or a folder with gaps.")],
-    out: Annotated[Path | None, option("Where the result goes.", "PATH", "NAME-filled.EXT")] = None,
+    out: Annotated[Path | None, option("Default: NAME-filled.EXT beside DATA.", "PATH")] = None,
     samples: Annotated[int, option("Also write so many plausible completions.", "N")] = 0,
     checkpoint: Annotated[Path | None, option("Keep the model and a preview here.", "DIR")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --checkpoint.")] = False,

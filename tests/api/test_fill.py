@@ -137,7 +137,7 @@ def test_each_kind_of_file_gets_its_model_and_a_result_beside_it(abp, scenes, rn
             f"in/{index}.png"
         )
     jobs = {
-        "in.csv --missing -999": "--model vector",
+        "in.csv --missing -999": "--model table",
         "in.wav": "--model sound --obs masked:nan",
         "in.mp4 --size 16 --obs masked:file=mask.png": "--model dynamic",
         "in --size 16": "--model object --obs masked:alpha",
@@ -171,7 +171,7 @@ def test_nothing_is_replaced_unasked_or_left_half_written(abp, monkeypatch):
         path.write_text("a,b\n")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("abpkit_plugins.formats.table.Csv.write", half)
+    monkeypatch.setattr("abpkit_plugins.formats.table.Csv.write_frame", half)
     assert abp("fill", "in.csv", "--overwrite", "--epochs", 1).exit_code == 130
     assert Path("in-filled.csv").read_text() == "mine"
     assert len(list(Path().iterdir())) == 3

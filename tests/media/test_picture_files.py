@@ -109,6 +109,7 @@ def test_frames_and_formats_that_are_not_read_are_named(folder):
     (folder / "phone.HEIC").write_text("not read")
     with pytest.warns(abpkit.AbpWarning) as caught:
         abpkit.train(folder, size=8, epochs=1)
+    caught = [warning for warning in caught if warning.category is abpkit.AbpWarning]
     assert ["phone.HEIC" in str(caught[0].message), "pages.tif" in str(caught[1].message)] == [
         True
     ] * 2

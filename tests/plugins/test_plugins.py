@@ -29,6 +29,8 @@ ARGUMENTS = {
     "projected": [":k50"],
     "categorical": [":5"],
     "coloured": [":2"],
+    "poisson": [":20"],
+    "radon": [":simulate=5"],
 }
 BUILT_IN = [entry for entry in abpkit.plugins() if entry["package"] == "abpkit"]
 
@@ -45,7 +47,7 @@ def test_every_built_in_meets_its_contract(entry):
             name, np.ones((3, 5, 6), np.int16).cumsum(0, np.int16) if name == "tiff" else None
         )
     for arguments in ARGUMENTS.get(name, [""]) if entry["kind"] == "obs" else []:
-        check_observation(name + arguments)
+        check_observation(name + arguments, (1, 13, 13) if name == "radon" else None)
 
 
 def test_the_checks_catch_a_wrong_gradient_and_a_wrong_adjoint(monkeypatch):

@@ -12,7 +12,7 @@ import abpkit
 from abpkit.api import supervisor
 from abpkit.learning.algorithm import Trainer
 from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import ocean
+from abpkit.recipes.demo import ocean, patterns
 from abpkit.runtime import devices
 from abpkit_kernels import TWINS
 from helpers import MODELS, SMALL_OUTPUT, core, tiny
@@ -70,6 +70,20 @@ def test_every_command_runs(gpu, model, preset):
     assert all(np.isfinite(result).all() for result in results)
     there, here = (abpkit.load("run", device=d).decode(run.latents) for d in ("cuda", "cpu"))
     np.testing.assert_allclose(there, here, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "obs", ["fourier:simulate=2", "radon:simulate=4+poisson:simulate=9", "masked:p0.2+noisy", None]
+)
+def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
+    for name in ("level.ROUNDS", "level.EM_STEPS", "fitting.TOTAL_VARIATION_STEPS"):
+        monkeypatch.setattr(f"abpkit.recovery.local.{name}", 2)
+    monkeypatch.setattr("abpkit.recovery.row_mixture.MEMBERS", (1, 1))
+    data = rng.random((3, 12, 12)) if obs else patterns.parcels(30, rng)
+    run = abpkit.train(data, obs=obs, latent_dim=2, epochs=1, out="run")
+    assert core(run.model).latents.is_cuda
+    assert abpkit.infer("run", data, samples=1, out="new").evaluation.mae >= 0
+    assert obs or len(abpkit.synthesize("run", count=3, given={"size": "small"}).table) == 3
 
 
 def test_maps_are_filled(gpu, monkeypatch):

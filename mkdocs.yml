@@ -1,0 +1,20 @@
+site_name: abpkit
+strict: true
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - Guides: [recover.md, maps.md, scans.md, tables.md, synthesize.md, plugins.md]
+  - Look-up: [reference.md, api.md, files.md, scale.md, checkpoint.md]
+  - Background: [architecture.md, results.md]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            docstring_options: {warn_missing_types: false}
