@@ -39,7 +39,7 @@ class Table(Recipe):
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST
         | {"generator": "vector", "prior": "gaussian", "obs": "masked:nan", "latent_dim": 12}
-        | {"temperature": 1.0, "learning_rate": 1e-2, "weight_decay": 0.0, "weight_prior": 300}
+        | {"temperature": 1.0, "learning_rate": 1e-2, "weight_decay": 0.0, "weight_prior": 100}
         | {
             "batch_size": 1024,
             "epochs": 250,

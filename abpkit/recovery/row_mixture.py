@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from abpkit.data.stack import chunks
 
-ROWS_EACH, MOST_COMPONENTS = 50, 6
+ROWS_EACH, MOST_COMPONENTS = 50, 16
 MEMBERS, WORK = (3, 12), 12 * 4000 * 32**2  # Members · rows · features², at most.
-POOLING = 30.0  # A component's covariance leans on that of all as on so many rows.
-PLAIN_STEPS, STEPS = 6, 7
+POOLING = 15.0  # A component's covariance leans on that of all as on so many rows.
+PLAIN_STEPS, STEPS = 6, 5
 _GAPS = (2, 4, 7, 11, 17, 26, 40, 64, 2**30)  # Rows with about as many are solved together.
 
 

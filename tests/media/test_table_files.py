@@ -78,3 +78,8 @@ def test_text_stays_text_in_a_spreadsheet():
     lines = Path("run/recovered/in.csv").read_text().splitlines()
     assert [lines[0], lines[1], lines[3]] == ['note,\'=x,"id"', '\'=1+1,-1,"007"', '-5%,+2,"9"']
     assert lines[2].startswith("'@a,")
+
+
+def test_a_column_may_have_a_decimal_mark_of_its_own():
+    Path("in.csv").write_text("a;b;c\n1,5;2.25;3.5\n2,75;1.5;4.25\n")
+    assert Csv().read(Path("in.csv")).values.tolist() == [[1.5, 2.25, 3.5], [2.75, 1.5, 4.25]]

@@ -1,5 +1,6 @@
 """One column of a table: between its cells and the numbers that the model sees."""
 
+import unicodedata
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,8 @@ KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", *WORDS, *KEPT)
 
 def key_of(value: object) -> str:
     """What two spellings of one level share."""
-    is_whole = isinstance(value, float) and value.is_integer()
-    return " ".join(str(int(value) if is_whole else value).split()).casefold()  # type: ignore[call-overload]
+    text = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold().removesuffix(".")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.runtime.tensors import per_example
 
-PRIMAL_STEP, TOTAL_VARIATION_STEPS = 0.07, 60
+PRIMAL_STEP, TOTAL_VARIATION_STEPS = 0.2, 60
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -75,15 +75,19 @@ class Table:
     def spellings(self) -> dict[int, Spelling]:
         """For the columns that seem to hold numbers."""
         rows, found = self.layout.rows, {}
+        other = replace(self.dialect, decimal="," if self.dialect.decimal == "." else ".")
         sample = next(self.lines(rows[:: len(rows) // SAMPLED_ROWS + 1]))
         for column in range(self.layout.width):
             cells = [cell.strip() for line in sample if not is_blank(cell := cell_of(line, column))]
             units = {match and (match[1], match[3]) for match in map(_UNIT.fullmatch, cells)}
             unit = (units.pop() if len(units) == 1 else None) or ("", "")
-            if column in self.layout.numeric or any(unit) or not cells:
-                fractions = (re.search(rf"\{self.dialect.decimal}([0-9]+)", cell) for cell in cells)
+            # A column may have its own decimal mark, if it was pasted in from elsewhere.
+            fitting = [x for x in (self.dialect, other) if all(map(x.is_number, cells))]
+            dialect = fitting[0] if fitting else self.dialect
+            if column in self.layout.numeric or any(unit) or fitting:
+                fractions = (re.search(rf"\{dialect.decimal}([0-9]+)", cell) for cell in cells)
                 lengths = Counter(len(match[1]) if match else 0 for match in fractions)
-                found[column] = Spelling(self.dialect, min(lengths, default=0), *unit)
+                found[column] = Spelling(dialect, min(lengths, default=0), *unit)
         return found
 
     def columns(self, path: Path) -> list[Any]:
