@@ -16,7 +16,6 @@ import picture_sets
 from timing import interleaved, row, seconds
 
 FEW, MANY = 10_000, 100_000
-BYTES_EACH = 64 * 64 * 3 + 100 * 4  # A byte a pixel value, and the latents.
 SMALL, LARGE = 1024, 4096
 
 
@@ -51,10 +50,10 @@ def pictures(data: Path | None, scratch: Path) -> Iterator[dict[str, str]]:
         array.flush()
         jobs[count] = partial(_apart, partial(_epoch, file), peaks, count)
     before, many, after = jobs[FEW](), jobs[MANY](), jobs[FEW]()
-    work, allowed = "An epoch on 100,000 pictures", (MANY - FEW) * BYTES_EACH
-    yield row(work, "10,000", f"{2 * many / (before + after):.1f}× the time", "11×")
+    work = "An epoch on 100,000 pictures"
+    yield row(work, "10,000", f"{2 * many / (before + after):.1f}× the time")
     grown = f"{(peaks[MANY] - peaks[FEW]) / 1e9:+.2f} GB, from {peaks[FEW] / 1e9:.2f}"
-    yield row("The peak memory of that `train`", "10,000", grown, f"+{allowed / 1e9:.2f} GB")
+    yield row("The peak memory of that `train`", "10,000", grown)
 
 
 def _synthesis(run: Path, side: int) -> float:
@@ -69,4 +68,4 @@ def texture(data: Path | None, scratch: Path) -> Iterator[dict[str, str]]:
     jobs = {n: partial(_apart, partial(_synthesis, run, n), peaks, n) for n in (SMALL, LARGE)}
     times = interleaved(jobs, rounds=2)
     measured = f"{times[LARGE] / times[SMALL]:.1f}× the time, in {peaks[LARGE] / 1e9:.2f} GB"
-    yield row("A texture of 4096×4096", "1024×1024", measured, "18×, 2 GB")
+    yield row("A texture of 4096×4096", "1024×1024", measured)

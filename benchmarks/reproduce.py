@@ -24,7 +24,6 @@ class Cell:
     arguments: tuple
     minutes: float
     paper: float | None = None
-    target: float | None = None
 
     @property
     def name(self) -> str:
@@ -39,7 +38,7 @@ class Cell:
     def column(self, out: Path) -> dict[str, str]:
         figures = json.loads((out / f"{self.name}.json").read_text())
         if self.paper:
-            figures |= {"The paper": [self.paper], "Our target": [self.target or self.paper]}
+            figures |= {"The paper, f(Z) alone": [self.paper]}
         return {name: _shown(value) for name, value in figures.items()}
 
 
@@ -56,18 +55,18 @@ OTHER_SETS = {
     "flat_drawings": "300 flat drawings",
 }
 CELLS = [
-    Cell("occlusion", "P.5", experiments.occlusion, ("p0.5",), 3, 0.0571, 0.038),
-    Cell("occlusion", "P.7", experiments.occlusion, ("p0.7",), 3, 0.0662, 0.046),
-    Cell("occlusion", "P.9", experiments.occlusion, ("p0.9",), 10, 0.0771, 0.063),
-    Cell("occlusion", "M20", experiments.occlusion, ("m20",), 8, 0.0773, 0.073),
-    Cell("occlusion", "M30", experiments.occlusion, ("m30",), 8, 0.1035, 0.095),
+    Cell("occlusion", "P.5", experiments.occlusion, ("p0.5",), 3, 0.0571),
+    Cell("occlusion", "P.7", experiments.occlusion, ("p0.7",), 3, 0.0662),
+    Cell("occlusion", "P.9", experiments.occlusion, ("p0.9",), 10, 0.0771),
+    Cell("occlusion", "M20", experiments.occlusion, ("m20",), 8, 0.0773),
+    Cell("occlusion", "M30", experiments.occlusion, ("m30",), 8, 0.1035),
     Cell("projections", "d = 20", experiments.projections, (20,), 2, 0.0795),
     Cell("projections", "d = 60", experiments.projections, (60,), 2, 0.0617),
-    Cell("projections", "d = 100", experiments.projections, (100,), 2, 0.0625, 0.044),
-    Cell("reconstruction", "d = 20", experiments.reconstruction, (20,), 10, 0.0810, 0.081),
-    Cell("reconstruction", "d = 60", experiments.reconstruction, (60,), 10, 0.0617, 0.060),
-    Cell("reconstruction", "d = 100", experiments.reconstruction, (100,), 10, 0.0549, 0.052),
-    Cell("reconstruction", "d = 200", experiments.reconstruction, (200,), 10, 0.0523, 0.040),
+    Cell("projections", "d = 100", experiments.projections, (100,), 2, 0.0625),
+    Cell("reconstruction", "d = 20", experiments.reconstruction, (20,), 10, 0.0810),
+    Cell("reconstruction", "d = 60", experiments.reconstruction, (60,), 10, 0.0617),
+    Cell("reconstruction", "d = 100", experiments.reconstruction, (100,), 10, 0.0549),
+    Cell("reconstruction", "d = 200", experiments.reconstruction, (200,), 10, 0.0523),
     *(
         Cell("others", f"{title}, {label}", experiments.other_pictures, (name, mask), 1)
         for name, title in OTHER_SETS.items()

@@ -59,12 +59,11 @@ def paper_epoch(data: Path | None, scratch: Path) -> Rows:
         }
     )
     work, speed = "An epoch of `--preset paper`", 1 / times["ours"]
-    target = "2.7×" if runtime.bfloat16 else "1.05×"
-    yield row(work, "Plain fp32 PyTorch", f"{speed * times['plain']:.2f}×", target)
+    yield row(work, "Plain fp32 PyTorch", f"{speed * times['plain']:.2f}×")
     beside = f"torch.compile {'with autocast' if autocast else 'in fp32'}"
-    yield row("The same", beside, f"{speed * times['compiled']:.2f}×", "1.2×")
+    yield row("The same", beside, f"{speed * times['compiled']:.2f}×")
     share = plain.operations(len(pictures)) * speed / (2 * SIDE**3 / times["product"])
-    yield row("The same", "The large matrix-multiply rate", f"{share:.0%}", "85%")
+    yield row("The same", "The large matrix-multiply rate", f"{share:.0%}")
 
 
 def _folder(data: Path, start: int, stop: int, place: Path) -> Path:
@@ -99,7 +98,7 @@ def time_to_the_paper(data: Path, scratch: Path) -> Rows:
         measured = f"{share if scores.mae <= goal else 'Not reached'}, at {scores.mae:.4f}"
         if scores.generator_mae != scores.mae:
             measured += f"; f(Z) alone {scores.generator_mae:.4f}"
-        yield row(f"Time to {goal} ({name})", "600 plain epochs", measured, "1/1,000")
+        yield row(f"Time to {goal} ({name})", "600 plain epochs", measured)
 
 
 def _langevin_error(generator: torch.nn.Module, truth: torch.Tensor, step: float) -> float:
@@ -135,7 +134,7 @@ def inference(data: Path, scratch: Path) -> Rows:
     measured = f"{times['papers'] / times['ours']:.1f}×"
     measured += f", at {errors['ours']:.4f} beside {errors['paper']:.4f}"
     beside = f"300 Langevin steps of {step}"
-    yield row("`infer` on 300 faces", beside, measured, "10×, no higher error")
+    yield row("`infer` on 300 faces", beside, measured)
 
 
 PARTS = {

@@ -26,5 +26,5 @@ def interleaved(contenders: dict[str, Callable[[], float]], rounds: int = 3) -> 
     return {name: statistics.median(turn[name] for turn in turns) for name in contenders}
 
 
-def row(work: str, beside: str, measured: str, target: str = "") -> dict[str, str]:
-    return {"Work": work, "Beside": beside, "Measured": measured, "Target": target}
+def row(work: str, beside: str, measured: str) -> dict[str, str]:
+    return {"Work": work, "Beside": beside, "Measured": measured}

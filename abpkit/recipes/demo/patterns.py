@@ -51,6 +51,27 @@ def waves(frames: int, side: int, rng: np.random.Generator) -> Array:
     return video.clip(0, 1)
 
 
+def flag(frames: int, side: int, rng: np.random.Generator) -> Array:
+    """[frames, side, side, 3]: a striped flag with a disc, in gusts that never repeat."""
+    down, across = np.mgrid[: 2 * side, : 2 * side] / (2 * side)  # Twice as fine, against jaggies.
+    ripples = rng.uniform([5, -6, 0, 0.8], [20, 6, 2 * np.pi, 1.2], (8, 4))
+    freedom, video = (across - 0.1).clip(0) ** 0.7, []
+    for time in range(frames):
+        height, slope = np.zeros((2, *down.shape))
+        for along, slant, phase, speed in ripples:
+            angle = along * (across - 0.02 * speed * time) + slant * down + phase
+            height, slope = height + 3 * np.sin(angle) / along, slope + np.cos(angle) / 2
+        x, y = across + 0.02 * freedom * slope, down + 0.11 * freedom * height
+        cloth = np.where((y * 12).astype(int)[..., None] % 2, [0.75, 0.1, 0.15], [0.95, 0.93, 0.9])
+        cloth[np.hypot(x - 0.45, y - 0.5) < 0.14] = [0.1, 0.2, 0.5]
+        cloth *= (0.85 + 0.2 * np.tanh(freedom * slope))[..., None]
+        sky = [0.4, 0.6, 0.9] + 0.3 * down[..., None] * [1, 0.8, 0.2]
+        picture = np.where(((abs(x - 0.5) < 0.4) & (abs(y - 0.5) < 0.25))[..., None], cloth, sky)
+        picture[(abs(across - 0.09) < 0.012) & (down > 0.2)] = 0.25
+        video.append(picture.reshape(side, 2, side, 2, 3).mean((1, 3)))
+    return np.stack(video).clip(0, 1)
+
+
 def readings(rows: int, columns: int, rng: np.random.Generator) -> Array:
     """[rows, columns]: saturating responses to three causes, plus a little noise."""
     causes = rng.normal(size=(rows, 3))
