@@ -53,6 +53,19 @@ def nearest_frames(frames: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cdist(*small).min(1)
 
 
+def rhythm(made: Tensor, seen: Tensor) -> str:
+    """Each one's autocorrelation at the clip's period: its highest after the first fall."""
+    small = (functional.avg_pool2d(x.movedim(-1, 1), 8).flatten(1) for x in (made, seen))
+    lags = range(1, min(len(made), len(seen)) // 2)
+    ours, its = (
+        torch.stack([(x[lag:] * x[:-lag]).mean() / x.square().mean() for lag in lags])
+        for x in (x - x.mean(0) for x in small)
+    )
+    fallen = int((its < 0).int().argmax())
+    period = fallen + int(its[fallen:].argmax())
+    return f"{ours[period]:.2f} / {its[period]:.2f}"
+
+
 def scores(made: Tensor, seen: Tensor, unseen: Tensor) -> dict[str, object]:
     distances, nearest = nearest_frames(made, seen)
     breaks = torch.cat([torch.tensor([True]), nearest.diff() != 1, torch.tensor([True])])
@@ -62,6 +75,7 @@ def scores(made: Tensor, seen: Tensor, unseen: Tensor) -> dict[str, object]:
         "Sharpness": pixel_gradient(made.numpy()) / pixel_gradient(seen.numpy()),
         "Novelty": float(distances.mean() / nearest_frames(unseen, seen)[0].mean()),
         "Longest run": int(breaks.nonzero()[:, 0].diff().max()),
+        "Rhythm": rhythm(made, seen),
     }
 
 

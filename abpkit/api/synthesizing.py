@@ -51,7 +51,7 @@ def synthesize(
         frames: The length of a video.
         grid: An N×N panel over the plane of a model with two factors.
         interpolate: Two or four pictures or training examples to blend between.
-        tileable: A texture or a sound wraps around at its edges.
+        tileable: A texture wraps around at its edges, and a sound or a video loops.
         latents: Z to use in place of draws from the prior, shaped like `Result.latents`.
         given: For a table, the values at which to hold some columns.
         seed: The same seed gives the same result.

@@ -179,7 +179,9 @@ def synthesize(
     interpolate: Annotated[
         bool, Option("--interpolate", help="Blend between the two or four names that follow.")
     ] = False,
-    tileable: Annotated[bool, Option("--tileable", help="Wrap around at the edges.")] = False,
+    tileable: Annotated[
+        bool, Option("--tileable", "--loop", help="Wrap around at the edges, or loop.")
+    ] = False,
     given: Annotated[
         list[str] | None,
         option("Hold a table's column at a value. It may be repeated.", "NAME=VALUE"),

@@ -69,9 +69,11 @@ def is_spec(part: Part | Sequence[Part]) -> bool:
 
 
 @functools.lru_cache(1)
-def _entry_points(state: tuple[str | int, ...]) -> list[tuple[str, metadata.EntryPoint]]:
+def _entry_points(
+    search: Callable[..., metadata.EntryPoints], state: tuple[str | int, ...]
+) -> list[tuple[str, metadata.EntryPoint]]:
     """With their packages. The search is slow, so it is repeated only if the paths have changed."""
-    points = metadata.entry_points(group="abpkit")
+    points = search(group="abpkit")
     packages = {dist: dist.name for dist in {point.dist for point in points} if dist}
     pairs = [(packages[point.dist] if point.dist else "unknown", point) for point in points]
     # Our own come first, so that no other package changes what an old command means.
@@ -86,7 +88,7 @@ class Registry:
         manager = pluggy.PluginManager("abpkit")
         manager.add_hookspecs(hooks)
         changes = (folder.stat().st_mtime_ns for folder in map(Path, sys.path) if folder.is_dir())
-        for package, point in _entry_points((*sys.path, *changes)):
+        for package, point in _entry_points(metadata.entry_points, (*sys.path, *changes)):
             try:
                 module = point.load()
                 manager.register(module, f"{package}/{point.name}")

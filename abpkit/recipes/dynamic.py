@@ -1,6 +1,7 @@
 """A moving texture (experiment 4)."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from abpkit.recovery.processes import FrameProcess
 from abpkit.recovery.upsampling import Upsampler
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
+from abpkit.synthesis.paths import closed_loop
 from abpkit.synthesis.sampling import Synthesizer
 
 
@@ -28,10 +30,10 @@ class Dynamic(PictureRecipe):
     name = "dynamic"
     medium = Video(Upsampler())
     process = FrameProcess()
-    options = ("size", "fit", "frames", "seconds")
+    options = ("size", "fit", "frames", "seconds", "tileable")
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST
-        | {"generator": "dynamic", "prior": "var", "latent_dim": 20, "minutes": 2}
+        | {"generator": "warped", "prior": "recurrent", "latent_dim": 20, "minutes": 2}
         | {"sigma": 0.1, "learn_sigma": True, "robustness": 1.0, "batch_size": 16},
         "paper": PAPER | {"generator": "paper-object", "latent_dim": 20, "prior": "var"},
     }
@@ -40,7 +42,7 @@ class Dynamic(PictureRecipe):
         return "waves on a pool", patterns.waves(120, 64, default_rng(0))
 
     def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
-        run.finishing.grain.fit_frames(known.values - generated, known.observed)
+        run.finishing.grain.fit_frames(generated, known.values - generated, known.observed)
 
     def samples(
         self, run: Run, synthesizer: Synthesizer, order: Order, rng: torch.Generator
@@ -53,7 +55,10 @@ class Dynamic(PictureRecipe):
         check_output(count, frames, channels, max(map(math.prod, (size, order.size or size))))
 
         def one() -> Tensor:
-            latents = run.model.draw(frames, rng) if order.latents is None else order.latents
+            if order.tileable:
+                latents = closed_loop(partial(run.model.draw, rng=rng), frames, run.model.curvature)
+            else:
+                latents = run.model.draw(frames, rng) if order.latents is None else order.latents
             return resize(synthesizer.decode(latents, rng), order.size or size)
 
         videos = torch.stack([one() for _ in range(count)])

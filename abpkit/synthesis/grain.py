@@ -9,6 +9,7 @@ from torch.nn import functional
 # Both by the signal's number of axes.
 _BANDS = {1: 1024, 2: 16}
 _NEIGHBOURHOOD = {1: 65, 2: 5}
+_SOLID = 0.25  # The energy of missed motion that goes unseen, as a share of that which f(Z) has.
 
 
 class Grain(nn.Module):
@@ -36,13 +37,18 @@ class Grain(nn.Module):
         )
         self._fit_spectrum(residual / (self.rest + self.gain * busy), observed)
 
-    def fit_frames(self, residual: Tensor, observed: Tensor) -> None:
-        """Match the part of a video's residual that is new in each frame, pixel by pixel."""
+    def fit_frames(self, generated: Tensor, residual: Tensor, observed: Tensor) -> None:
+        """Match the part of a video's residual that is new in each frame, pixel by pixel.
+
+        Where f(Z) has nearly all of the motion there is none, as it would lie on solid things.
+        """
         observed = observed[1:] & observed[:-1]
-        flicker = residual.diff(dim=0) * observed / 2**0.5
-        energy = flicker.square().sum((0, 1)) / observed.sum((0, 1)).clamp(min=1)
-        self.rest, self.gain = energy.sqrt().clamp(min=1e-6), energy.new_zeros(())
-        self._fit_spectrum(flicker / self.rest, observed)
+        flicker, motion = (x.diff(dim=0) * observed / 2**0.5 for x in (residual, generated))
+        count = observed.sum((0, 1)).clamp(min=1)
+        missed, made = (x.square().sum((0, 1)) / count for x in (flicker, motion))
+        self.rest = (missed - _SOLID * made).clamp(min=0).sqrt()
+        self.gain = missed.new_zeros(())
+        self._fit_spectrum(flicker / missed.sqrt().clamp(min=1e-6), observed)
 
     def _fit_spectrum(self, residual: Tensor, observed: Tensor) -> None:
         residual = residual / observed.float().mean().clamp(min=1e-6).sqrt()

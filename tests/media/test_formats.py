@@ -46,11 +46,9 @@ def _installed(monkeypatch):
     module = types.ModuleType("archives")
     module.abp_formats = hookimpl(lambda: {"npz": Archive, "slide": Slide, "reel": Reel})
     monkeypatch.setitem(sys.modules, "archives", module)
-    points = [
-        *metadata.entry_points(group="abpkit"),
-        metadata.EntryPoint("a", "archives", "abpkit"),
-    ]
-    monkeypatch.setattr(metadata, "entry_points", lambda group: points)
+    points = [*metadata.entry_points(group="abpkit"), metadata.EntryPoint("a", "archives", "")]
+    patched = types.SimpleNamespace(entry_points=lambda group: points)
+    monkeypatch.setattr("abpkit.model.registry.metadata", patched)  # Triton searches too.
 
 
 def save(path, values, missing):

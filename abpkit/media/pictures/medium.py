@@ -1,6 +1,7 @@
 """Sets of pictures: a folder, one file, or an array."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -144,7 +145,7 @@ class Pictures(Medium):
     bounded = True
     divisible = True
     single = False  # Whether an array of three axes may be one picture in colour.
-    sides = (8, 256)
+    sides, area = (8, 256), 256 * 256
 
     def __init__(self, upsampler: Upsampler) -> None:
         self.upsampler = upsampler
@@ -210,6 +211,10 @@ class Pictures(Medium):
             raise AbpError(
                 f"--size: {size[1]}x{size[0]} is out of range. Give {low} to {high} pixels a side."
             )
+        if math.prod(size) > self.area:
+            raise AbpError(
+                f"--size: {size[1]}x{size[0]} is too large. Give up to {self.area:,} pixels."
+            )
         return size
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
@@ -217,6 +222,7 @@ class Pictures(Medium):
         has_each = {len(span.black), len(span.white)} <= {1, shape[0]}
         return (
             fits
+            and math.prod(shape[1:]) <= self.area
             and has_each
             and facts.get("levels", 1) in (1, 65535)
             and all(0 < width < np.inf for width in span.width)
@@ -264,7 +270,7 @@ class Texture(Pictures):
 
     divisible = False
     single = True
-    sides = (8, 1024)
+    sides, area = (8, 1024), 1024 * 1024
 
     def default_size(self, height: int, width: int) -> tuple[int, int]:
         side = max(min(224, height, width), self.sides[0])

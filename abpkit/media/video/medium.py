@@ -82,6 +82,7 @@ class Video(Pictures):
 
     noun = "frame"
     suffixes = (".mp4", ".gif")
+    sides = (8, 512)
     ordered = True
     divisible = False
 

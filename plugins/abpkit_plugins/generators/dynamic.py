@@ -1,4 +1,4 @@
-"""The `fast` network for frames: a linear dynamic system's picture, plus a learned correction."""
+"""Frames that do not move: a linear dynamic system's picture, plus a learned correction."""
 
 import math
 
