@@ -56,3 +56,27 @@ def flat_drawings(data: Path) -> np.ndarray:
             draw([*(centre - reach), *(centre + reach)], colour)
         drawings.append(np.asarray(picture))
     return np.stack(drawings)
+
+
+def avatars(count: int) -> np.ndarray:
+    """Flat and aligned, each put together from a few fixed parts in a few colours."""
+    rng, drawings = np.random.default_rng(0), []
+    palettes = [list(map(tuple, colours)) for colours in rng.integers(256, size=(6, 6, 3))]
+    for _ in range(count):
+        ground, shirt, skin, hair, eyes, lips = (x[rng.integers(6)] for x in palettes)
+        shoulders, chin, mane, fringe, gaze, smile = 4 * rng.integers(5, size=6)
+        picture = Image.new("RGB", (256, 256), ground)
+        pen = ImageDraw.Draw(picture)
+        pen.ellipse([56 - mane, 24, 200 + mane, 130 + 5 * mane], hair)
+        pen.ellipse([20 + 2 * shoulders, 200, 236 - 2 * shoulders, 330], shirt)
+        pen.ellipse([68, 48, 188, 190 + chin], skin)
+        pen.chord([64, 36, 192, 100 + 3 * fringe], 180 - fringe, 360 - fringe, hair)
+        glasses = rng.random() < 0.3
+        for x in (104, 152):
+            pen.ellipse([x - 12, 112 - gaze / 3, x + 12, 124 + gaze / 3], "white")
+            pen.ellipse([x - 5, 113, x + 5, 123], eyes)
+            if glasses:
+                pen.rounded_rectangle([x - 22, 100, x + 22, 136], 8, outline="black", width=4)
+        pen.chord([112 - smile, 145, 144 + smile, 170 + smile], 0, 180, lips)
+        drawings.append(_stretched(picture))
+    return np.stack(drawings)

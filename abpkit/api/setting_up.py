@@ -55,7 +55,7 @@ def create(
     )
     if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
-    settings = choose_settings(given | usual | parts.labels)
+    settings = choose_settings(chosen := given | usual | parts.labels)
     recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
     observation, prior, generator = parts.build(registry, ModuleGenerator)
     group = _owners(recipe, settings, prior, group)
@@ -84,6 +84,10 @@ def create(
     record.fingerprint = store.fingerprint()
     record.share_measured = store.mean_count() / math.prod(record.shape)
 
+    if "generator" not in chosen and (better := recipe.preferred(settings, observation, store)):
+        settings = replace(settings, **{x: better[x] for x in better.keys() - given.keys()})
+        generator = registry.generator(settings.generator, ModuleGenerator)
+        log.info(f"Chose --generator {settings.generator}, which suits this data.")
     settings = recipe.suited(settings, store.shard.total / group.size, record.shape)
     run = Assembly(settings, record.shape).run(record, observation, prior, generator)
     run.shard = store.shard

@@ -18,6 +18,7 @@ from abpkit.runtime.seeds import stream
 SHIFT, TURN, ZOOM = 0.04, 0.1, 0.06  # At most: as a share of a side, in radians, and as a share.
 BRIGHTNESS, TINT, FOG = 0.15, 0.06, 0.04
 _KINDS = 1021  # A prime, so that no two copies of a picture are changed alike.
+_MUCH_WORSE = 1.5  # Faces give 1.0, freely placed drawings up to 1.3, and avatars 3 or more.
 _LIKE_ENOUGH = 1.04  # How much worse a mirror image may be explained than its picture.
 
 
@@ -123,3 +124,21 @@ def mirroring_helps(pictures: Tensor, rng: torch.Generator) -> bool:
         return float((centred - centred @ basis.T @ basis).norm())
 
     return error(held.flip(3)) <= _LIKE_ENOUGH * error(held)
+
+
+def is_nearly_linear(pictures: Tensor, factors: int, rng: torch.Generator) -> bool:
+    """Whether PCA explains unseen pictures far worse once it has learned from augmented ones.
+
+    Such pictures are aligned to the pixel, and shifts would spend factors on what none has.
+    """
+    place, pictures = torch.arange(count := len(pictures)), pictures.cpu()
+    if count < 16:
+        return False
+    held, changes = place % 5 == 0, RandomAffine(pictures.shape[1:], count, 2, False, True, 0)
+
+    def error(teaching: Tensor) -> float:
+        mean, basis = principal_components(teaching[~held].flatten(1), factors, rng)
+        centred = pictures[held].flatten(1) - mean
+        return float((centred - centred @ basis.T @ basis).norm())
+
+    return error(changes.apply(pictures, count + place)) > _MUCH_WORSE * error(pictures)

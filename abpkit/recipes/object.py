@@ -10,13 +10,15 @@ import torch
 from numpy.random import default_rng
 from torch import Tensor
 
-from abpkit.learning.augmentation import Augmentation, RandomAffine
+from abpkit.data.store import Store
+from abpkit.learning.augmentation import Augmentation, RandomAffine, is_nearly_linear
 from abpkit.learning.start import Fill
 from abpkit.media import sheets
 from abpkit.media.arrays import Array
 from abpkit.media.base import Signals
 from abpkit.media.pictures.medium import Pictures, PictureSet
 from abpkit.media.pictures.resizing import resize
+from abpkit.model.observation import Observation
 from abpkit.recipes.demo import scenes
 from abpkit.recipes.pictures import PictureRecipe
 from abpkit.recipes.recipe import FAST, PAPER, Defaults, Made, Order
@@ -37,6 +39,8 @@ VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
 VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
 FEWEST_FACTORS_TO_AUGMENT = 10  # Fewer have none to spare for shifts and tints.
 COMPLETE_EXAMPLES, DAMAGED_EXAMPLES = 2000, 12_000  # The most that the low-rank model is fitted to.
+PROBED_VALUES = 2**23
+NEARLY_LINEAR: Defaults = {"generator": "shortcut", "copies": 1, "sigma": 0.05}
 log = logging.getLogger("abpkit")
 
 
@@ -66,6 +70,15 @@ class Object(PictureRecipe):
         epochs = min(settings.epochs or math.inf, by_time)
         most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
         return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
+
+    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
+        is_whole = observation.sensor.direct and not observation.likelihood.logits
+        if not settings.augmented or not is_whole or store.shard.group.max(store.masks is not None):
+            return {}
+        stride = math.ceil(len(store) * store[:1].values.numel() / PROBED_VALUES)
+        rng = stream(settings.seed, "linearity")
+        is_linear = is_nearly_linear(store[::stride].values, settings.latent_dim, rng)
+        return NEARLY_LINEAR if store.shard.group.broadcast(is_linear) else {}
 
     def summary(self, shape: tuple[int, ...], latent_dim: int) -> ObjectSummary:
         return ObjectSummary()

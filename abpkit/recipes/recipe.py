@@ -126,6 +126,10 @@ class Recipe:
         """The settings, fitted to so many examples of a shape."""
         return settings
 
+    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
+        """Defaults that suit these measurements better, unless the caller chose a generator."""
+        return {}
+
     def observe(self, observation: Observation, facts: Facts) -> None:
         """Give the observation model any likelihood that only DATA could decide."""
 

@@ -6,14 +6,16 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from abpkit.data.measurements import Measurements
 from abpkit.inference.map import MapSearch
 from abpkit.recovery.recoverer import Inference, example_keys
+from abpkit.recovery.summary import cells
 from abpkit.runtime.seeds import derive_seed
 from abpkit_kernels import philox
 
-CANDIDATES = 256
+CANDIDATES, REGRESSED = 256, 1024
 
 
 def from_noise(inference: Inference, known: Measurements) -> Tensor:
@@ -55,6 +57,31 @@ class FromNearest:
         )
         seen = known.observed.flatten(1).double()
         return self.latents[(seen @ predictions.square().T - 2 * values @ predictions.T).argmin(1)]
+
+
+@dataclass
+class FromRegression(FromNearest):
+    """For whole signals: Z's regression on their principal components, wherever that fits better.
+
+    It is exact if f is linear, where a search from further off would stop short.
+    """
+
+    def __post_init__(self) -> None:
+        inference, latents = self.inference, self.latents[:: -(-len(self.latents) // REGRESSED)]
+        scores = self._scores(inference.outputs(latents)).cpu().double()
+        found = torch.linalg.lstsq(scores, latents.cpu().double(), driver="gelsd").solution
+        self._coefficients = found.to(latents)
+        super().__post_init__()
+
+    def _scores(self, signals: Tensor) -> Tensor:
+        summary, rows = self.inference.summary, cells(self.inference.model.generator, signals)
+        scores = (rows - summary.pca_mean) @ summary.pca_basis.float().T
+        return functional.pad(scores, (0, 1), value=1)
+
+    def __call__(self, known: Measurements) -> Tensor:
+        starts = super().__call__(known), self._scores(known.values) @ self._coefficients
+        errors = [(self.inference.outputs(x) - known.values).flatten(1).norm(dim=1) for x in starts]
+        return starts[1].where((errors[1] < errors[0])[:, None], starts[0])
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from torch.nn import functional
 # Both by the signal's number of axes.
 _BANDS = {1: 1024, 2: 16}
 _NEIGHBOURHOOD = {1: 65, 2: 5}
+_MEAN_ROOT = 0.822  # Of |x|, for a standard normal x.
 _SOLID = 0.25  # The energy of missed motion that goes unseen, as a share of that which f(Z) has.
 
 
@@ -45,10 +46,12 @@ class Grain(nn.Module):
         observed = observed[1:] & observed[:-1]
         flicker, motion = (x.diff(dim=0) * observed / 2**0.5 for x in (residual, generated))
         count = observed.sum((0, 1)).clamp(min=1)
-        missed, made = (x.square().sum((0, 1)) / count for x in (flicker, motion))
-        self.rest = (missed - _SOLID * made).clamp(min=0).sqrt()
-        self.gain = missed.new_zeros(())
-        self._fit_spectrum(flicker / missed.sqrt().clamp(min=1e-6), observed)
+        # From square roots, so that a thing that passes now and then is not taken for noise.
+        missed = (flicker.abs().sqrt().sum((0, 1)) / count / _MEAN_ROOT) ** 4
+        self.rest = (missed - _SOLID * motion.square().sum((0, 1)) / count).clamp(min=0).sqrt()
+        self.gain, level = missed.new_zeros(()), self.rest.square().mean().sqrt()
+        weights = self.rest / (flicker.square().sum((0, 1)) / count).sqrt().clamp(min=1e-6)
+        self._fit_spectrum(flicker * weights / level.clamp(min=1e-9), observed)
 
     def _fit_spectrum(self, residual: Tensor, observed: Tensor) -> None:
         residual = residual / observed.float().mean().clamp(min=1e-6).sqrt()

@@ -23,7 +23,7 @@ from abpkit.model.prior import overrides
 from abpkit.recipes.presets.paper import Paper
 from abpkit.recovery.problems import Problem
 from abpkit.recovery.recoverer import Inference, PosteriorMean, PosteriorMode, Recoverer
-from abpkit.recovery.starts import FromMode, FromNearest, from_zero
+from abpkit.recovery.starts import FromMode, FromNearest, FromRegression, from_zero
 from abpkit.recovery.validation import KrigedResidual
 from abpkit.runtime.seeds import stream
 from abpkit.synthesis.sampling import Synthesizer
@@ -98,6 +98,8 @@ class Fast(Paper):
         if model.prior.couples_examples:
             return recoverer
         if problem.complete:
+            if has_guess and not self._is_augmented and not model.generator.logits:
+                recoverer = replace(recoverer, start=FromRegression(inference, model.latents))
             return replace(
                 recoverer, estimate=PosteriorMode(inference, search, settings.averaged_steps)
             )
