@@ -1,7 +1,11 @@
 """What the benchmarks share: their options, and Markdown tables."""
 
 import argparse
+import os
 import re
+import subprocess
+import sys
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -42,3 +46,11 @@ def write_section(page: Path, name: str, table: str) -> None:
 def pixel_gradient(pictures: np.ndarray) -> float:
     """The mean absolute difference between neighbours, in [..., height, width, channels]."""
     return float(np.mean([np.abs(np.diff(pictures, axis=axis)).mean() for axis in (-3, -2)]))
+
+
+def timed_fill(source: Path) -> dict[str, object]:
+    """`abp fill` in a process of its own, so that the peak memory is that of the job."""
+    began, command = time.perf_counter(), ["-m", "abpkit", "fill", source, "--overwrite"]
+    _, status, usage = os.wait4(subprocess.Popen([sys.executable, *command], stdout=2).pid, 0)
+    assert status == 0
+    return {"Seconds": round(time.perf_counter() - began), "Peak GB": usage.ru_maxrss * 1024 / 1e9}

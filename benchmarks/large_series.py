@@ -1,9 +1,5 @@
 """`abp fill` on a made-up year of 1000×1000 maps, beside one with a tenth of the pixels."""
 
-import os
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import netCDF4
@@ -11,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from common import options, print_table
+from common import options, print_table, timed_fill
 
 DATES, SIDES = 365, (316, 1000)
 
@@ -48,13 +44,7 @@ def make(path: Path, side: int) -> None:
 
 def measure(side: int, out: Path) -> dict[str, object]:
     make(source := out / f"sea-{side}.nc", side)
-    began = time.perf_counter()
-    job = subprocess.Popen(
-        [sys.executable, "-m", "abpkit", "fill", source, "--overwrite"], stdout=2
-    )
-    _, status, usage = os.wait4(job.pid, 0)
-    assert status == 0
-    seconds, errors, inside = time.perf_counter() - began, [], []
+    cost, errors, inside = timed_fill(source), [], []
     with netCDF4.Dataset(source.with_stem(f"{source.stem}-filled")) as file:
         for date in range(5, DATES, 12):
             filled = file["sst_filled"][date] > 0
@@ -62,8 +52,7 @@ def measure(side: int, out: Path) -> dict[str, object]:
             inside.append(errors[-1] < 1.645 * file["sst_sd"][date][filled])
     return {
         "Series": f"{DATES}×{side}×{side}",
-        "Seconds": round(seconds),
-        "Peak GB": usage.ru_maxrss * 1024 / 1e9,
+        **cost,
         "RMSE": np.sqrt(np.square(np.concatenate(errors)).mean()),
         "90% intervals cover": f"{np.concatenate(inside).mean():.1%}",
     }

@@ -34,6 +34,13 @@ _KINDS = {
     "generator": ("abp_generators", (Generator,)),
     "format": ("abp_formats", (Format,)),
 }
+# Before 0.4.0 these were free, so a package that has one of them keeps it.
+_ONCE_FREE = {
+    "obs": ("fourier", "noisy", "poisson", "radon"),
+    "prior": ("nonnegative", "recurrent", "sparse"),
+    "generator": ("coarse", "shortcut", "warped"),
+    "format": ("pages", "parquet", "xlsx"),
+}
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
 
 
@@ -85,6 +92,7 @@ class Registry:
 
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in _KINDS}
+        self._offers: dict[tuple[str, str, str], Entry] = {}
         manager = pluggy.PluginManager("abpkit")
         manager.add_hookspecs(hooks)
         changes = (folder.stat().st_mtime_ns for folder in map(Path, sys.path) if folder.is_dir())
@@ -106,11 +114,17 @@ class Registry:
                         raise TypeError(f"{hook} returned {factory}, which has the wrong base")
                     if kind == "format" and factory.holds not in ("arrays", *USUAL_SUFFIX):
                         raise TypeError(f"{factory} holds no kind of data that abpkit knows")
-                    entry = Entry(kind, name, package, factory)
-                    owner = self.entries[kind].setdefault(name, entry)
-                    if owner is not entry:
-                        message = f"'{name}' of {package} is skipped: {owner.package} has the name."
-                        warnings.warn(message, AbpWarning, stacklevel=1)
+                    self._add(Entry(kind, name, package, factory))
+
+    def _add(self, entry: Entry) -> None:
+        self._offers[entry.kind, entry.name, entry.package] = entry
+        owner = self.entries[entry.kind].setdefault(entry.name, entry)
+        if owner is entry:
+            return
+        if owner.package == "abpkit" and entry.name in _ONCE_FREE[entry.kind]:
+            self.entries[entry.kind][entry.name], owner, entry = entry, entry, owner
+        message = f"'{entry.name}' of {entry.package} is skipped: {owner.package} has the name."
+        warnings.warn(message, AbpWarning, stacklevel=1)
 
     def _parse(self, kind: str, spec: str) -> list[tuple[Entry, str]]:
         parts: list[str] = []
@@ -193,10 +207,12 @@ class Registry:
         return {entry.name: entry.package for spec in specs for entry, _ in self._parse(kind, spec)}
 
     def require(self, packages: dict[str, dict[str, str]]) -> None:
-        """Check that what `packages` once returned is still installed."""
+        """Check that what `packages` once returned is still installed, and give it its names."""
         for kind, names in packages.items():
             for name, package in names.items():
-                if name not in self.entries[kind]:
+                if (kind, name, package) in self._offers:
+                    self.entries[kind][name] = self._offers[kind, name, package]
+                elif name not in self.entries[kind]:
                     raise AbpError(
                         f"it needs the plugin '{name}', which is not installed. "
                         f"Install the package {package}."

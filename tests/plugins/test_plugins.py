@@ -179,6 +179,25 @@ def test_a_plugin_that_fails_to_import_warns_and_disables_nothing_else(monkeypat
     assert all(entry in entries for entry in BUILT_IN)
 
 
+def test_a_package_keeps_a_name_that_was_free_and_a_checkpoint_keeps_its_own_part(
+    monkeypatch, rng, tmp_path
+):
+    abpkit.train(rng.normal(size=(9, 4)), model="linear", prior="sparse", epochs=1, out="ours")
+    (tmp_path / "theirs.py").write_text(
+        "from abpkit.plugin import Prior, hookimpl\n"
+        "abp_priors = hookimpl(lambda: {'sparse': Prior, 'var': Prior})"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    points = [metadata.EntryPoint("theirs", "theirs", "abpkit")]
+    points += metadata.entry_points(group="abpkit")
+    monkeypatch.setattr(metadata, "entry_points", lambda group: points)
+    with pytest.warns(abpkit.AbpWarning, match="has the name"):
+        owners = {entry["name"]: entry["package"] for entry in abpkit.plugins()}
+    assert (owners["sparse"], owners["var"]) == ("unknown", "abpkit")
+    with pytest.warns(abpkit.AbpWarning, match="has the name"):
+        assert type(core(abpkit.load("ours")).prior).__name__ == "Sparse"
+
+
 @pytest.mark.parametrize("prior", ["sparse", "nonnegative"])
 def test_known_factors_are_found_as_well_as_by_scikit_learn(prior, rng):
     if prior == "sparse":
