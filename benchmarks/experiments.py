@@ -74,11 +74,19 @@ def projections(data: Path, out: Path, minutes: float, latent_dim: int) -> dict:
 
 def reconstruction(data: Path, out: Path, minutes: float, latent_dim: int) -> dict:
     """Experiment 7."""
-    faces = picture_sets.faces(data, 0, FEW + UNSEEN)
-    run = _train(faces[:FEW], out, minutes, latent_dim=latent_dim)
-    seen, unseen = np.split(faces / np.float32(255), [FEW])
+    return _reconstruction(picture_sets.faces(data, 0, FEW + UNSEEN), out, minutes, latent_dim)
+
+
+def avatars(data: Path, out: Path, minutes: float, latent_dim: int) -> dict:
+    """The same on drawings that are nearly linear."""
+    return _reconstruction(picture_sets.avatars(FEW + UNSEEN), out, minutes, latent_dim)
+
+
+def _reconstruction(pictures: np.ndarray, out: Path, minutes: float, latent_dim: int) -> dict:
+    run = _train(pictures[:FEW], out, minutes, latent_dim=latent_dim)
+    seen, unseen = np.split(pictures / np.float32(255), [FEW])
     return {
-        "abpkit, f(Z)": simple.scores(abpkit.infer(run.model, faces[FEW:]).recovered, unseen),
+        "abpkit, f(Z)": simple.scores(abpkit.infer(run.model, pictures[FEW:]).recovered, unseen),
         "PCA": simple.scores(simple.pca_reconstruction(seen, unseen, latent_dim), unseen),
     }
 

@@ -67,6 +67,7 @@ CELLS = [
     Cell("reconstruction", "d = 60", experiments.reconstruction, (60,), 10, 0.0617),
     Cell("reconstruction", "d = 100", experiments.reconstruction, (100,), 10, 0.0549),
     Cell("reconstruction", "d = 200", experiments.reconstruction, (200,), 10, 0.0523),
+    *(Cell("avatars", f"d = {d}", experiments.avatars, (d,), 1) for d in (20, 60, 100)),
     *(
         Cell("others", f"{title}, {label}", experiments.other_pictures, (name, mask), 1)
         for name, title in OTHER_SETS.items()

@@ -103,7 +103,7 @@ def test_the_examples_that_these_tests_run_are_still_those_of_0_2_0():
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, monkeypatch):
     files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4", "grid": "sst.nc"}
-    files |= dict.fromkeys(["linear", "vector", "table"], "survey.csv")
+    files |= {"scan": "counts.npy"} | dict.fromkeys(["linear", "vector", "table"], "survey.csv")
     monkeypatch.setattr("sys.argv", [script.name, files.get(script.stem, "faces")])
     monkeypatch.setattr(abpkit, "train", functools.partial(abpkit.train, epochs=1))
     runpy.run_path(script)

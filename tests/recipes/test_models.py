@@ -8,7 +8,7 @@ import soundfile
 import torch
 from PIL import Image
 from scipy.stats import multivariate_normal
-from sklearn.decomposition import FactorAnalysis
+from sklearn.decomposition import PCA, FactorAnalysis
 
 import abpkit
 from abpkit.recipes import RECIPES
@@ -81,6 +81,18 @@ def test_objects_come_in_any_size_grey_or_colour(size, channels, rng):
     assert abpkit.synthesize(model, count=1).values.shape == (1, size[1], size[0], channels)
     fast = built("layered", (channels, *size), 2)
     assert fast(torch.zeros(1, 2)).shape == (1, channels, *size)
+
+
+def test_the_network_adds_to_pca_what_nearly_linear_pictures_have_besides(rng, run):
+    amounts, ramp = rng.random((240, 10)), np.linspace(0, 0.3, 16)[:, None]
+    pictures = np.tensordot(amounts, rng.integers(2, size=(10, 16, 16, 3)), 1) / 10
+    seen, unseen = np.split(pictures + ramp * (amounts[:, :1, None, None] - 0.5) ** 2, [200])
+    model = abpkit.train(seen, size=16, latent_dim=10, epochs=30, out="linear").model
+    pca = PCA(10, svd_solver="full").fit(seen.reshape(200, -1))
+    theirs = pca.inverse_transform(pca.transform(unseen.reshape(40, -1))).reshape(unseen.shape)
+    ours = abpkit.infer(model, unseen).recovered
+    assert np.abs(ours - unseen).mean() < np.abs(theirs - unseen).mean()
+    assert [abpkit.info(x)["generator"] for x in ("linear", run)] == ["shortcut", "layered"]
 
 
 def test_a_texture_keeps_its_contrast_and_tiles_at_any_size(rng):

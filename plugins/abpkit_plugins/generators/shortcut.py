@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from abpkit.plugin import Generator, crop_centre, hookimpl
 from abpkit_plugins.generators.layered import Layered
 
-CORRECTION = 0.1  # The network's gain. Little is left for it, so it must learn in small steps.
-
 
 class _Corrected(nn.Module):
     """The loadings do not learn: noisy gradients would only blur what PCA found exactly."""
@@ -20,13 +18,14 @@ class _Corrected(nn.Module):
     def __init__(self, shape: tuple[int, ...], latent_dim: int) -> None:
         super().__init__()
         self.deep = Layered().build(shape, latent_dim)
+        self.gain = nn.Parameter(torch.zeros(()))  # It starts as PCA, and stays so if that is best.
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("loadings", torch.zeros(latent_dim, math.prod(shape)))
 
     def forward(self, latents: Tensor) -> Tensor:
         with torch.autocast(latents.device.type, enabled=False):
             linear = self.mean + (latents @ self.loadings).unflatten(1, self.mean.shape)
-        return linear.add(crop_centre(self.deep(latents), self.mean.shape[1:]), alpha=CORRECTION)
+        return linear + self.gain * crop_centre(self.deep(latents), self.mean.shape[1:])
 
 
 class Shortcut(Generator):
