@@ -1,6 +1,7 @@
 """Fréchet distance on DINOv2 features, between 1,000 samples and 1,000 unseen pictures.
 
-The first 1,000 faces train each method, and the next 1,000 are the unseen ones.
+The first 1,000 faces train each method, and the next 1,000 are the unseen ones. Nearest is
+the mean distance to the nearest training face: root mean square in pixels, and in those features.
 """
 
 from collections.abc import Iterator
@@ -51,7 +52,8 @@ def pca_samples(pictures: Tensor) -> Tensor:
 
 def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[str, Tensor]]:
     run = abpkit.train(pictures, minutes=minutes, out=out / "faces", overwrite=True)
-    yield "abpkit", torch.from_numpy(abpkit.synthesize(run.model, count=COUNT).values)
+    for name, plain in (("abpkit", False), ("f(Z) alone", True)):
+        yield name, torch.from_numpy(abpkit.synthesize(run.model, count=COUNT, plain=plain).values)
     yield "PCA", pca_samples(pictures)
     for name, (width, rate) in DCGANS.items():
         samples, steps = dcgan.train_and_sample(
@@ -62,11 +64,19 @@ def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[st
 
 def measure(data: Path, minutes: float, out: Path) -> Iterator[dict[str, object]]:
     seen, unseen = (torch.from_numpy(picture_sets.faces(data, 0, 2 * COUNT)) / 255).split(COUNT)
-    unseen = features(unseen)
+    of_seen, of_unseen = features(seen), features(unseen)
+
+    def row(name: str, pictures: Tensor, own: Tensor, others: Tensor) -> dict[str, object]:
+        pixels = torch.cdist(pictures.flatten(1), seen.flatten(1)) / seen[0].numel() ** 0.5
+        nearest = f"{pixels.amin(1).mean():.3f} / {torch.cdist(own, of_seen).amin(1).mean():.1f}"
+        distance = round(frechet_distance(own, others))
+        return {"Method": name, "Distance": distance, "Nearest": nearest}
+
+    yield row("Unseen faces, beside the training ones", unseen, of_unseen, of_seen)
     for name, samples in contenders(seen, minutes, out):
         sheet = samples[:64].clamp(0, 1).unflatten(0, (8, 8)).transpose(1, 2).reshape(512, 512, 3)
         Image.fromarray((255 * sheet).byte().numpy()).save(out / f"{name}.png")
-        yield {"Method": name, "Distance": round(frechet_distance(features(samples), unseen))}
+        yield row(name, samples, features(samples), of_unseen)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ from abpkit.runtime.errors import AbpError, blaming
 T = TypeVar("T")
 _OPTIMISER = "optimiser."
 _HARMLESS_WEIGHTS = 2**24
-_ADDED_IN = {"low_rank.": 2, "upsampler.": 4}  # Untrained, each does what earlier formats did.
+# Untrained, each does what earlier formats did.
+_ADDED_IN = {"low_rank.": 2, "upsampler.": 4, "detail.": 4}
 _RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 
 

@@ -150,8 +150,8 @@ class Job:
         if run.shard.total > 2 and recoveries.has_failed():
             evaluation = replace(evaluation, generator_failed=True)
             warnings.warn(f"Training failed: {_likely_cause(run)}", AbpWarning, stacklevel=1)
-        preset, generated = recoveries.preset, recoveries.first.generated
-        preset.fit_finishing(store[: len(generated)], generated)
+        preset = recoveries.preset
+        preset.fit_finishing(store, recoveries.first.generated)
         run.record.evaluation, run.record.finished = asdict(evaluation), True
         if folder:
             checkpoints.save(run, folder.checkpoint)

@@ -37,6 +37,7 @@ def synthesize(
     tileable: bool = False,
     latents: Values | None = None,
     given: Mapping[str, Any] | None = None,
+    plain: bool = False,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     device: str = "auto",
@@ -54,6 +55,7 @@ def synthesize(
         tileable: A texture wraps around at its edges, and a sound or a video loops.
         latents: Z to use in place of draws from the prior, shaped like `Result.latents`.
         given: For a table, the values at which to hold some columns.
+        plain: Make f(Z) alone, with no added detail, grain or matching of shades.
         seed: The same seed gives the same result.
         out: A file, whose extension gives the format, or a folder, which gets a file a sample.
             Without it, nothing is written.
@@ -79,6 +81,7 @@ def synthesize(
         one_file=path is not None and _is_file(path, medium.suffixes),
     )
     synthesizer = preset_of(run).synthesizer(from_prior=latents is None and not interpolate)
+    synthesizer = synthesizer.plain() if plain else synthesizer
     made, paths = recipe.samples(run, synthesizer, order, stream(seed, "synthesis")), []
     if path is not None:
         files, formats = list(made.files), Registry().formats()

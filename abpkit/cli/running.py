@@ -186,6 +186,9 @@ def synthesize(
         list[str] | None,
         option("Hold a table's column at a value. It may be repeated.", "NAME=VALUE"),
     ] = None,
+    plain: Annotated[
+        bool, Option("--plain", help="The generator's output alone, with no detail or grain.")
+    ] = False,
     seed: Seed = 0,
     out: Annotated[
         Path | None, option("A file, or a folder for a file a sample.", "PATH", "samples.*")
@@ -209,6 +212,7 @@ def synthesize(
             interpolate=corners or (),
             tileable=tileable,
             given=dict(wish.partition("=")[::2] for wish in given or ()),
+            plain=plain,
             seed=seed,
             out=out or _unused_name(checkpoint),
             device=device,

@@ -9,7 +9,7 @@ import torch
 from numpy.random import default_rng
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.media.arrays import Array
 from abpkit.media.pictures.resizing import resize
 from abpkit.media.video.medium import DEFAULT_FPS, Video
@@ -41,7 +41,8 @@ class Dynamic(PictureRecipe):
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         return "waves on a pool", patterns.waves(120, 64, default_rng(0))
 
-    def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
+    def fit_finishing(self, run: Run, store: Store, generated: Tensor) -> None:
+        known = store[: len(generated)]
         run.finishing.grain.fit_frames(generated, known.values - generated, known.observed)
 
     def samples(

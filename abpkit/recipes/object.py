@@ -33,6 +33,7 @@ from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
 from abpkit.synthesis import paths
+from abpkit.synthesis.detail import MOST_VALUES
 from abpkit.synthesis.sampling import Synthesizer
 
 VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
@@ -108,6 +109,16 @@ class Object(PictureRecipe):
         )
         return replace(scores, **{name: unit * getattr(scores, name) for name in errors})
 
+    def fit_finishing(self, run: Run, store: Store, generated: Tensor) -> None:
+        """Whoever picks another generator wants to see what that one makes."""
+        likelihood, detail = run.model.observation.likelihood, run.finishing.detail
+        is_clean = store.masks is None and not (likelihood.simulates or likelihood.denoises)
+        usual = self.defaults["fast"]["generator"], NEARLY_LINEAR["generator"]
+        if is_clean and run.settings.generator in usual:
+            stride = math.ceil(len(store) * generated[0].numel() / MOST_VALUES)
+            detail.fit(store[::stride].values, run.record.mirrored)
+        run.shard.group.broadcast_state(detail)
+
     def augmentation(self, run: Run) -> Augmentation:
         settings, model = run.settings, run.model
         if not settings.augmented or settings.copies == 1:
@@ -135,6 +146,8 @@ class Object(PictureRecipe):
         self, run: Run, synthesizer: Synthesizer, order: Order, rng: torch.Generator
     ) -> Made:
         latents, columns = _latents(run, order, rng)
+        if order.grid or order.interpolate is not None:  # Detail would jump along a path.
+            synthesizer = synthesizer.plain()
         files = pictures = synthesizer.decode(latents, rng)
         if order.one_file and len(pictures) > 1:
             size = f"{pictures.shape[3]}×{pictures.shape[2]}"

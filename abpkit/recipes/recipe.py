@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import Units
 from abpkit.learning.augmentation import Augmentation
@@ -168,8 +167,8 @@ class Recipe:
         """Learn that from DATA's observed values, and score it there."""
         return None
 
-    def fit_finishing(self, run: "Run", known: Measurements, generated: Tensor) -> None:
-        """Learn from directly observed signals what to add to the f(Z) of a sample."""
+    def fit_finishing(self, run: "Run", store: Store, generated: Tensor) -> None:
+        """Learn what to add to a sample, from direct observations and the first ones' f(Z)."""
 
     def emit(self, run: "Run", outputs: Tensor, rng: torch.Generator) -> Tensor:
         """The sample for some f(Z)."""

@@ -7,7 +7,7 @@ import torch
 from numpy.random import default_rng
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.data.units import Units, moments
 from abpkit.learning.start import Guesses
 from abpkit.media.arrays import Array
@@ -47,7 +47,8 @@ class Sound(Recipe):
             spread = ((known.values - centre[:, None]) * known.observed).abs()
         return Units.spread_about(centre, spread.max().expand_as(centre))
 
-    def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
+    def fit_finishing(self, run: Run, store: Store, generated: Tensor) -> None:
+        known = store[: len(generated)]
         run.finishing.grain.fit(generated, known.values - generated, known.observed)
 
     def samples(

@@ -6,7 +6,7 @@ import torch
 from numpy.random import default_rng
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.media.arrays import Array
 from abpkit.media.pictures import medium
 from abpkit.recipes.demo import patterns
@@ -33,7 +33,8 @@ class Texture(PictureRecipe):
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         return "a cobbled road", patterns.cobbles(224, default_rng(0))
 
-    def fit_finishing(self, run: Run, known: Measurements, generated: Tensor) -> None:
+    def fit_finishing(self, run: Run, store: Store, generated: Tensor) -> None:
+        known = store[: len(generated)]
         run.finishing.grain.fit(generated, known.values - generated, known.observed)
         run.finishing.tones.fit(known.values, known.observed)
 

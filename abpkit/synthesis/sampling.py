@@ -13,6 +13,7 @@ from abpkit.model.generator import Generator
 from abpkit.model.model import GenerativeModel
 from abpkit.runtime.seeds import stream
 from abpkit.runtime.tensors import cells_needed
+from abpkit.synthesis.detail import Detail
 from abpkit.synthesis.grain import Grain
 from abpkit.synthesis.histogram import HistogramMatching
 
@@ -24,9 +25,11 @@ class Finishing(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.grain, self.tones = Grain(), HistogramMatching()  # Checkpoints use these names.
+        # Checkpoints use these names.
+        self.detail, self.grain, self.tones = Detail(), Grain(), HistogramMatching()
 
     def forward(self, outputs: Tensor, rng: torch.Generator) -> Tensor:
+        self.detail.add_to(outputs)
         self.grain.add_to(outputs, rng)
         self.tones.match(outputs)
         return outputs
@@ -67,6 +70,10 @@ class Synthesizer:
                 layer.momentum = 1.0
         generator.train()(self.model.draw(self.STATISTICS_DRAWS, stream(0, "statistics")))
         return replace(self, generator=generator.eval())
+
+    def plain(self) -> Self:
+        """For f(Z) alone."""
+        return replace(self, finishing=Finishing())
 
     def finish(self, outputs: Tensor, rng: torch.Generator) -> Tensor:
         return self.emit(self.finishing(outputs.cpu(), rng), rng).cpu()

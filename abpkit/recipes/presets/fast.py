@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
 from abpkit.inference.chains import Dynamics
 from abpkit.inference.curvature import diagonal_bound, gauss_newton
 from abpkit.inference.map import MapSearch
@@ -130,9 +131,9 @@ class Fast(Paper):
             gauss_newton(self.model, problem.observation, problem.store, size, rng)
         )
 
-    def fit_finishing(self, known: Measurements, generated: Tensor) -> None:
+    def fit_finishing(self, store: Store, generated: Tensor) -> None:
         if self.model.observation.sensor.direct and not self.model.generator.logits:
-            self.recipe.fit_finishing(self.run, known, generated)
+            self.recipe.fit_finishing(self.run, store, generated)
 
     def synthesizer(self, from_prior: bool = True) -> Synthesizer:
         return super().synthesizer(from_prior=False)  # Z is standardised, so draws are like it.

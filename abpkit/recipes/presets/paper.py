@@ -8,7 +8,6 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.inference.chains import Chains, Dynamics
 from abpkit.inference.samplers import SAMPLERS
@@ -170,7 +169,7 @@ class Paper:
         blend = {"trust": TRUSTS, "shrinkage": SHRINKAGES, "length": problem.process.lengths}
         return validation.choose(trained, nugget=problem.nuggets, **blend)
 
-    def fit_finishing(self, known: Measurements, generated: Tensor) -> None:
+    def fit_finishing(self, store: Store, generated: Tensor) -> None:
         """The paper's samples are f(Z) alone."""
 
     def synthesizer(self, from_prior: bool = True) -> Synthesizer:
