@@ -7,7 +7,10 @@ from PIL import Image
 
 import abpkit
 from abpkit.model import field
+from abpkit.plugin import Layout
+from abpkit.runtime.seeds import stream
 from abpkit.synthesis.paths import slerp
+from abpkit_plugins.priors.patches import Patches
 from helpers import (
     built,
 )
@@ -24,6 +27,20 @@ def test_tiles_leave_no_seam_and_a_field_wraps_exactly(name, monkeypatch):
     torch.testing.assert_close(generator.render(latents, size), whole, **tolerance)
     moved = generator.render(latents.roll(1, -1), size)
     torch.testing.assert_close(moved, whole.roll(generator.stride, -1), **tolerance)
+
+
+def test_a_draw_of_a_field_keeps_large_things_whole_in_a_new_layout():
+    fields, prior = torch.randn(1, 3, 27, 27), Patches()
+    prior.prepare(Layout((3, 27, 27)), stream(0))
+    prior.fit(fields, torch.ones(3))
+    drawn = prior.sample((1, 3, 48, 48), stream(1))
+
+    def kept(side):
+        windows = (torch.nn.functional.unfold(x, side)[0].T for x in (drawn, fields))
+        return (torch.cdist(*windows).amin(1) < 0.3 * (3 * side**2) ** 0.5).float().mean()
+
+    assert kept(7) > 0.05
+    assert kept(24) == 0
 
 
 def test_slerp_turns_evenly_on_the_sphere():

@@ -1,11 +1,13 @@
 """A prior for fields: every small patch of Z looks like some patch of the inferred field.
 
 Independent cells lose whatever is larger than the generator's reach, such as a honeycomb's rows.
-A draw starts as noise with the inferred field's spectrum. Then, from large patches to small, it
-is rebuilt from the inferred patches nearest to its own.
+A draw starts as noise with the inferred field's spectrum, and is rebuilt a few times from the
+inferred patches nearest to its own. A picture is then quilted from patches that fit at their seams.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +15,9 @@ from torch.nn import functional
 
 from abpkit.plugin import AbpError, Layout, Prior, hookimpl
 
-SIDES = {1: (128, 128, 64), 2: (8, 8, 8, 6, 6, 6, 4, 4, 4)}  # In cells, by number of axes.
+SEAM = 0.3  # The share of a quilted patch that its neighbour overlaps.
+GUIDANCE = 0.1  # The weight of the draw so far, where that of a seam is up to 1.
+EVENNESS, CHANCE = 0.7, 0.1  # Against favourite patches: a toll on them, and luck.
 LARGEST_BANK = 8192
 CHUNK = 1024
 SOFTNESS = 0.03  # Of the matching, as a share of the typical distance to the nearest patch.
@@ -41,11 +45,11 @@ class Patches(Prior):
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         fields, grid = self.fields.movedim(1, -1) * self.weights, shape[2:]
         fields = torch.cat([fields, LOUDNESS_WEIGHT[len(grid)] * _loudness(fields)], -1)
-        sides, draws = SIDES[len(grid)], []
+        draws = []
         for _ in range(shape[0]):
             canvas = _random_phase(fields, grid, rng)
-            for turn, side in enumerate(sides, start=1):
-                canvas = _rebuild(canvas, fields, side, turn == len(sides), rng)
+            for step in STEPS[len(grid)]:
+                canvas = step(canvas, fields, rng)
             draws.append(canvas[..., :-1] / self.weights)
         return torch.stack(draws).movedim(-1, 1)
 
@@ -87,45 +91,108 @@ def _bank(fields: Tensor, side: int, rng: torch.Generator) -> Tensor:
     return fields.flatten(1, -2)[chosen[:, None] // len(cells), cells[chosen % len(cells)]]
 
 
-def _match(patches: Tensor, bank: Tensor, rng: torch.Generator) -> Tensor:
+def _match(cost: Tensor, rng: torch.Generator) -> Tensor:
     """For each patch a near one of the bank, which is used evenly (Sinkhorn's balancing).
 
     Plain nearest neighbours would favour the blandest patches.
     """
-    cost = torch.cdist(patches.flatten(1), bank.flatten(1)).square_()
     scale = SOFTNESS * cost.amin(1).median() + 1e-9
     cost -= cost.amin(0)
     cost -= cost.amin(1, keepdim=True)
-    affinity, demand = cost.div_(-scale).clamp_(min=-50).exp_(), torch.ones(len(bank))
+    affinity, demand = cost.div_(-scale).clamp_(min=-50).exp_(), torch.ones(cost.shape[1])
     for _ in range(20):
         demand = 1 / (1 / (affinity @ demand) @ affinity)
         demand /= demand.max()
     cumulative = affinity.mul_(demand).cumsum_(1)
-    draw = torch.rand(len(patches), 1, generator=rng) * cumulative[:, -1:]
+    draw = torch.rand(len(cost), 1, generator=rng) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, draw)[:, 0]
 
 
-def _rebuild(canvas: Tensor, fields: Tensor, side: int, last: bool, rng: torch.Generator) -> Tensor:
+class _Blend:
+    """A weighted mean of patches, over the flat cells of a canvas."""
+
+    def __init__(self, flat: Tensor) -> None:
+        self.total = torch.zeros_like(flat)
+        self.energy, self.weight = torch.zeros(2, len(flat), 1)
+
+    def add(self, cells: Tensor, patches: Tensor, window: Tensor) -> None:
+        places, squares = cells.flatten(), patches[..., :-1].square().sum(2, keepdim=True)
+        self.total.index_add_(0, places, (window * patches).flatten(0, 1))
+        self.energy.index_add_(0, places, (window * squares).flatten(0, 1))
+        self.weight.index_add_(0, places, window.repeat(len(cells), 1))
+
+    def mean(self) -> Tensor:
+        """Averaging unlike patches would lower the contrast, so each cell keeps their energy."""
+        mean = self.total / self.weight
+        latents = functional.normalize(mean[:, :-1], dim=1) * (self.energy / self.weight).sqrt()
+        return torch.cat([latents, mean[:, -1:]], 1)
+
+
+def _window(side: int, axes: int) -> Tensor:
+    taper = torch.hann_window(side + 2, periodic=False)[1:-1]
+    return (taper if axes == 1 else torch.outer(taper, taper)).view(-1, 1)
+
+
+def _shuffled(cells: Tensor, rng: torch.Generator) -> tuple[Tensor, ...]:
+    return cells[torch.randperm(len(cells), generator=rng)].tensor_split(-(-len(cells) // CHUNK))
+
+
+def _rebuild(
+    canvas: Tensor,
+    fields: Tensor,
+    rng: torch.Generator,
+    side: int,
+    sharpness: int = 1,
+    match: Callable[[Tensor, torch.Generator], Tensor] = _match,
+) -> Tensor:
     """Replace half-overlapping patches of the canvas by their matches, and blend them."""
     grid, flat = canvas.shape[:-1], canvas.flatten(0, -2)
     side = min(side, *fields.shape[1:-1])
-    stride, bank = max(1, side // 2), _bank(fields, side, rng)
+    stride, bank, blend = max(1, side // 2), _bank(fields, side, rng), _Blend(flat)
     starts = [torch.arange(0, n, stride) + torch.randint(n, (), generator=rng) for n in grid]
-    cells = _patch_cells(starts, side, grid)
-    taper = torch.hann_window(side + 2, periodic=False)[1:-1] ** (SHARPNESS if last else 1)
-    window = (taper if len(grid) == 1 else torch.outer(taper, taper)).view(-1, 1)
+    window = _window(side, len(grid)) ** sharpness
+    for part in _shuffled(_patch_cells(starts, side, grid), rng):
+        cost = torch.cdist(flat[part].flatten(1), bank.flatten(1)).square_()
+        blend.add(part, bank[match(cost, rng)], window)
+    return blend.mean().view(canvas.shape)
 
-    total, weight = torch.zeros_like(flat), torch.zeros(len(flat), 1)
-    energy, order = torch.zeros_like(weight), torch.randperm(len(cells), generator=rng)
-    for part in cells[order].tensor_split(-(-len(cells) // CHUNK)):
-        chosen, places = bank[_match(flat[part], bank, rng)], part.flatten()
-        squares = chosen[..., :-1].square().sum(2, keepdim=True)
-        total.index_add_(0, places, (window * chosen).flatten(0, 1))
-        energy.index_add_(0, places, (window * squares).flatten(0, 1))
-        weight.index_add_(0, places, window.repeat(len(part), 1))
-    # Averaging unlike patches would lower the contrast, so each cell keeps their mean energy.
-    latents = functional.normalize(total[:, :-1] / weight, dim=1) * (energy / weight).sqrt()
-    return torch.cat([latents, total[:, -1:] / weight], 1).view(canvas.shape)
+
+def _quilt(canvas: Tensor, fields: Tensor, rng: torch.Generator, side: int) -> Tensor:
+    """Lay patches in four turns, each to fit those around it, so that large things stay whole."""
+    grid, flat = canvas.shape[:-1], canvas.flatten(0, -2)
+    side = max(1, min(side, min(fields.shape[1:-1]) // 2))
+    stride, bank, blend = round(side * (1 - SEAM)), _bank(fields, side, rng), _Blend(flat)
+    counts, window = [2 * -(-n // (2 * stride)) for n in grid], _window(side, 2)
+    starts = [torch.arange(count) * n // count for count, n in zip(counts, grid, strict=True)]
+    for down, across in itertools.product(range(2), repeat=2):
+        flat = blend.mean().where(blend.weight > 0, flat)
+        laid = blend.weight ** (1 / SHARPNESS)
+        cells = _patch_cells([starts[0][down::2], starts[1][across::2]], side, grid)
+        for part in _shuffled(cells, rng):
+            weights = GUIDANCE + 4 * laid[part] * window / (laid[part] + window) ** 2
+            weights /= weights.sum(1, keepdim=True)
+            pull = weights * flat[part]
+            cost = (
+                weights[..., 0] @ bank.square().sum(2).T - 2 * pull.flatten(1) @ bank.flatten(1).T
+            )
+            cost -= EVENNESS * cost.mean(0) * (len(cost) > 1)
+            chance = torch.empty(cost.shape).exponential_(generator=rng).log_()
+            chosen = cost.addcmul_(chance, cost.std(1, keepdim=True), value=CHANCE).argmin(1)
+            blend.add(part, bank[chosen], window**SHARPNESS)
+    return blend.mean().view(canvas.shape)
+
+
+# Away from a seam, the nearest patch is the one that is there already.
+_mend = partial(_rebuild, match=lambda cost, rng: cost.argmin(1))
+STEPS = {  # By number of axes. Sides are in cells.
+    1: [*2 * [partial(_rebuild, side=128)], partial(_rebuild, side=64, sharpness=SHARPNESS)],
+    2: [
+        *3 * [partial(_rebuild, side=8)],
+        partial(_quilt, side=11),
+        *2 * [partial(_mend, side=6)],
+        partial(_mend, side=4, sharpness=SHARPNESS),
+    ],
+}
 
 
 @hookimpl
