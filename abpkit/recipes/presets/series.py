@@ -31,7 +31,7 @@ from abpkit.recovery.problems import Problem
 from abpkit.recovery.recoverer import Inference, Tick
 from abpkit.recovery.series import KNOWN_FACTORS, SeriesModel, SeriesSummary
 from abpkit.recovery.series_recoverer import SeriesCompleter, SeriesRecoverer
-from abpkit.recovery.validation import interval_scale
+from abpkit.recovery.validation import FEWEST_VALUES, interval_scale
 from abpkit.runtime import limits
 from abpkit.runtime.seeds import stream
 
@@ -154,8 +154,8 @@ class Series(Paper):
         recovery = recoverer(known, self.model.latents)
         assert recovery.spread is not None
         ratios = ((recovery.signals - held.values).abs() / recovery.spread)[held.observed]
-        # The network's own scale is from more dates, and this one from values that it never saw.
-        run.calibration.spread = float(interval_scale(ratios).sqrt())
+        if len(ratios) >= FEWEST_VALUES:
+            run.calibration.spread = float(interval_scale(ratios))
         scores = []
         rivals = {
             shown.baseline: shown.simple_fill(known),
