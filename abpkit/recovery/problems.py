@@ -1,7 +1,7 @@
 """The inverse problem that some measurements pose: all that depends on the sensor's kind."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -16,6 +16,7 @@ from abpkit.model.observation import Observation
 from abpkit.recovery import holdout
 from abpkit.recovery.holdout import Holdout
 from abpkit.recovery.interpolation.decoding import NUGGET, Decoder
+from abpkit.recovery.interpolation.pointwise import is_a_rising_curve, nearest_preimage
 from abpkit.recovery.processes import Interpolator, Process, in_chunks
 
 _CHUNK_DECODED = 2**21  # A sensor's matrix is read once for each chunk, so these are large.
@@ -191,7 +192,16 @@ class Decoding(Problem):
     ) -> Interpolator:
         decoder = Decoder(self.observation.sense, self.process.covariance, length, nugget)
         solve: Interpolator = partial(self.process.decode_steered, decoder) if steered else decoder
+        shape, sense = self.generator.shape, self.observation.sense
+        like = torch.zeros(1, *shape, device=self.store.device)
+        if self.process.bounded and is_a_rising_curve(sense, self.store[:1], like):
+            solve = partial(self._unbend, replace(decoder, sense=lambda signals, _: signals))
         return partial(in_chunks, solve, values=_CHUNK_DECODED)
+
+    def _unbend(self, smooth: Decoder, known: Measurements, around: Tensor) -> Tensor:
+        direct = nearest_preimage(self.observation.sense, known, around)
+        signals = smooth(direct, around)
+        return signals if smooth.nugget > NUGGET else direct.values.where(direct.observed, signals)
 
     def evidence(self, guesses: Tensor) -> Measurements:
         return Measurements(guesses)

@@ -41,13 +41,14 @@ class Process:
 
     lengths: those that validation tries, longest first. level: the guess when nothing is known.
     sequential: an example is filled from its neighbours too, so it is never judged without them.
+    bounded: the signals lie on [0, 1].
     """
 
     baseline: str
     length: float
     lengths: tuple[float, ...] = ()
     level = 0.0
-    sequential = False
+    sequential = bounded = False
 
     def inpaint(
         self, known: Measurements, around: Tensor, length: float, steered: bool = False
@@ -140,7 +141,7 @@ class PictureProcess(Process):
     """On [0, 1], with an exponential kernel and colours that go together."""
 
     baseline, length, lengths = "Gaussian-process interpolation", 12.0, (30.0, 12.0, 5.0, 2.0)
-    level = 0.5
+    level, bounded = 0.5, True
 
     def _krige(
         self, residual: Tensor, mask: Tensor, around: Tensor, length: float, steered: bool

@@ -57,6 +57,19 @@ def test_a_function_sees_signals_in_their_own_units_and_with_any_channels(scale,
         np.testing.assert_array_equal(np.load("run/recovered/pictures.npy"), run.recovered)
 
 
+def test_a_clipping_sensor_must_beat_its_own_readings():
+    class Clipping(Sensor):
+        simulates = True
+
+        def forward(self, signals):
+            return signals.clamp(0.35, 0.65)
+
+    scores = abpkit.train(GREY[:30], obs=Clipping(), size=16, latent_dim=4, epochs=5).evaluation
+    as_read = np.abs(GREY.clip(0.35, 0.65) - GREY)[:30].mean()
+    assert scores.baseline_mae == pytest.approx(as_read, rel=0.02)
+    assert scores.mae < 1.05 * as_read
+
+
 def test_noise_in_readings_is_not_amplified():
     def blur(signals):
         return functional.avg_pool2d(signals, 3, 1, 1, count_include_pad=False)
