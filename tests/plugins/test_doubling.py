@@ -42,3 +42,12 @@ def test_the_papers_preset_trains_alike_with_and_without_winograd(scenes, monkey
     monkeypatch.setattr(doubling, "FEWEST_TILES", 10**9)
     direct = abpkit.train(scenes, **options)
     assert 0 < np.abs(fast.latents - direct.latents).mean() < 0.01 * direct.latents.std()
+
+
+def test_a_fused_optimiser_leaves_no_stale_filters():
+    layer, inputs = doubling.Doubling(8, 16), torch.randn(16, 8, 4, 4)
+    layer.requires_grad_(False)(inputs)
+    layer.requires_grad_(True)(inputs).sum().backward()
+    torch.optim.AdamW(layer.parameters(), 0.1, fused=True).step()
+    exact = functional.conv_transpose2d(inputs, layer.weight, layer.bias, 2, 2, 1)
+    assert_close(layer.requires_grad_(False)(inputs), exact, atol=1e-4, rtol=1e-4)

@@ -115,6 +115,8 @@ class Doubling(nn.ConvTranspose2d):
 
     def forward(self, inputs: Tensor, output_size: list[int] | None = None) -> Tensor:
         assert self.bias is not None
+        if self.weight.requires_grad:  # A fused optimiser changes it and not its version.
+            self._transformed = None
         if inputs.is_cpu and self.out_channels < FEW_CHANNELS:
             taps = _phase_taps(self.weight).permute(5, 0, 1, 4, 2, 3).flatten(0, 2)
             phases = functional.conv2d(inputs, taps, self.bias.repeat_interleave(4), padding=1)
