@@ -2,7 +2,8 @@
 
 Independent cells lose whatever is larger than the generator's reach, such as a honeycomb's rows.
 A draw starts as noise with the inferred field's spectrum, and is rebuilt a few times from the
-inferred patches nearest to its own. A picture is then quilted from patches that fit at their seams.
+inferred patches nearest to its own. A picture is then quilted from patches that fit at their seams,
+which smaller ones mend.
 """
 
 import itertools
@@ -16,8 +17,8 @@ from torch.nn import functional
 from abpkit.plugin import AbpError, Layout, Prior, hookimpl
 
 SEAM = 0.3  # The share of a quilted patch that its neighbour overlaps.
-GUIDANCE = 0.1  # The weight of the draw so far, where that of a seam is up to 1.
-EVENNESS, CHANCE = 0.7, 0.1  # Against favourite patches: a toll on them, and luck.
+GUIDANCE = 0.02  # The weight of the draw so far, where that of a seam is up to 1.
+EVENNESS, CHANCE = 0.3, 0.1  # Against favourite patches: a toll on them, and luck.
 LARGEST_BANK = 8192
 CHUNK = 1024
 SOFTNESS = 0.03  # Of the matching, as a share of the typical distance to the nearest patch.
@@ -187,9 +188,9 @@ _mend = partial(_rebuild, match=lambda cost, rng: cost.argmin(1))
 STEPS = {  # By number of axes. Sides are in cells.
     1: [*2 * [partial(_rebuild, side=128)], partial(_rebuild, side=64, sharpness=SHARPNESS)],
     2: [
-        *3 * [partial(_rebuild, side=8)],
+        *2 * [partial(_rebuild, side=8)],
         partial(_quilt, side=11),
-        *2 * [partial(_mend, side=6)],
+        *(partial(_mend, side=side) for side in (8, 8, 6, 6, 4, 4)),
         partial(_mend, side=4, sharpness=SHARPNESS),
     ],
 }
