@@ -55,14 +55,14 @@ OTHER_SETS = {
     "flat_drawings": "300 flat drawings",
 }
 CELLS = [
-    Cell("occlusion", "P.5", experiments.occlusion, ("p0.5",), 10, 0.0571),
+    Cell("occlusion", "P.5", experiments.occlusion, ("p0.5",), 3, 0.0571),
     Cell("occlusion", "P.7", experiments.occlusion, ("p0.7",), 3, 0.0662),
     Cell("occlusion", "P.9", experiments.occlusion, ("p0.9",), 10, 0.0771),
     Cell("occlusion", "M20", experiments.occlusion, ("m20",), 8, 0.0773),
     Cell("occlusion", "M30", experiments.occlusion, ("m30",), 8, 0.1035),
-    Cell("projections", "d = 20", experiments.projections, (20,), 10, 0.0795),
-    Cell("projections", "d = 60", experiments.projections, (60,), 10, 0.0617),
-    Cell("projections", "d = 100", experiments.projections, (100,), 10, 0.0625),
+    Cell("projections", "d = 20", experiments.projections, (20,), 4, 0.0795),
+    Cell("projections", "d = 60", experiments.projections, (60,), 8, 0.0617),
+    Cell("projections", "d = 100", experiments.projections, (100,), 8, 0.0625),
     Cell("reconstruction", "d = 20", experiments.reconstruction, (20,), 10, 0.0810),
     Cell("reconstruction", "d = 60", experiments.reconstruction, (60,), 10, 0.0617),
     Cell("reconstruction", "d = 100", experiments.reconstruction, (100,), 10, 0.0549),

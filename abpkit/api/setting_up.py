@@ -86,8 +86,10 @@ def create(
 
     if "generator" not in chosen and (better := recipe.preferred(settings, observation, store)):
         settings = replace(settings, **{x: better[x] for x in better.keys() - given.keys()})
-        generator = registry.generator(settings.generator, ModuleGenerator)
-        log.info(f"Chose --generator {settings.generator}, which suits this data.")
+        Assembly(settings, record.shape).set_tails(observation)
+        if "generator" in better:
+            generator = registry.generator(settings.generator, ModuleGenerator)
+            log.info(f"Chose --generator {settings.generator}, which suits this data.")
     settings = recipe.suited(settings, store.shard.total / group.size, record.shape)
     run = Assembly(settings, record.shape).run(record, observation, prior, generator)
     run.shard = store.shard

@@ -55,6 +55,9 @@ class Assembly:
         layout = self._layout(tuple(measured or self.measured(observation)))
         with blaming(f"--obs {observation.spec}"):
             observation.likelihood.prepare(layout, stream(self.settings.seed, "likelihood"))
+        self.set_tails(observation)
+
+    def set_tails(self, observation: Observation) -> None:
         if isinstance(observation.likelihood, DefaultLikelihood):
             observation.likelihood.robustness = self.settings.robustness
 

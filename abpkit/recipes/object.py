@@ -42,6 +42,8 @@ FEWEST_FACTORS_TO_AUGMENT = 10  # Fewer have none to spare for shifts and tints.
 COMPLETE_EXAMPLES, DAMAGED_EXAMPLES = 2000, 12_000  # The most that the low-rank model is fitted to.
 PROBED_VALUES = 2**23
 NEARLY_LINEAR: Defaults = {"generator": "shortcut", "copies": 1, "sigma": 0.05}
+# A measurement that sums many pixels has no heavy tails, and Z needs more visits to learn from it.
+INDIRECT: Defaults = {"robustness": 0.0, "smoothing": 0.04, "copies": 4}
 log = logging.getLogger("abpkit")
 
 
@@ -73,8 +75,11 @@ class Object(PictureRecipe):
         return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
 
     def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
-        is_whole = observation.sensor.direct and not observation.likelihood.logits
-        if not settings.augmented or not is_whole or store.shard.group.max(store.masks is not None):
+        if not settings.augmented or observation.likelihood.logits:
+            return {}
+        if not observation.sensor.direct:
+            return INDIRECT
+        if store.shard.group.max(store.masks is not None):
             return {}
         stride = math.ceil(len(store) * store[:1].values.numel() / PROBED_VALUES)
         rng = stream(settings.seed, "linearity")
