@@ -86,6 +86,16 @@ def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
     assert obs or len(abpkit.synthesize("run", count=3, given={"size": "small"}).table) == 3
 
 
+def test_samples_take_detail_and_clipping_is_undone(gpu, rng):
+    pictures, options = rng.random((100, 8, 8)), {"size": 8, "latent_dim": 2, "epochs": 1}
+    model = abpkit.train(pictures, **options).model
+    made, plain = (abpkit.synthesize(model, count=2, plain=x).values for x in (False, True))
+    assert np.abs(made - plain).mean() > 0.05
+    readings = pictures[:4, None].clip(0, 0.7)
+    run = abpkit.train(readings, obs=lambda y: y.clamp(max=0.7), shape=(1, 8, 8), epochs=1)
+    np.testing.assert_allclose(run.recovered[..., 0].clip(0, 0.7), readings[:, 0], atol=0.1)
+
+
 def test_maps_are_filled(gpu, monkeypatch):
     monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 2)
     monkeypatch.setattr("abpkit.recovery.series.FOLDS", 1)
