@@ -7,15 +7,16 @@ from pathlib import Path
 from torch import Tensor
 
 from abpkit.data.measurements import Example, Measurements
+from abpkit.media import masks
 from abpkit.media.arrays import read_array
 from abpkit.media.formats import Contents, Format, Formats
-from abpkit.media.pictures import masks
-from abpkit.media.pictures.masks import masked_name
+from abpkit.media.masks import masked_name
 from abpkit.model.component import Layout
 from abpkit.model.field import FieldGenerator
 from abpkit.model.generator import Generator
 from abpkit.model.hooks import hookimpl
 from abpkit.model.likelihood import GaussianLikelihood, Likelihood
+from abpkit.model.mixture import GaussianMixture, MixtureGenerator
 from abpkit.model.prior import Neighbours, Prior
 from abpkit.model.registry import Registry
 from abpkit.model.sensor import Sensor
@@ -23,6 +24,7 @@ from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.limits import check_size
 from abpkit.runtime.linalg import conjugate_gradient
 from abpkit.runtime.tensors import crop_centre
+from abpkit.signals.patches import PatchAverage, patch_cells
 
 __all__ = [
     "AbpError",
@@ -32,11 +34,14 @@ __all__ = [
     "FieldGenerator",
     "Format",
     "GaussianLikelihood",
+    "GaussianMixture",
     "Generator",
     "Layout",
     "Likelihood",
     "Measurements",
+    "MixtureGenerator",
     "Neighbours",
+    "PatchAverage",
     "Prior",
     "Sensor",
     "check_size",
@@ -44,6 +49,7 @@ __all__ = [
     "crop_centre",
     "hookimpl",
     "masked_name",
+    "patch_cells",
     "read_array",
     "read_mask",
 ]

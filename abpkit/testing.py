@@ -55,7 +55,8 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 def _check_slope(gradient: Tensor, energy: Callable[[Tensor], Tensor]) -> None:
     """energy: of each example, a given step away."""
     step = 0.003 * gradient.sign()
-    above, below = energy(step), energy(-step)
+    above = energy(step)
+    below = energy(-step)
     _require(above.shape == (_BATCH,), "energy must give one number an example")
     _require(is_close(_dot(gradient, step), (above - below) / 2, 0.02), "the gradient is wrong")
 
@@ -87,10 +88,8 @@ def check_observation(
     with _asserting():
         verify_sensor(observation, signals, like)
     if linear:
-        leaf, probe = (
-            signals.clone().requires_grad_(),
-            torch.randn(like.values.shape, generator=stream(2)),
-        )
+        leaf = signals.clone().requires_grad_()
+        probe = torch.randn(like.values.shape, generator=stream(2))
         (back,) = torch.autograd.grad(observation.sense(leaf, like), leaf, probe)
         _require(
             is_close(_dot(signals, back), _dot(like.values, probe)),
@@ -111,8 +110,10 @@ def check_observation(
 def _prepared(
     spec: AnyObs, shape: tuple[int, ...], acquisition: Tensor | None
 ) -> tuple[Observation, Tensor, Measurements]:
-    observation, rng = Registry().observation(spec), stream(0, "check")
-    layout, signals = Layout(shape), torch.rand(_BATCH, *shape, generator=rng)
+    observation = Registry().observation(spec)
+    rng = stream(0, "check")
+    layout = Layout(shape)
+    signals = torch.rand(_BATCH, *shape, generator=rng)
     observation.sensor.prepare(layout, rng)
     if acquisition is None:
         first, again = (
@@ -149,9 +150,11 @@ def _check_likelihood(likelihood: Likelihood, shape: torch.Size) -> None:
 
 def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
     """Check a `prior` on latents of a shape: (d,), or (d, *grid) for a field."""
-    prior, rng = copy.deepcopy(Registry().prior(spec)), stream(0, "check")
+    prior = copy.deepcopy(Registry().prior(spec))
+    rng = stream(0, "check")
     prior.prepare(Layout(shape, bounded=False, ordered=True), rng)
-    unfitted, sequence = copy.deepcopy(prior), torch.randn(60, *shape, generator=rng)
+    unfitted = copy.deepcopy(prior)
+    sequence = torch.randn(60, *shape, generator=rng)
     sequence = (sequence + sequence.roll(1, 0)) / 2**0.5
     before = sequence.clone()
     prior.fit(sequence, torch.ones(shape[0]))
@@ -159,7 +162,8 @@ def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
     _check_buffers(prior)
 
     index = torch.tensor([0, 7, 20, 59])
-    latents, neighbours = sequence[index], Neighbours(sequence, index)
+    latents = sequence[index]
+    neighbours = Neighbours(sequence, index)
     gradient = prior.gradient(latents, neighbours)
     gradient = -latents if gradient is None else gradient
     _check_slope(-gradient, lambda step: prior.energy(latents + step, neighbours))
@@ -176,7 +180,8 @@ def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
 
 def _check_learning(prior: Prior, shape: tuple[int, ...]) -> None:
     """On a prior's own draws, the gradient of a true -log p has a mean of zero."""
-    weights, slopes = [weight for weight in prior.parameters() if weight.requires_grad], []
+    weights = [weight for weight in prior.parameters() if weight.requires_grad]
+    slopes = []
     for turn in range(20 if weights else 0):
         draws = prior.sample((200, *shape), stream(5, turn)).detach()
         loss = prior.loss(draws, Neighbours(draws, torch.arange(len(draws)))).mean()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import abpkit
-from abpkit.recipes.demo import patterns
+from abpkit.runtime.errors import flag
 from common import options, pixel_gradient, print_table
 
 SIDE, PATCH, FRAMES = 128, 12, 300
@@ -90,6 +90,6 @@ def measure(name: str, clip: np.ndarray, minutes: float, out: Path) -> dict[str,
 
 if __name__ == "__main__":
     given = options(__doc__, "video files")
-    clips = {"flag": patterns.flag(150, SIDE, np.random.default_rng(1))}
+    clips = {"flag": flag(150, SIDE, np.random.default_rng(1))}
     clips |= {path.stem: read_video(path) for path in given.data}
     print_table(measure(*clip, given.minutes or 5, given.out) for clip in clips.items())

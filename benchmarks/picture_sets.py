@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.kinds.objects.example import draw_scenes
 
 SIDE = 64
 

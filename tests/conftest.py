@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import abpkit
 from abpkit.cli import app
-from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.kinds.objects.example import draw_scenes
 
 # Triton reads this when it is imported. With a GPU, the same tests run the compiled kernels.
 if not torch.cuda.is_available():

@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from safetensors.torch import load_file
 
+from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.textures.example import cobbles
+from abpkit.kinds.vectors.example import readings
+from abpkit.kinds.videos.example import waves
 from abpkit.media.formats import Contents
-from abpkit.media.pictures.pixels import ORDINARY, to_pixels
+from abpkit.media.pixels import ORDINARY, to_pixels
 from abpkit.model.registry import Registry
-from abpkit.recipes.demo import patterns
 
 ROOT = Path(__file__).parents[1]
 TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
@@ -35,13 +38,13 @@ def tiny(model, discrete=False):
     """Data and options that train in a moment."""
     rng = np.random.default_rng(0)
     if model in ("linear", "vector"):
-        table = patterns.readings(30, 5, rng)
+        table = readings(30, 5, rng)
         return table > 0 if discrete else table, {}
     if model == "sound":
-        return patterns.fire(8000, rng)[:2400], {"sample_rate": 8000}
+        return fire(8000, rng)[:2400], {"sample_rate": 8000}
     if model == "texture":
-        return patterns.cobbles(32, rng), {}
-    return patterns.waves(6, 12, rng), {"size": 12}
+        return cobbles(32, rng), {}
+    return waves(6, 12, rng), {"size": 12}
 
 
 def assert_same_tensors(first, second):

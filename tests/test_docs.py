@@ -15,8 +15,9 @@ import torch
 from PIL import Image
 
 import abpkit
-from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import ocean, patterns
+from abpkit.kinds import all_kinds, kind_named
+from abpkit.kinds.maps.example import sea, under_clouds
+from abpkit.kinds.sounds.example import fire
 from helpers import (
     ROOT,
     write_video,
@@ -29,12 +30,12 @@ def blocks(page, language):
 
 @pytest.fixture(autouse=True)
 def _files_and_short_runs(folder, scenes, rng, monkeypatch):
-    for recipe in RECIPES.values():
+    for kind in all_kinds():
         for name in ("updates", "inference_steps", "averaged_steps"):
-            monkeypatch.setitem(recipe.defaults["fast"], name, 2)
-    monkeypatch.setitem(RECIPES["object"].defaults["fast"], "size", (16, 16))
-    monkeypatch.setattr("abpkit.recovery.uncertainty.CALIBRATING_DRAWS", 1)
-    monkeypatch.setattr("abpkit.recipes.demo.scenes.draw_scenes", lambda *_: scenes)
+            monkeypatch.setitem(kind.defaults["fast"], name, 2)
+    monkeypatch.setitem(kind_named("object").defaults["fast"], "size", (16, 16))
+    monkeypatch.setattr("abpkit.validation.calibration.CALIBRATING_DRAWS", 1)
+    monkeypatch.setattr("abpkit.kinds.objects.example.draw_scenes", lambda *_: scenes)
     for name in ("whole-photos", "faces", "cats"):
         shutil.copytree(folder, name)
     for name in ("photos", "more-photos", "masks"):
@@ -46,15 +47,15 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     Image.fromarray(scenes[0]).save("bark.jpg")
     np.save("S.npy", rng.normal(size=(9, 32 * 32)))
     np.save("readings.npy", rng.normal(size=(4, 9)))
-    soundfile.write("rain.wav", patterns.fire(4000, rng)[:2000], 4000)
+    soundfile.write("rain.wav", fire(4000, rng)[:2000], 4000)
     write_video(torch.rand(5, 3, 16, 16), Path("flame.mp4"), 10)
-    maps = ocean.under_clouds(ocean.sea(rng, (8, 9, 10)), rng)
+    maps = under_clouds(sea(rng, (8, 9, 10)), rng)
     for name in ("sst.nc", "later.nc"):
         maps.to_netcdf(name)
     maps.assign(chlor_a=maps.sst).to_netcdf("ocean.nc")
-    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 3)
-    monkeypatch.setattr("abpkit.recovery.local.level.ROUNDS", 2)
-    monkeypatch.setattr("abpkit.recovery.local.fitting.TOTAL_VARIATION_STEPS", 2)
+    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 3)
+    monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 2)
+    monkeypatch.setattr("abpkit.kinds.scans.peers.MOST_STEPS", 2)
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(scenes[:3, ..., 0]), (1, 2)))
     np.save("counts.npy", scenes[:3, ..., 0])
     np.save("sinograms.npy", rng.random((3, 4, 16)))

@@ -8,5 +8,5 @@ from abpkit.api.synthesizing import synthesize
 from abpkit.api.trained import Model
 from abpkit.api.training import train
 from abpkit.api.wrapping import wrap
-from abpkit.recovery.evaluation import Evaluation
 from abpkit.runtime.progress import Progress
+from abpkit.validation.evaluation import Evaluation

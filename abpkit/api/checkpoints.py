@@ -11,34 +11,34 @@ import torch
 from torch import Tensor
 
 import abpkit
+from abpkit.api import migrations
 from abpkit.api.parts import Parts
 from abpkit.inference.samplers import SAMPLERS
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.assembly import Assembly
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.network.method import PRESETS
+from abpkit.kinds.common.run import (
+    Record,
+)
+from abpkit.kinds.common.settings import Settings
+from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import TrainingState
 from abpkit.model import checkpoint
 from abpkit.model.checkpoint import Checkpoint, distrusting
 from abpkit.model.generator import Generator
-from abpkit.model.likelihood import Likelihood
+from abpkit.model.mixture import MixtureGenerator
+from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry
-from abpkit.recipes import RECIPES
-from abpkit.recipes.assembly import Assembly
-from abpkit.recipes.presets import PRESETS
-from abpkit.recipes.run import (
-    Record,
-    Run,
-)
-from abpkit.recipes.settings import Settings
-from abpkit.recovery.evaluation import Evaluation
-from abpkit.recovery.validation import Calibration
 from abpkit.runtime import limits
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.errors import AbpError, blaming
+from abpkit.validation.calibration import Calibration
+from abpkit.validation.evaluation import Evaluation
 
 T = TypeVar("T")
-_OPTIMISER = "optimiser."
 _HARMLESS_WEIGHTS = 2**24
 # Untrained, each does what earlier formats did.
-_ADDED_IN = {"low_rank.": 2, "upsampler.": 4, "detail.": 4}
-_RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 
 
 @dataclass(frozen=True)
@@ -48,35 +48,46 @@ class Header:
     file: Checkpoint
     settings: Settings
     record: Record
-    state: TrainingState
+    states: dict[str, TrainingState]
     calibration: Calibration
 
 
-def save(run: Run, path: Path) -> None:
+def save(method: Method, path: Path) -> None:
     """Every process must call this. The root writes."""
-    latents, names = (
-        run.shard.assemble(run.model.latents),
-        run.shard.assemble_names(run.record.names),
-    )
-    if latents is not None:
-        record = vars(run.record) | vars(run.state) | vars(run.calibration) | {"names": names}
-        tensors = run.tensors() | {"latents": latents}
-        tensors |= {_OPTIMISER + name: value for name, value in run.moments.items()}
-        checkpoint.write(path, abpkit.__version__, asdict(run.settings), record, tensors)
+    run = method.run
+    latents = run.shard.assemble(run.model.latents)
+    names = run.shard.assemble_names(run.record.names)
+    if latents is None:
+        return
+    stages = {name: vars(state) for name, state in run.course.states.items()}
+    record = vars(run.record) | stages.pop(MAIN) | vars(run.calibration)
+    record |= {"names": names, "stages": stages}
+    tensors = method.tensors() | {"latents": latents}
+    for stage, carried in run.course.carried.items():
+        tensors |= {_prefix(stage) + name: tensor for name, tensor in carried.items()}
+    checkpoint.write(path, abpkit.__version__, asdict(run.settings), record, tensors)
+
+
+def _prefix(stage: str) -> str:
+    """That of the tensors which a stage carries."""
+    return "optimiser." if stage == MAIN else f"stage.{stage}."
 
 
 def read_header(path: Path) -> Header:
     file = checkpoint.read(path)
     with distrusting(file.path):
-        options = {_RENAMED_IN_FORMAT_3.get(key, key): x for key, x in dict(file.settings).items()}
+        options, rest = migrations.metadata(file)
         options["size"] = options["size"] and tuple(options["size"])
-        rest: dict[str, Any] = file.record | {"shape": tuple(file.record["shape"])}
-        state, calibration = _take(TrainingState, rest), _take(Calibration, rest)
+        rest["shape"] = tuple(rest["shape"])
+        states = {name: TrainingState(**state) for name, state in dict(rest.pop("stages")).items()}
+        states[MAIN] = _take(TrainingState, rest)
+        calibration = _take(Calibration, rest)
         try:
-            header = Header(file, Settings(**options), Record(**rest), state, calibration)
+            header = Header(file, Settings(**options), Record(**rest), states, calibration)
+            is_sound = _could_have_been_written(header)
         except AbpError as error:
             raise ValueError(error) from error
-        if not _could_have_been_written(header):
+        if not is_sound:
             raise ValueError
     return header
 
@@ -87,11 +98,17 @@ def _take(kind: type[T], values: dict[str, Any]) -> T:
 
 
 def _could_have_been_written(header: Header) -> bool:
-    settings, record, calibration = header.settings, header.record, header.calibration
+    settings = header.settings
+    record = header.record
+    calibration = header.calibration
     scores = [Evaluation(**record.evaluation)] if record.evaluation else []
-    medium = RECIPES[settings.model].medium
+    steps = [state.step for state in header.states.values()]
+    chosen = [x for x in vars(calibration).values() if isinstance(x, int | float)]
+    medium = kind_named(settings.model).medium
     return (
-        all(map(_is_as_annotated, (settings, record, header.state, calibration, *scores)))
+        all(
+            map(_is_as_annotated, (settings, record, calibration, *header.states.values(), *scores))
+        )
         and settings.preset in PRESETS
         and settings.sampler in SAMPLERS
         and len(record.shape) == medium.axes + 1
@@ -100,7 +117,7 @@ def _could_have_been_written(header: Header) -> bool:
         and all(side > 0 for side in record.measured or ())
         and math.prod(record.measured or ()) <= limits.MEASURED_VALUES
         and medium.allows(record.shape, record.facts)
-        and all(0 <= x < math.inf for x in (header.state.step, *vars(calibration).values()))
+        and all(0 <= x < math.inf for x in (*steps, *chosen))
         and calibration.length > 0.01
         and {*record.packages, *record.objects} <= vars(Parts()).keys()
     )
@@ -112,7 +129,8 @@ def _is_as_annotated(instance: object) -> bool:
 
 
 def _fits(value: Any, hint: Any) -> bool:
-    kind, inner = typing.get_origin(hint) or hint, typing.get_args(hint)
+    kind = typing.get_origin(hint) or hint
+    inner = typing.get_args(hint)
     if kind is types.UnionType:
         return any(_fits(value, option) for option in inner)
     if kind in (float, bool):  # JSON keeps whichever kind of number the caller gave.
@@ -123,72 +141,81 @@ def _fits(value: Any, hint: Any) -> bool:
     return all(_fits(item, inner[kind is dict]) for item in items)
 
 
-def load(path: Path, given: Parts) -> Run:
-    """The run, on the CPU. given: the parts that were objects, again."""
-    header, registry = read_header(path), Registry()
-    settings, record = header.settings, header.record
+def load(path: Path, given: Parts) -> Method:
+    """On the CPU. given: the parts that were objects, again."""
+    header = read_header(path)
+    registry = Registry()
+    settings = header.settings
+    record = header.record
+    kind = kind_named(settings.model)
     with distrusting(header.file.path), blaming(header.file.path):
         registry.require(record.packages)
         parts = given.completing(settings, record.objects)
         observation, prior, generator = parts.build(registry, PRESETS[settings.preset].adapter)
-        RECIPES[settings.model].observe(observation, record.facts)
+        kind.observe(observation, record.facts)
         named = {"obs": observation.children(), "prior": [prior], "generator": [generator]}
-        for kind in named.keys() - record.objects:
-            for component in named[kind]:
+        for role in named.keys() - record.objects:
+            for component in named[role]:
                 component.from_checkpoint = True  # type: ignore[assignment]
-        if header.file.shapes["latents"][:2] != (
-            settings.copies * len(record.names),
-            settings.latent_dim,
-        ):
+        n_latents = settings.copies * len(record.names)
+        if header.file.shapes["latents"][:2] != (n_latents, settings.latent_dim):
             raise ValueError
         if "generator" not in record.objects:
             blank = registry.generator(settings.generator)
-            _check_that_the_file_backs_its_claims(header, blank, observation.likelihood)
-        assembly = Assembly(settings, record.shape)
+            _check_that_the_file_backs_its_claims(header, blank, observation)
+        assembly = Assembly(kind, settings, record.shape)
         assembly.prepare_sensor(observation)
         assembly.prepare_likelihood(observation, record.measured)
-        run = assembly.run(record, observation, prior, generator)
-        run.state, run.calibration = header.state, header.calibration
-        _restore(run, header.file.tensors(), header.file.format_version)
-    return run
+        method = assembly.method(record, observation, prior, generator)
+        method.run.course.states = header.states
+        method.run.calibration = header.calibration
+        _restore(method, migrations.tensors(header.file, method))
+    return method
 
 
-def _restore(run: Run, tensors: dict[str, Tensor], format_version: int) -> None:
-    later = tuple(prefix for prefix, since in _ADDED_IN.items() if format_version < since)
-    tensors = {name: x for name, x in run.tensors().items() if name.startswith(later)} | tensors
-    for name in [name for name in tensors if name.startswith(_OPTIMISER)]:
-        run.moments[name.removeprefix(_OPTIMISER)] = tensors.pop(name)
+def _restore(method: Method, tensors: dict[str, Tensor]) -> None:
+    run = method.run
+    for stage in run.course.states:
+        prefix = _prefix(stage)
+        names = [name for name in tensors if name.startswith(prefix)]
+        run.course.carried[stage] = {name.removeprefix(prefix): tensors.pop(name) for name in names}
     # All is compared first, so that a user's own object is changed wholly or not at all.
-    blanks, weights = run.tensors(), dict(run.model.named_parameters())
-    sized = weights.keys() | {n for n in blanks if n.startswith(("generator.", "latents", "curv"))}
-    odd = blanks.keys() ^ tensors.keys() or {
-        n for n in sized if tensors[n].shape != blanks[n].shape
-    }
-    for kind, prefix in (("generator", "generator."), ("prior", "prior."), ("obs", "observation.")):
-        if kind in run.record.objects and (
-            own := [name for name in odd if name.startswith(prefix)]
-        ):
+    blanks = method.tensors()
+    sized = {name for name, _ in run.model.named_parameters()}
+    sized |= {name for name in blanks if name.startswith(("generator.", "latents", "curvature"))}
+    sized -= {name for name in blanks if name.startswith("generator.mixtures.")}
+    odd = blanks.keys() ^ tensors.keys()
+    odd = odd or {name for name in sized if tensors[name].shape != blanks[name].shape}
+    for role, prefix in (("generator", "generator."), ("prior", "prior."), ("obs", "observation.")):
+        own = [name for name in odd if name.startswith(prefix)]
+        if own and role in run.record.objects:
             raise AbpError(
-                f"{kind}= differs from {getattr(run.settings, kind)}, which it was trained with, "
+                f"{role}= differs from {getattr(run.settings, role)}, which it was trained with, "
                 f"in '{min(own).split('.', 2)[-1]}'. Give one that is built the same way."
             )
     if odd:
         raise ValueError
-    for module in run.modules:
-        load_state(module, {name: tensors[name] for name in module.state_dict()})
+    for prefix, module in method.kept:
+        load_state(module, {name: tensors[prefix + name] for name in module.state_dict()})
 
 
 def _check_that_the_file_backs_its_claims(
-    header: Header, blank: Generator, likelihood: Likelihood
+    header: Header, blank: Generator, observation: Observation
 ) -> None:
     """A small file must not make us build a large model."""
-    latent_dim, shape, shapes = header.settings.latent_dim, header.record.shape, header.file.shapes
-    logits, outputs = likelihood.logits, likelihood._outputs
-    if (outputs or math.prod(shape) * max(logits, 1)) * max(latent_dim, 128) > _HARMLESS_WEIGHTS:
-        with torch.device("meta"):
-            blank.assemble(shape, latent_dim, logits, outputs)
-        wanted = {key: value.shape for key, value in blank.state_dict(prefix="generator.").items()}
-        if shapes["latents"][1:] != blank.latent_shape or any(
-            shapes[name] != shape for name, shape in wanted.items()
-        ):
-            raise ValueError
+    latent_dim = header.settings.latent_dim
+    shape = header.record.shape
+    likelihood = observation.likelihood
+    n_outputs = likelihood._outputs or math.prod(shape) * max(likelihood.logits, 1)
+    if n_outputs * max(latent_dim, 128) <= _HARMLESS_WEIGHTS and not isinstance(
+        blank, MixtureGenerator
+    ):
+        return
+    with torch.device("meta"):
+        kind_named(header.settings.model).assemble(blank, shape, latent_dim, observation)
+    stored = header.file.shapes
+    wanted = blank.state_dict(prefix="generator.")
+    if stored["latents"][1:] != blank.latent_shape:
+        raise ValueError
+    if any(tensor.numel() and stored[name] != tensor.shape for name, tensor in wanted.items()):
+        raise ValueError

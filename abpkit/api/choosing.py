@@ -1,73 +1,76 @@
-"""Pick the model and the observation that suit DATA, where the caller names none."""
+"""Pick the kind of data and its settings, where the caller names none."""
 
-from contextlib import suppress
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from abpkit.api.inputs import FINDS_GAPS, Inputs
-from abpkit.api.parts import AnyObs, Parts
-from abpkit.media.base import Source, is_frame, is_xarray
-from abpkit.media.folders import MODELS, find_files, holds, kind_of
-from abpkit.media.formats import Formats
-from abpkit.media.pictures.masks import masks_among
-from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.api.inputs import Inputs
+from abpkit.api.parts import Parts
+from abpkit.kinds import all_kinds
+from abpkit.kinds.common.defaults import settings_from
+from abpkit.kinds.common.kind import Clues, Kind
+from abpkit.kinds.common.settings import Settings, misplaced
+from abpkit.media.base import is_frame, is_xarray
+from abpkit.media.folders import contents_of, holds
+from abpkit.media.formats import USUAL_SUFFIX, Formats
+from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.registry import Registry
-from abpkit.recipes import RECIPES
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpWarning, flag, unknown_name
 
-_SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
+SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
 
 
-def usual_model(inputs: Inputs, obs: AnyObs | None, pictures_first: bool) -> str:
-    """pictures_first: take DATA for pictures wherever it could be, as `train` always has."""
-    source, registry = inputs.source, Registry()
-    formats, observation = registry.formats(), registry.observation(obs or "full")
-    if observation.sensor.scans:
-        return "scan"
-    if source is None or inputs.shape or observation.sensor.reads_measurements:
-        is_row = len(inputs.shape or ()) == 1
-        return "vector" if is_row else "scan" if observation.scans else "object"
+def formats_for(missing: float | None = None) -> Formats:
+    """The installed formats, which can tell the model for any file that is given to another."""
+    formats = Registry().formats(missing)
+    formats.models = {kind.holds: kind.name for kind in all_kinds() if kind.holds}
+    return formats
+
+
+def choose_model(
+    inputs: Inputs, parts: Parts, given: dict[str, Any], pictures_first: bool
+) -> dict[str, Any]:
+    """The setting "model", with any others that its choice implies.
+
+    pictures_first: take DATA for pictures wherever it could be, as `train` does.
+    """
+    observation = Registry().observation(parts.obs or "full")
+    is_readings = bool(inputs.shape) or observation.sensor.reads_measurements
+    clues = Clues(inputs.source, formats_for(given.get("missing")), observation, "", is_readings)
+    model = given.get("model")
+    if model is None:
+        clues = replace(clues, holds=_contents(clues, inputs.shape, pictures_first))
+        model = next(kind.name for kind in all_kinds() if kind.recognises(clues))
+    options = given | {name: part for name, part in vars(parts).items() if part is not None}
+    for kind in all_kinds():
+        if better := kind.rerouted(model, clues, options):
+            return better
+    return {"model": model}
+
+
+def _contents(clues: Clues, shape: tuple[int, ...] | None, pictures_first: bool) -> str:
+    """What DATA holds, in the words of `Format.holds`."""
+    source = clues.source
+    formats = clues.formats
+    is_noisy = clues.observation.scans
+    if source is None or clues.is_readings or clues.observation.sensor.scans:
+        return "tables" if len(shape or ()) == 1 else "pictures"
     if is_frame(source):
-        kind = "tables"
-    elif isinstance(source, Path) and not formats.holds_an_array(source):
-        if not source.exists() or (observation.scans and holds(source, "arrays", formats)):
-            return "scan" if observation.scans else "object"
+        return "tables"
+    if isinstance(source, Path) and not formats.holds_an_array(source):
+        if not source.exists() or (is_noisy and holds(source, "arrays", formats)):
+            return "pictures"
         is_pictures = pictures_first and _could_be_pictures(source, formats)
-        kind = "pictures" if is_pictures else kind_of(source, formats)
-    elif is_xarray(source) and (hasattr(source, "data_vars") or not pictures_first):
-        kind = "tables" if getattr(source, "ndim", 3) <= 2 else "grids"
-    else:
-        shape = (formats.read(source, "arrays").array if isinstance(source, Path) else source).shape
-        is_picture = (
-            min(shape, default=0) >= _SMALLEST_PICTURE if observation.scans else pictures_first
-        )
-        kind = {1: "sounds", 2: "pictures" if is_picture else "tables"}.get(len(shape), "pictures")
-    return "scan" if kind == "pictures" and observation.scans else MODELS[kind]
-
-
-def for_columns(model: str, inputs: Inputs, parts: Parts, given: dict[str, Any]) -> dict[str, Any]:
-    """The settings that choose between `table` and the models of plain numbers."""
-    source, registry = inputs.source, Registry()
-    if model not in ("table", "vector", "linear") or given.get("model") == "table":
-        return {"model": model}
-    observation = registry.observation(parts.obs or "full")
-    is_plain = observation.sensor.direct and isinstance(observation.likelihood, DefaultLikelihood)
-    own_parts = parts.generator or parts.prior or given.keys() & {"sigma", "learn_sigma"}
-    if own_parts or not is_plain or given.get("preset") == "paper":
-        return {"model": "vector" if model == "table" else model}
-    has_words = is_frame(source) and np.asarray(source).dtype.kind not in "biuf"
-    is_labelled = is_frame(source) or (
-        isinstance(source, Path) and not registry.formats().holds_an_array(source)
-    )
-    if model == "table" or not (
-        has_words or "types" in given or (is_labelled and model == "vector")
-    ):
-        return {"model": model}
-    # The same network and number of factors, with a likelihood for each column.
-    latent_dim = given.get("latent_dim", RECIPES[model].defaults["fast"]["latent_dim"])
-    return {"model": "table", "generator": model, "latent_dim": latent_dim}
+        return "pictures" if is_pictures else contents_of(source, formats)
+    if is_xarray(source) and (hasattr(source, "data_vars") or not pictures_first):
+        return "tables" if getattr(source, "ndim", 3) <= 2 else "grids"
+    sides = (formats.read(source, "arrays").array if isinstance(source, Path) else source).shape
+    if len(sides) != 2:
+        return "sounds" if len(sides) == 1 else "pictures"
+    is_picture = min(sides) >= SMALLEST_PICTURE if is_noisy else pictures_first
+    return "pictures" if is_picture else "tables"
 
 
 def _could_be_pictures(path: Path, formats: Formats) -> bool:
@@ -75,21 +78,33 @@ def _could_be_pictures(path: Path, formats: Formats) -> bool:
     if path.is_dir() and formats.claiming(path, "grids"):
         return False
     if path.is_dir():
-        return holds(path, "pictures", formats) or not any(holds(path, x, formats) for x in MODELS)
-    return bool(formats.claiming(path, "pictures")) or not any(
-        formats.claiming(path, x) for x in MODELS
-    )
+        found = [contents for contents in USUAL_SUFFIX if holds(path, contents, formats)]
+    else:
+        found = [contents for contents in USUAL_SUFFIX if formats.claiming(path, contents)]
+    return "pictures" in found or not found
 
 
-def usual_gaps(source: Source, model: str) -> str:
-    """The `obs` that finds them."""
-    formats = Registry().formats()
-    if model != "object" or not isinstance(source, Path) or formats.holds_an_array(source):
-        return FINDS_GAPS
-    if masks_among(files := find_files(source, "pictures", formats)):
-        return f"masked:file={source}"
-    for file in files:
-        with suppress(AbpError):  # Reading proper will name it.
-            if formats.read(file, "pictures").array.shape[2:] in ((2,), (4,)):
-                return "masked:alpha"
-    return FINDS_GAPS
+def choose_settings(kind: Kind, given: dict[str, Any], wants_network: bool = False) -> Settings:
+    """The kind's defaults, overridden by the options that were given."""
+    preset = given.get("preset", "fast")
+    if preset not in kind.defaults:
+        raise unknown_name("--preset", preset, kind.defaults)
+    for name in ("size", "fit", "sample_rate", "variables", "log", "types"):
+        if name in given and name not in kind.options:
+            raise misplaced(name, kind.name)
+    defaults = kind.defaults[preset] | (kind.network_defaults if wants_network else {})
+    return settings_from(defaults | {"model": kind.name, "preset": preset}, given)
+
+
+def asks_for_a_network(given: dict[str, Any], parts: Parts) -> bool:
+    """By its name, or by a prior, which only a network's Z can have."""
+    generator = given.get("generator") if parts.generator is None else parts.generator
+    if generator is None:
+        return parts.prior not in (None, "gaussian")
+    return not isinstance(Registry().generator(generator), MixtureGenerator)
+
+
+def warn_of_unused(names: Iterable[str], given: Collection[str], model: str) -> None:
+    for name in sorted(set(names).intersection(given)):
+        message = f"{flag(name)}: {model} has no use for it, so it changes nothing."
+        warnings.warn(message, AbpWarning, stacklevel=1)

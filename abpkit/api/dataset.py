@@ -46,7 +46,8 @@ class Dataset:
         """That of some examples, by their places in all of DATA."""
         if self.given_acquisition is not None:
             return self.given_acquisition[rows]
-        seed, found = derive_seed(*self.seed, "acquisition"), []
+        seed = derive_seed(*self.seed, "acquisition")
+        found = []
         for row in rows.tolist():
             try:
                 found.append(self.observation.sensor.acquire(row, stream(seed, row)))
@@ -60,7 +61,8 @@ class Dataset:
 
     def measure(self) -> Store:
         """All that the trainer may see."""
-        observation, shape = self.observation, self.signals.values.row_shape
+        observation = self.observation
+        shape = self.signals.values.row_shape
         data = self.signals.values if self.readings is None else self.readings
         device = next(observation.buffers(), torch.empty(0)).device
         with blaming(f"--obs {observation.spec}"):
@@ -82,7 +84,9 @@ class Dataset:
         return store
 
     def _measured(self, data: Stack) -> Iterator[Measurements]:
-        observation, shard, rng = self.observation, self.signals.shard, stream(*self.seed)
+        observation = self.observation
+        shard = self.signals.shard
+        rng = stream(*self.seed)
         # Blanks take the random draws of others' examples, so that any group damages them alike.
         everyone = torch.arange(shard.total) if observation.sensor.simulates else shard.rows
         fitting = max(1, CHECKED_VALUES // math.prod(data.row_shape))
@@ -90,7 +94,8 @@ class Dataset:
         for rows in everyone.split(size):
             ends = torch.stack([rows[0], rows[-1] + 1])
             low, high = torch.searchsorted(shard.rows, ends).tolist()
-            part, own = torch.zeros(len(rows), *data.row_shape), shard.rows[low:high]
+            part = torch.zeros(len(rows), *data.row_shape)
+            own = shard.rows[low:high]
             places = torch.searchsorted(rows, own)
             part[places] = data[low:high]
             part = torch.view_as_complex(part) if self.is_complex else part
@@ -104,7 +109,8 @@ class Dataset:
                 yield measured
 
     def _say_what_is_missing(self, store: Store) -> None:
-        group, at_size = store.shard.group, 1 - store.mean_count() / store.size
+        group = store.shard.group
+        at_size = 1 - store.mean_count() / store.size
         given = sum(group.all_gather(self.signals.missing)) / group.size or at_size
         at_size = at_size if self.signals.dates is None else given  # Land is not missing.
         resized = f", and {at_size:.1%} at the model's size" * (abs(given - at_size) > 0.01)
@@ -124,7 +130,8 @@ def read_dataset(
     seed: tuple[int, str],
 ) -> Dataset:
     """Read DATA as the medium and the sensor need it."""
-    source, sensor = inputs.source, observation.sensor
+    source = inputs.source
+    sensor = observation.sensor
     assert source is not None
     if sensor.reads_measurements:
         dataset = _read_measurements(inputs, medium, request, observation, seed)
@@ -143,7 +150,8 @@ def read_dataset(
             sensor.reads_alpha,
         )
         dataset = Dataset(medium.read(source, replace(request, gaps=gaps)), observation, seed)
-    given, count = inputs.acquisition, dataset.signals.shard.total
+    given = inputs.acquisition
+    count = dataset.signals.shard.total
     if given is not None and sensor.direct:
         raise AbpError(f"acquisition=: --obs {observation.spec} has no use for it. Leave it out.")
     if given is not None and len(given) != count:
@@ -162,7 +170,9 @@ def _read_measurements(
 ) -> Dataset:
     assert inputs.source is not None
     found = medium.read_measurements(inputs.source, request)
-    array, group, where = found.array, request.group, describe(inputs.source)
+    array = found.array
+    group = request.group
+    where = describe(inputs.source)
     shard = Shard.dealt(len(array), group)
     with blaming(f"--obs {observation.spec}"):
         told = observation.sensor.inspect(array)

@@ -11,22 +11,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from abpkit.api.choosing import for_columns, usual_gaps, usual_model
-from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, same_kind
+from abpkit.api.choosing import choose_model, formats_for
+from abpkit.api.inputs import Data, Inputs, same_kind
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
 from abpkit.api.training import train
 from abpkit.data.stack import Stack
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.kind import FINDS_GAPS
+from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import Signals, numbered
-from abpkit.recipes.settings import check_ranges
-from abpkit.recovery.evaluation import Evaluation
-from abpkit.recovery.problems import Problem
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.progress import Progress, silent
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.problem import Problem
 
 log = logging.getLogger("abpkit")
 
@@ -94,11 +96,10 @@ def fill_and_report(
     def take(*names: str) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
 
-    inputs, report = (
-        Inputs.of(data, **take("mask", "acquisition", "shape")),
-        options.get("on_progress", silent),
-    )
-    source, destination = inputs.source, None
+    inputs = Inputs.of(data, **take("mask", "acquisition", "shape"))
+    report = options.get("on_progress", silent)
+    source = inputs.source
+    destination = None
     if isinstance(source, Path):
         destination = _Destination(source, out, samples, overwrite, group)
     elif source is None or out is not None or samples:
@@ -109,7 +110,8 @@ def fill_and_report(
     running = take("resume", "device", "backend", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
-    parts, accept = Parts(**take("obs", "prior", "generator")), partial(_accept, destination)
+    parts = Parts(**take("obs", "prior", "generator"))
+    accept = partial(_accept, destination)
     job = Job(inputs, parts, chosen(**options), checkpoint, **running, draws=samples, accept=accept)
     recoveries, result = job.run()
     signals = recoveries.dataset.signals
@@ -120,24 +122,24 @@ def fill_and_report(
     for index, (path, stack) in enumerate(
         zip(paths, [recoveries.signals, *recoveries.completions], strict=True)
     ):
-        signals.tick = lambda done, index=index: report(
+        signals.report = lambda done, index=index: report(
             Progress("writing", (index + done) / len(paths))
         )  # type: ignore[misc]
         destination.write(recoveries, stack, path)
-        signals.tick(1)
+        signals.report(1)
     return Filled(paths[0], result.evaluation, paths)
 
 
 def _choices(inputs: Inputs, options: dict[str, Any]) -> dict[str, Any]:
     """The model and the observation that suit DATA, unless they were given."""
     assert inputs.source is not None
-    picked = {"model": options.get("model") or usual_model(inputs, options.get("obs"), False)}
+    picked = {"model": options.get("model")}
     if "model" not in options:
-        parts = Parts(*(options.get(kind) for kind in ("obs", "prior", "generator")))
-        picked = for_columns(picked["model"], inputs, parts, options)
-    if "obs" not in options and picked["model"] != "scan":
-        marked = "missing" in options
-        picked["obs"] = FINDS_GAPS if marked else usual_gaps(inputs.source, picked["model"])
+        parts = Parts(*(options.get(role) for role in ("obs", "prior", "generator")))
+        picked = choose_model(inputs, parts, options, pictures_first=False)
+    kind = kind_named(str(picked["model"]))
+    if "obs" not in options and (obs := kind.usual_obs(inputs.source, formats_for())):
+        picked["obs"] = FINDS_GAPS if "missing" in options else obs
     if said := [f"--{name} {value}" for name, value in picked.items() if name not in options]:
         log.info(f"Chose {' '.join(said)}.")
     return picked
@@ -184,7 +186,8 @@ class _Destination:
 
     def check(self, signals: Signals) -> None:
         for path in self.paths(signals):
-            place, data = path.resolve(), self.source.resolve()
+            place = path.resolve()
+            data = self.source.resolve()
             if place.is_relative_to(data) or data.is_relative_to(place):
                 raise AbpError(
                     f"--out {path}: the result would replace or join DATA. Choose another."
@@ -202,8 +205,10 @@ class _Destination:
 
     def write(self, recoveries: Recoveries, results: Stack, path: Path) -> None:
         """It is written beside its place and then renamed, so a killed run leaves no half."""
-        signals, product = recoveries.dataset.signals, self._product(recoveries.dataset.signals)
-        writers, scratch = signals.shard.group, ""
+        signals = recoveries.dataset.signals
+        product = self._product(recoveries.dataset.signals)
+        writers = signals.shard.group
+        scratch = ""
         if not self.group.is_root and writers.size == 1:  # The root has all of it too.
             return
         with writing(path), ExitStack() as stack:

@@ -12,29 +12,32 @@ import torch
 
 from abpkit.api import checkpoints
 from abpkit.api.dataset import Dataset, read_dataset
-from abpkit.api.inputs import FINDS_GAPS, Data, Inputs, Values
+from abpkit.api.inputs import Data, Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.parts import AnyObs
 from abpkit.api.recovering import Recoveries
 from abpkit.api.results import Result
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
 from abpkit.api.trained import Model
+from abpkit.kinds.common.kind import FINDS_GAPS
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import numbered
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.media.sheets import save_picture
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry, is_spec, pieces
-from abpkit.recipes.presets import preset_of
-from abpkit.recipes.run import Run
-from abpkit.recipes.settings import check_ranges
-from abpkit.recovery.evaluation import Evaluation, Scorer
-from abpkit.recovery.holdout import SHARE_OF_AN_EXAMPLE
-from abpkit.recovery.problems import Problem
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.files import check_writable, make_folder, replacing
 from abpkit.runtime.progress import Progress, Reporter, silent
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.problem import Problem
+from abpkit.validation.scoring import HELD_BACK
+from abpkit.validation.verdict import best_peer, score
+from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 
 LATENTS_FILE = "latents.safetensors"
 
@@ -49,7 +52,8 @@ def _open(checkpoint: Checkpoint, obs: AnyObs | None, device: str, backend: str)
 
 def _observation(run: Run, obs: AnyObs | None, inputs: Inputs) -> Observation:
     """The observation model for new data. Noise that `obs` does not name stays as learned."""
-    trained, registry = run.model.observation, Registry()
+    trained = run.model.observation
+    registry = Registry()
     if obs is None:
         sensor = trained.sensor
         takes_nan = sensor.finds_gaps or (sensor.simulates and sensor.direct)
@@ -73,17 +77,21 @@ def _observation(run: Run, obs: AnyObs | None, inputs: Inputs) -> Observation:
 
 
 def _keeps_noise(observation: Observation, trained: Observation) -> bool:
-    new, old = observation.likelihood, trained.likelihood
+    new = observation.likelihood
+    old = trained.likelihood
     named_again = type(new) is type(old) and new.logits == old.logits and is_spec(observation.given)
     direct = observation.sensor.direct and trained.sensor.direct
     return direct and (isinstance(new, DefaultLikelihood) or named_again)
 
 
-def _read(run: Run, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Dataset, Problem]:
-    inputs = inputs.for_medium(run.recipe.medium, run.settings.missing)
-    observation, trained = _observation(run, obs, inputs), run.model.observation
-    request, damage = request_for(run), (seed, "new damage")
-    dataset = read_dataset(inputs, run.recipe.medium, request, observation, damage)
+def _read(method: Method, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Dataset, Problem]:
+    run = method.run
+    inputs = inputs.for_medium(run.medium, run.settings.missing)
+    observation = _observation(run, obs, inputs)
+    trained = run.model.observation
+    request = request_for(run)
+    damage = (seed, "new damage")
+    dataset = read_dataset(inputs, run.medium, request, observation, damage)
     if observation is trained:
         if run.record.measured and dataset.acquisition(torch.arange(1)) is None:
             raise AbpError("acquisition=: the model was trained with one. Give DATA's too.")
@@ -91,15 +99,16 @@ def _read(run: Run, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Data
     else:
         prepare_observation(dataset, run.settings)
         if keeps_noise := _keeps_noise(observation, trained):
-            simulates, observation.likelihood = observation.likelihood.simulates, trained.likelihood
+            simulates = observation.likelihood.simulates
+            observation.likelihood = trained.likelihood
             if simulates != trained.likelihood.simulates:
                 observation.likelihood = copy.deepcopy(trained.likelihood)
                 observation.likelihood.simulates = simulates
         store = dataset.measure()
         observation.place(run.model.runtime)
         if not keeps_noise:
-            observation.start_noise(run.settings.sigma, run.model.generator.unit)
-    return dataset, run.problem(store.to(run.model.runtime.device), observation)
+            observation.start_noise(run.settings.sigma, method.outline.unit)
+    return dataset, method.problem(store.to(run.model.runtime.device), observation)
 
 
 def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
@@ -145,15 +154,19 @@ def infer(
     check_ranges(seed=seed, samples=samples)
     if out is not None:
         check_writable(Path(out))
-    inputs, model = Inputs.of(data, mask, acquisition), _open(checkpoint, obs, device, backend)
-    dataset, problem = _read(model._run, inputs, obs, seed)
+    inputs = Inputs.of(data, mask, acquisition)
+    model = _open(checkpoint, obs, device, backend)
+    dataset, problem = _read(model._method, inputs, obs, seed)
     if samples and problem.complete:
         raise AbpError(
             "--samples: at the model's size, nothing is missing from DATA. "
             "Leave it out, or give --obs."
         )
-    recoveries = Recoveries(model._run, dataset, problem, seed, samples)
-    signals, observed, paths, folder = dataset.signals, recoveries.observed, [], Path(out or "")
+    recoveries = Recoveries(model._method, dataset, problem, seed, draws=samples)
+    signals = dataset.signals
+    observed = recoveries.observed
+    paths = []
+    folder = Path(out or "")
     places = [folder, *(folder / "samples" / number for number in numbered(samples))]
     if out is not None:
         paths = [path for place in places for path in signals.paths(place, observed is not None)]
@@ -170,15 +183,15 @@ def infer(
             signals.save(stack, observed, place)
         if samples:
             signals.save_spread(recoveries.spread, observed, folder / "spread")
-            save_picture(recoveries.preview({}), folder / "preview.png")
+            save_picture(recoveries.preview(with_samples=False), folder / "preview.png")
     return recoveries.result(model, evaluation, paths)
 
 
 @torch.no_grad()
 def fill_with(model: Model, data: Data, seed: int, draws: bool) -> Any:
     """DATA as it was given, with its posterior mean in the gaps, or else one draw."""
-    dataset, problem = _read(model._run, Inputs.of(data), None, seed)
-    recoveries = Recoveries(model._run, dataset, problem, seed, int(draws))
+    dataset, problem = _read(model._method, Inputs.of(data), None, seed)
+    recoveries = Recoveries(model._method, dataset, problem, seed, draws=int(draws))
     recoveries.recover(silent)
     results = recoveries.completions[0] if draws else recoveries.signals
     return dataset.signals.as_given(results, recoveries.observed)
@@ -205,8 +218,8 @@ def evaluate(
     inputs = Inputs.of(data, mask, acquisition)
     if data is not None:
         check_ranges(seed=seed)
-        run = _open(checkpoint, obs, device, backend)._run
-        return _evaluate_on(run, *_read(run, inputs, obs, seed), seed, on_progress)
+        method = _open(checkpoint, obs, device, backend)._method
+        return _evaluate_on(method, *_read(method, inputs, obs, seed), seed, on_progress)
     if obs is not None:
         raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
     known = (
@@ -223,24 +236,22 @@ def evaluate(
 
 
 def _evaluate_on(
-    run: Run, dataset: Dataset, problem: Problem, seed: int, report: Reporter
+    method: Method, dataset: Dataset, problem: Problem, seed: int, report: Reporter
 ) -> Evaluation:
-    preset, store, record = preset_of(run), problem.store, run.record
+    record = method.run.record
     share = 0 if problem.observation.simulates else SHARE_OF_AN_EXAMPLE
-    if (holdout := preset.hold_out(problem, share, seed)) is None:
-        return Recoveries(run, dataset, problem, seed).recover(report)
-    if store.matches(record.fingerprint):
-        # W has learned from these values, so only those that training held back can judge it.
-        if record.evaluation.get("on") == "held-back values":
+    split = method.split(problem, share, seed)
+    judge = split.judge
+    if judge is None:
+        return Recoveries(method, dataset, problem, seed).recover(report)
+    if problem.store.matches(record.fingerprint):
+        # W has learned from these values, so only those that training withheld can judge it.
+        if record.evaluation.get("on") == HELD_BACK:
             return Evaluation(**record.evaluation)
         warnings.warn("The model was trained on DATA, so its scores flatter it.", AbpWarning, 1)
-
-    def tick(done: float) -> None:
-        report(Progress("inferring", done))
-
-    shown = run.problem(holdout.remaining(store), problem.observation)
-    known, scorer = shown.store[holdout.rows], Scorer(shown, run.summary)
-    scorer.add_held_back(
-        known, preset.recoverer(shown, seed)(known, tick=tick), holdout.values(store)
-    )
-    return scorer.result()
+    recover = method.recover(split.shown, seed, trained=False)
+    estimate = recover(judge.rows, lambda done: report(Progress("inferring", done)))
+    rival = best_peer(split.shown.peers, judge)
+    calibration = method.run.calibration
+    uses_peer = calibration.peer_won and calibration.peer == rival.peer.name
+    return score(judge, estimate, rival, uses_peer and not rival.peer.needs_all)

@@ -16,7 +16,6 @@ from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
 Data = str | os.PathLike[str] | Values
-FINDS_GAPS = "masked:nan"  # The `obs` of an array that has gaps, unless another sensor is named.
 
 
 @dataclass(frozen=True)

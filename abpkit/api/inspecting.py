@@ -1,15 +1,18 @@
 """Open a checkpoint, and say what it and this installation hold."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from abpkit.api import checkpoints
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
 from abpkit.api.trained import Model
+from abpkit.kinds.common.method import Method
+from abpkit.learning.course import MAIN
 from abpkit.model.registry import Registry
 from abpkit.runtime.devices import choose_runtime
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, AbpWarning
 
 Checkpoint = Model | str | os.PathLike[str]
 
@@ -39,15 +42,29 @@ def load(
         return checkpoint
     runtime = choose_runtime(device, backend)
     if not isinstance(checkpoint, Model):
-        checkpoint = Model(checkpoints.load(Path(checkpoint), parts))
-    checkpoint._run.place(runtime)
+        checkpoint = Model(_usable(checkpoints.load(Path(checkpoint), parts), checkpoint))
+    checkpoint._method.place(runtime)
     return checkpoint
+
+
+def _usable(method: Method, where: object) -> Method:
+    """Say so if its run has not finished."""
+    run = method.run
+    if run.record.finished:
+        return method
+    remedy = "Finish it with abp train DATA --resume."
+    if not (run.course.main.step and len(run.summary.pca_mean)):
+        raise AbpError(f"{where}: this run was stopped before it had a model. {remedy}")
+    message = f"{where}: this run has not finished, so its results may be poor. {remedy}"
+    warnings.warn(message, AbpWarning, stacklevel=1)
+    return method
 
 
 def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
     """What a checkpoint holds and how it was trained. Its plugins need not be installed."""
     header = checkpoints.read_header(Path(checkpoint))
-    record, state = header.record, header.state
+    record = header.record
+    state = header.states[MAIN]
     shown = ("model", "preset", "generator", "prior", "sampler", "latent_dim", "obs", "seed")
     return {
         "format_version": header.file.format_version,
@@ -57,7 +74,7 @@ def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
         "examples": len(record.names),
         "epochs": state.epochs,
         "steps": state.step,
-        "seconds": state.seconds,
+        "seconds": sum(stage.seconds for stage in header.states.values()),
         "finished": record.finished,
         "packages": sorted({name for kind in record.packages.values() for name in kind.values()}),
     }

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from abpkit.kinds.common.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
 from abpkit.model.registry import Obs, Registry, is_spec, label
-from abpkit.recipes.settings import Settings
 from abpkit.runtime.errors import AbpError
 
 AnyObs = Obs | Sequence[Obs]
@@ -20,7 +20,7 @@ AnyGenerator = str | Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Parts:
-    """None stands for the recipe's part, or the checkpoint's."""
+    """None stands for the kind's part, or the checkpoint's."""
 
     obs: AnyObs | None = None
     prior: AnyPrior | None = None
@@ -56,7 +56,8 @@ class Parts:
         self, registry: Registry, adapter: type[ModuleGenerator]
     ) -> tuple[Observation, Prior, Generator]:
         assert not (self.obs is None or self.prior is None or self.generator is None)
-        observation, prior = registry.observation(self.obs), registry.prior(self.prior)
+        observation = registry.observation(self.obs)
+        prior = registry.prior(self.prior)
         return observation, prior, registry.generator(self.generator, adapter)
 
     def packages(self, registry: Registry) -> dict[str, dict[str, str]]:

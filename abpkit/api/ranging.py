@@ -6,10 +6,10 @@ import torch
 
 from abpkit.data.store import Store
 from abpkit.media.formats import Facts
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.model.observation import Observation
-from abpkit.recovery.interpolation.decoding import Decoder
-from abpkit.recovery.processes import PictureProcess
+from abpkit.signals.kriging.decoding import Decoder
+from abpkit.signals.processes import PictureProcess
 
 EXAMPLES = 16
 NUGGET = 0.01  # Enough that noise does not pass for contrast.
@@ -19,7 +19,8 @@ log = logging.getLogger("abpkit")
 
 def span_from_readings(observation: Observation, store: Store, shape: tuple[int, ...]) -> Facts:
     """Empty if the pictures may lie on [0, 1]. Without it, a recovery is clipped to that."""
-    process, known = PictureProcess(), store[:: -(-len(store) // EXAMPLES)]
+    process = PictureProcess()
+    known = store[:: -(-len(store) // EXAMPLES)]
     decode = Decoder(observation.sense, process.covariance, process.length, NUGGET)
     values = decode(known, torch.full((len(known), *shape), process.level)).flatten().sort().values
     ends = float(values[len(values) // 500]), float(values[-1 - len(values) // 500])

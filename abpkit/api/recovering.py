@@ -1,9 +1,12 @@
 """Recover and score all of some data, a part at a time, so that memory does not grow with it."""
 
+import logging
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from PIL import Image
@@ -13,150 +16,241 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.results import Result
 from abpkit.api.trained import Model
 from abpkit.data.stack import Stack
-from abpkit.recipes.presets import preset_of
-from abpkit.recipes.run import Run
-from abpkit.recovery.evaluation import Evaluation, Scorer
-from abpkit.recovery.problems import Problem
-from abpkit.recovery.recoverer import Recovery
-from abpkit.recovery.validation import spread_of
+from abpkit.kinds.common.method import Method
 from abpkit.runtime.distributed import ALONE, Group
-from abpkit.runtime.progress import Progress, Reporter
+from abpkit.runtime.errors import AbpWarning
+from abpkit.runtime.progress import Progress, Reporter, unreported
+from abpkit.runtime.seeds import stream
+from abpkit.validation.calibration import spread_of
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.problem import Estimate, Problem
+from abpkit.validation.scoring import Scorer
 
 PREVIEW_DRAWS = 12
-RUINED = 1.5
+LARGEST_PEER_FILL = 2**26  # In values, for a peer that needs all the examples at once.
+FIT_BASELINE = "PCA"
+
+log = logging.getLogger("abpkit")
 
 
 @dataclass
 class Recoveries:
-    """Once `recover` has run, each stack has a row for each example. draws: of completions.
+    """Once `recover` has run, each stack has a row for each example.
 
+    trained: these are the examples that the model learned from. draws: of completions.
     helpers: processes that each hold all the examples, and share the work on them.
     """
 
-    run: Run
+    method: Method
     dataset: Dataset
     problem: Problem
     seed: int
+    trained: bool = False
     draws: int = 0
     helpers: Group = ALONE
 
     def __post_init__(self) -> None:
-        self.preset, count = preset_of(self.run), len(self.problem.store)
-        self.recoverer = self.preset.recoverer(self.problem, self.seed)
-        self.completer = self.preset.completer(self.recoverer.inference)
-        self.signals, self.spread = Stack(), Stack()
-        self.run.recipe.equip(self.run, self.dataset.signals)
+        count = len(self.problem.store)
+        self.signals = Stack()
+        self.spread = Stack()
         self.completions = [Stack() for _ in range(self.draws)]
         # One block each: a small one for each part would fragment the heap.
-        self.latents = torch.empty(count, *self.run.model.latents.shape[1:])
+        self.latents = torch.empty(count, *self.method.model.latents.shape[1:])
         self.scores = torch.empty(count)
+        self.peer, self.strength = self.method.run.calibration.best_peer(self.problem.peers)
+        self.dataset.signals.enlarger = self.method.enlarger
 
-    def recover(
-        self, report: Reporter, trained: Tensor | None = None, validated: Evaluation | None = None
-    ) -> Evaluation:
-        """trained: the latents that training left. validated: to keep if there are no originals."""
-        problem, store = self.problem, self.problem.store
-        scorer = Scorer(problem, self.run.summary)
-        for rows, recovery in self._recoveries(report, trained):
-            known = store[rows]
-            self.first: Recovery = self.first if rows.start else recovery
-            self.latents[rows] = recovery.latents
-            self.scores[rows] = self.recoverer.anomaly_scores(known, recovery.latents)
-            self.signals.append(recovery.signals)
-            spread = recovery.spread
-            if self.draws:
-                drawn = _kept(self.completer(known, recovery, self.draws), self.completions)
-                sampled = spread_of(drawn, recovery.signals, problem.difference)
-                spread = sampled if spread is None else spread
-            if spread is not None:
-                self.spread.append(spread)
+    def recover(self, report: Reporter, validated: Evaluation | None = None) -> Evaluation:
+        """validated: the scores on withheld values, which stand unless there are originals."""
+        problem = self.problem
+        scorer = self._scorer()
+        for rows, estimate in self._estimates(report):
+            known = problem.store[rows]
+            if self.uses_peer:
+                estimate = self._with_peers_fill(rows, estimate)
+            if not rows.start:
+                self.first = estimate
+            self._keep(rows, estimate)
             if problem.has_originals:
-                scorer.add_originals(known, recovery, self.dataset.originals(rows).to(store.device))
+                originals = self.dataset.originals(rows).to(problem.store.device)
+                theirs = estimate.mean if self.uses_peer else self.peer.fill(known, self.strength)
+                scored = problem.scored(known) if problem.scored else None
+                scorer.add_originals([estimate.mean, estimate.generated, theirs], originals, scored)
             elif validated is None:
-                scorer.add_fit(known, recovery)
-            _tell(report, rows, len(store), 1, 1)
-        self.dataset.signals.results, self.dataset.signals.spread = self.signals, self.spread
-        if validated is None:
-            return scorer.result()
-        gain = validated.generator_gain
-        return replace(scorer.result(), generator_gain=gain) if problem.has_originals else validated
+                summary = self.method.run.summary
+                linear = summary.reconstruct(self.method.outline, problem.plain(known))
+                scorer.add_measurements([estimate.generated, estimate.generated, linear], known)
+            report(Progress("inferring", rows.stop / len(problem.store)))
+        self.dataset.signals.results = self.signals
+        self.dataset.signals.spread = self.spread
+        if problem.has_originals:
+            gain = validated.generator_gain if validated else None
+            return replace(scorer.result(), generator_gain=gain, baseline_used=self.uses_peer)
+        if validated:
+            return validated
+        gives_f = problem.complete and not problem.observation.sensor.finds_gaps
+        return replace(scorer.result(), of_the_result=gives_f, baseline_used=self.uses_peer)
 
-    def has_failed(self) -> bool:
-        """Whether f(Z) fits the first examples far worse than the mean signal does."""
-        problem, generated = self.problem, self.first.generated
-        known, mean = (
-            problem.store[: len(generated)],
-            self.run.summary.mean_signal(problem.generator),
-        )
-        misfits = [
-            problem.difference(problem.observation.sense(x, known), known.values).div(
-                problem.measured_unit
+    def _scorer(self) -> Scorer:
+        problem = self.problem
+        if problem.has_originals:
+            on = (
+                "hidden values"
+                if problem.keeps_observed and not problem.complete
+                else "whole signals"
             )
-            for x in (generated, mean.expand_as(generated))
-        ]
-        own, flat = problem.store.shard.group.sum(
-            torch.stack([x[known.observed].abs().sum() for x in misfits])
-        )
-        return bool(own > RUINED * flat)
+            return Scorer(problem.metric, on, self.peer.name)
+        on = "observed values" if problem.keeps_observed or problem.complete else "measurements"
+        return Scorer(problem.metric, on, FIT_BASELINE)
 
-    def _recoveries(
-        self, report: Reporter, trained: Tensor | None
-    ) -> Iterator[tuple[slice, Recovery]]:
-        store, parts, helpers = self.problem.store, self.preset.parts(self.problem), self.helpers
-        recover = self.recoverer.in_parts(store, parts, trained)
+    @cached_property
+    def uses_peer(self) -> bool:
+        """Whether the result is the fill of a peer that won in validation."""
+        calibration = self.method.run.calibration
+        store = self.problem.store
+        if not calibration.peer_won or self.peer.name != calibration.peer or self.problem.complete:
+            return False
+        if self.peer.needs_all and not self.trained:  # New examples may be too few for it.
+            return False
+        if self.peer.needs_all and len(store) * store.size > LARGEST_PEER_FILL:
+            message = f"DATA is too large for {self.peer.name}, so the result is the model's."
+            warnings.warn(message, AbpWarning, stacklevel=1)
+            return False
+        log.info(f"The result is that of {self.peer.name}, which won on the held-back values.")
+        return True
+
+    @cached_property
+    def _peers_fill_of_all(self) -> Tensor:
+        return self.peer.fill(self.problem.store[:], self.strength)
+
+    def _with_peers_fill(self, rows: slice, estimate: Estimate) -> Estimate:
+        """The model's completions move with it, unless they are discrete."""
+        problem = self.problem
+        known = problem.store[rows]
+        fill = (
+            self._peers_fill_of_all[rows]
+            if self.peer.needs_all
+            else self.peer.fill(known, self.strength)
+        )
+        fill = problem.impose(known, problem.observation.quantise(fill))
+        fill = fill.masked_fill(estimate.mean.isnan(), torch.nan)
+        if problem.observation.likelihood.logits:
+            return replace(estimate, mean=fill)
+        shift = fill - estimate.mean
+
+        def draws(count: int) -> Iterator[Tensor]:
+            moved = (self.method.run.summary.clamp(draw + shift) for draw in estimate.draws(count))
+            return (problem.impose(known, draw) for draw in moved)
+
+        return replace(estimate, mean=fill, draws=draws)
+
+    def _keep(self, rows: slice, estimate: Estimate) -> None:
+        self.latents[rows] = estimate.latents
+        self.scores[rows] = estimate.anomaly
+        self.signals.append(estimate.mean)
+        spread = estimate.spread
+        if self.draws:
+            drawn = _appended(estimate.draws(self.draws), self.completions)
+            sampled = spread_of(drawn, estimate.mean, self.problem.metric.difference)
+            spread = sampled if spread is None else spread
+        if spread is not None:
+            self.spread.append(spread)
+
+    def _estimates(self, report: Reporter) -> Iterator[tuple[slice, Estimate]]:
+        """Each helper takes one part in turn, and then all have them all."""
+        store = self.problem.store
+        helpers = self.helpers
+        parts = self.method.parts(self.problem)
+        recover = self.method.recover(self.problem, self.seed, self.trained)
         share = 0.8 / (1 + self.draws / 10)  # Of a part's time, about what inference takes.
+
+        def tell(rows: slice, done: float) -> None:
+            finished = rows.start + share * done * (rows.stop - rows.start)
+            report(Progress("inferring", finished / len(store)))
+
         for first in range(0, len(parts), helpers.size):
-            turn, own = parts[first : first + helpers.size], None
+            turn = parts[first : first + helpers.size]
+            own = None
             if helpers.rank < len(turn):
-                tick = partial(_tell, report, turn[helpers.rank], len(store), share)
-                own = recover(first + helpers.rank, tick)
-            found = helpers.all_gather(own and own.to("cpu")) if helpers.size > 1 else [own]
-            yield from zip(turn, (x.to(store.device) for x in found if x), strict=True)
+                own = recover(turn[helpers.rank], partial(tell, turn[helpers.rank]))
+            shared = _exchanged(own, helpers, self.draws, store.device)
+            yield from zip(turn, shared, strict=True)
 
     @cached_property
     def observed(self) -> Stack | None:
-        return self.problem.kept()
+        """Which of the signals' values a result must keep, if it has gaps to fill."""
+        if not self.problem.keeps_observed:
+            return None
+        parts = self.problem.store.parts()
+        return Stack(known.observed if known.mask is None else known.mask for known in parts)
 
-    def preview(self, more: dict[str, Tensor]) -> Image.Image:
-        """The first few examples at each stage, and then `more`."""
-        problem, recipe = self.problem, self.run.recipe
-        shown = problem.shown(min(recipe.shown, len(self.first.signals)))
+    def preview(self, with_samples: bool) -> Image.Image:
+        """A few examples at each stage."""
+        run = self.method.run
+        problem = self.problem
+        preview = self.method.preview(problem)
+        shown = preview.rows
         known = problem.store[shown]
-        rows = problem.as_signals(known)
-        rows["reconstructed" if problem.complete else "recovered"] = self.signals[shown]
+        panels = {}
+        if preview.inputs:
+            panels = preview.inputs(known)
+        elif problem.observation.sensor.direct:
+            panels = {"observed": known.values.where(known.observed, torch.nan)}
+        panels["reconstructed" if problem.complete else "recovered"] = self.signals[shown]
         if problem.observation.simulates:
-            rows["originals"] = self.dataset.originals(shown)
+            panels["originals"] = self.dataset.originals(shown)
         if self.spread:
-            rows["spread"] = self.spread[shown]
+            panels["spread"] = self.spread[shown]
             for index, stack in enumerate(self.completions[:2], start=1):
-                rows[f"completion {index}"] = stack[shown]
-        elif not problem.complete and recipe.previews_spread and self.preset.shows_spread:
-            first = self.first[shown]
-            rows["spread"] = spread_of(self.completer(known, first, PREVIEW_DRAWS), first.signals)
-        panels = {label: row.cpu() for label, row in (rows | more).items()}
-        return recipe.medium.preview(panels, self.run.record.facts)
+                panels[f"completion {index}"] = stack[shown]
+        elif preview.draws_spread and not problem.complete:
+            # Examples that a prior ties together can be drawn only all at once.
+            is_coupled = self.method.model.prior.couples_examples
+            recover = self.method.recover(problem, self.seed, self.trained)
+            estimate = recover(slice(None) if is_coupled else shown, unreported)
+            spread = spread_of(estimate.draws(PREVIEW_DRAWS), estimate.mean)
+            panels["spread"] = spread[: len(shown)]
+        if with_samples and preview.samples:
+            panels["samples"] = preview.samples(stream(run.settings.seed, "preview"))
+        return run.medium.preview(
+            {label: row.cpu() for label, row in panels.items()}, run.record.facts
+        )
 
     def result(self, model: Model, evaluation: Evaluation, paths: list[Path]) -> Result:
-        signals, observed = self.dataset.signals, self.observed
+        signals = self.dataset.signals
+        observed = self.observed
         return Result(
             model,
             signals.names,
             self.latents.numpy(),
             evaluation,
             paths,
-            self.scores.numpy(),
             partial(signals.restore, self.signals, observed),
             [partial(signals.restore, completion, observed) for completion in self.completions],
             partial(signals.restore_spread, self.spread, observed) if self.spread else None,
+            scores=self.scores.numpy(),
         )
 
 
-def _tell(report: Reporter, rows: slice, count: int, share: float, done: float) -> None:
-    finished = rows.start + share * done * (rows.stop - rows.start)
-    report(Progress("inferring", finished / count))
-
-
-def _kept(batches: Iterator[Tensor], stacks: list[Stack]) -> Iterator[Tensor]:
+def _appended(batches: Iterator[Tensor], stacks: list[Stack]) -> Iterator[Tensor]:
     for batch, stack in zip(batches, stacks, strict=True):
         stack.append(batch)
         yield batch
+
+
+def _exchanged(
+    own: Estimate | None, helpers: Group, n_draws: int, device: torch.device
+) -> list[Estimate]:
+    """Those of all the helpers that have one, each with its completions already drawn."""
+    if helpers.size == 1:
+        return [own] if own else []
+    message = None
+    if own:
+        tensors = {name: x.cpu() for name, x in vars(own).items() if isinstance(x, Tensor)}
+        message = tensors, [draw.cpu() for draw in own.draws(n_draws)] if n_draws else []
+
+    def received(tensors: dict[str, Tensor], drawn: list[Tensor]) -> Estimate:
+        placed: dict[str, Any] = {name: tensor.to(device) for name, tensor in tensors.items()}
+        return Estimate(**placed, draws=lambda count: (draw.to(device) for draw in drawn))
+
+    return [received(*message) for message in helpers.all_gather(message) if message]

@@ -1,15 +1,17 @@
 """What the public functions return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from abpkit.api.trained import Model
 from abpkit.media.arrays import Array
 from abpkit.media.base import Restored
-from abpkit.recovery.evaluation import Evaluation
+from abpkit.validation.evaluation import Evaluation
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,10 +28,17 @@ class Result:
     latents: Array
     evaluation: Evaluation
     paths: list[Path]
-    scores: Array
     _restore: Callable[[], Restored]
     _completions: Sequence[Callable[[], Restored]] = ()
     _spread: Callable[[], Restored] | None = None
+    scores: Array = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if isinstance(self._restore, np.ndarray):  # In 0.4.0, `scores` came sixth.
+            given = self._restore, self._completions, self._spread or (), self.scores
+            scores, restore, completions, spread = given
+            vars(self).update(scores=scores, _restore=restore, _completions=completions)
+            vars(self).update(_spread=spread if callable(spread) else None)
 
     def __repr__(self) -> str:
         scores = self.evaluation

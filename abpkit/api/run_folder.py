@@ -91,7 +91,12 @@ class RunFolder:
     def log(self, progress: Progress, seconds: float) -> None:
         if not self.group.is_root:
             return
-        entry = {"step": progress.step, "epoch": progress.epoch, "energy": progress.energy}
+        entry = {
+            "stage": progress.part,
+            "step": progress.step,
+            "epoch": progress.epoch,
+            "energy": progress.energy,
+        }
         with writing(self.metrics), self.metrics.open("a") as file:
             file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
 

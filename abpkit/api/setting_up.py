@@ -8,14 +8,30 @@ from typing import Any
 
 import torch
 
-from abpkit.api.choosing import for_columns, usual_model
+from abpkit.api.choosing import (
+    asks_for_a_network,
+    choose_model,
+    choose_settings,
+    formats_for,
+    warn_of_unused,
+)
 from abpkit.api.dataset import Dataset, read_dataset
-from abpkit.api.inputs import FINDS_GAPS, Inputs
+from abpkit.api.inputs import Inputs
 from abpkit.api.parts import AnyObs, Parts
 from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.assembly import Assembly
+from abpkit.kinds.common.defaults import NO_BUDGET
+from abpkit.kinds.common.kind import FINDS_GAPS, Kind
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import (
+    Record,
+    Run,
+)
+from abpkit.kinds.common.settings import Settings
 from abpkit.media.base import Request, describe
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.model.contracts import verify_generator
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
@@ -24,85 +40,100 @@ from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
 from abpkit.model.registry import Registry, pieces
 from abpkit.model.sensor import Sensor
-from abpkit.recipes import RECIPES
-from abpkit.recipes.assembly import Assembly
-from abpkit.recipes.presets import NO_BUDGET, choose_settings
-from abpkit.recipes.recipe import Recipe
-from abpkit.recipes.run import (
-    Record,
-    Run,
-)
-from abpkit.recipes.settings import Settings
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError, blaming, flag
 from abpkit.runtime.limits import check_example
+
+OF_SOME_KINDS = ("detail",)  # Options of training that most kinds have no use for.
 
 log = logging.getLogger("abpkit")
 
 
 def create(
     inputs: Inputs, parts: Parts, given: dict[str, Any], group: Group
-) -> tuple[Run, Dataset, Store]:
+) -> tuple[Method, Dataset, Store]:
     """given: the settings that the caller chose."""
     registry = Registry()
-    model = given.get("model") or usual_model(inputs, parts.obs, pictures_first=True)
-    usual = for_columns(model, inputs, parts, given)
-    if usual["model"] not in (given.get("model"), "object"):
-        log.info(f"Chose --model {usual['model']}.")
-    inputs = inputs.for_medium(
-        RECIPES.get(usual["model"], RECIPES["object"]).medium,
-        given.get("missing"),
-    )
+    implied = choose_model(inputs, parts, given, pictures_first=True)
+    kind = kind_named(implied["model"])
+    if kind.name != given.get("model") and kind.holds != "pictures":
+        log.info(f"Chose --model {kind.name}.")
+    asked = given.keys() | parts.labels.keys()
+    warn_of_unused(kind.fixed, asked, f"--model {kind.name}")
+    given = {name: value for name, value in given.items() if name not in kind.fixed}
+    parts = replace(parts, **{name: None for name in parts.labels if name in kind.fixed})
+    inputs = inputs.for_medium(kind.medium, given.get("missing"))
     if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
-    settings = choose_settings(chosen := given | usual | parts.labels)
-    recipe, parts = RECIPES[settings.model], parts.with_defaults(settings)
+    chosen = given | implied | parts.labels
+    settings = choose_settings(kind, chosen, asks_for_a_network(chosen, parts))
+    parts = parts.with_defaults(settings)
     observation, prior, generator = parts.build(registry, ModuleGenerator)
-    group = _owners(recipe, settings, prior, group)
-    settings, inputs = _suit_the_module(generator, recipe, settings, inputs, observation)
+    group = _owners(kind, settings, prior, group)
+    settings, inputs = _suit_the_module(generator, kind, settings, inputs, observation)
+    preflight = partial(_rehearse, kind, settings, parts, registry)
+    formats = formats_for(settings.missing)
+    request = Request(formats, settings.resampling, group=group, preflight=preflight)
+    inputs = _or_example(inputs, kind, settings, observation)
+    record, dataset, store = _read(kind, settings, inputs, request, observation)
+    record.packages = parts.packages(registry)
+    record.objects = parts.objects
 
-    preflight = partial(_rehearse, settings, parts, registry)
-    request = Request(
-        registry.formats(settings.missing), settings.resampling, group=group, preflight=preflight
-    )
-    inputs = _or_example(inputs, recipe, settings, observation)
-    dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
-    signals, packages = dataset.signals, parts.packages(registry)
-    record = Record(signals.values.row_shape, signals.names, signals.facts, packages, parts.objects)
-    check_example(record.shape, describe(inputs.source))
-    recipe.observe(observation, record.facts)
-    record.measured = prepare_observation(dataset, settings)
-    store = dataset.measure()
-    if isinstance(observation.sensor, FunctionSensor) and recipe.medium.bounded:
-        record.facts = span_from_readings(observation, store, record.shape)
-        observation.sensor.adopt(Span.of(record.facts))
-        request = replace(request, facts=record.facts)
-        dataset = replace(
-            dataset, signals=recipe.medium.stand_in(record.shape, store.shard, request)
+    if "generator" not in chosen and (better := kind.preferred(settings, observation, store)):
+        settings = replace(
+            settings, **{name: better[name] for name in better.keys() - given.keys()}
         )
-        dataset.signals.files = signals.files
-    record.fingerprint = store.fingerprint()
-    record.share_measured = store.mean_count() / math.prod(record.shape)
-
-    if "generator" not in chosen and (better := recipe.preferred(settings, observation, store)):
-        settings = replace(settings, **{x: better[x] for x in better.keys() - given.keys()})
-        Assembly(settings, record.shape).set_tails(observation)
+        Assembly(kind, settings, record.shape).set_tails(observation)
         if "generator" in better:
             generator = registry.generator(settings.generator, ModuleGenerator)
             log.info(f"Chose --generator {settings.generator}, which suits this data.")
-    settings = recipe.suited(settings, store.shard.total / group.size, record.shape)
-    run = Assembly(settings, record.shape).run(record, observation, prior, generator)
-    run.shard = store.shard
+    unused = [
+        *kind.unused(generator),
+        *(name for name in OF_SOME_KINDS if name not in kind.options),
+    ]
+    warn_of_unused(unused, asked, f"--model {kind.name} with --generator {settings.generator}")
+    settings = kind.suited(settings, store.shard.total / group.size, record.shape)
+    method = Assembly(kind, settings, record.shape).method(record, observation, prior, generator)
+    method.run.shard = store.shard
     with blaming(f"--generator {settings.generator}"):
-        verify_generator(generator)
-        if isinstance(generator, ModuleGenerator) and (span := Span.of(record.facts)) != Span():
-            if span.width.min() >= 0.1 and max(map(abs, span.black + span.white)) <= 10:
-                generator.stand_for(span)
-            else:
-                log.info("The data is far from a new module's range, so that learns it on [0, 1].")
-        if not generator.weights:
-            raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
-    return run, dataset, store
+        _check_generator(generator, Span.of(record.facts))
+    return method, dataset, store
+
+
+def _read(
+    kind: Kind, settings: Settings, inputs: Inputs, request: Request, observation: Observation
+) -> tuple[Record, Dataset, Store]:
+    """DATA, its measurements, and what a checkpoint records of them."""
+    dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
+    signals = dataset.signals
+    record = Record(signals.values.row_shape, signals.names, signals.facts, packages={})
+    check_example(record.shape, describe(inputs.source))
+    kind.observe(observation, record.facts)
+    record.measured = prepare_observation(dataset, settings)
+    store = dataset.measure()
+    if isinstance(observation.sensor, FunctionSensor) and kind.medium.bounded:
+        record.facts = span_from_readings(observation, store, record.shape)
+        observation.sensor.adopt(Span.of(record.facts))
+        blanks = kind.medium.stand_in(
+            record.shape, store.shard, replace(request, facts=record.facts)
+        )
+        blanks.files = signals.files
+        dataset = replace(dataset, signals=blanks)
+    record.fingerprint = store.fingerprint()
+    record.share_measured = store.mean_count() / math.prod(record.shape)
+    return record, dataset, store
+
+
+def _check_generator(generator: Generator, span: Span) -> None:
+    """span: that of the data, which a user's module is given if it is near enough."""
+    verify_generator(generator)
+    if isinstance(generator, ModuleGenerator) and span != Span():
+        if span.width.min() >= 0.1 and max(map(abs, span.black + span.white)) <= 10:
+            generator.stand_for(span)
+        else:
+            log.info("The data is far from a new module's range, so that learns it on [0, 1].")
+    if not generator.weights:
+        raise AbpError("it has no weights to learn. To use it as it is, call abpkit.wrap.")
 
 
 def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
@@ -115,10 +146,8 @@ def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
 
 def prepare_observation(dataset: Dataset, settings: Settings) -> list[int] | None:
     """Returns the shape of the measurements, if the sensor cannot tell it without the data."""
-    observation, assembly = (
-        dataset.observation,
-        Assembly(settings, dataset.signals.values.row_shape),
-    )
+    observation = dataset.observation
+    assembly = Assembly(kind_named(settings.model), settings, dataset.signals.values.row_shape)
     assembly.prepare_sensor(observation)
     with blaming(f"--obs {observation.spec}"):
         acquisition = dataset.acquisition(torch.arange(1))
@@ -127,12 +156,18 @@ def prepare_observation(dataset: Dataset, settings: Settings) -> list[int] | Non
     return measured
 
 
-def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tuple[Dataset, Store]:
+def reopen(
+    method: Method, inputs: Inputs, given: dict[str, Any], group: Group
+) -> tuple[Dataset, Store]:
     """Go on with a checkpoint's run, if the options and DATA are those that it began with."""
+    run = method.run
+    kind = kind_named(run.settings.model)
+    warn_of_unused(kind.fixed, given, f"--model {kind.name}")
     for name, value in given.items():
         before = getattr(run.settings, name)
-        if name == "model" and before == "table":
-            value = before if value == run.settings.generator else value
+        # A model that another took over lives on as that one's generator.
+        if name in kind.fixed or (name == "model" and value == run.settings.generator):
+            continue
         if name not in NO_BUDGET and before not in (value, f"{FINDS_GAPS}+{value}"):
             raise AbpError(
                 f"--resume: {flag(name)} is {value}, but the run began with {before}. "
@@ -140,23 +175,22 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
             )
     if given.keys() & NO_BUDGET.keys():
         budget: dict[str, Any] = {name: given.get(name) for name in NO_BUDGET}
-        run.settings = replace(run.settings, stops_early=False, **budget)
-        run.state.winds_down_at = None
-    recipe, settings, record, observation = (
-        run.recipe,
-        run.settings,
-        run.record,
-        run.model.observation,
-    )
-    group = _owners(recipe, settings, run.model.prior, group)
+        run.settings = replace(
+            run.settings, stops_early=False, shares_minutes="minutes" in given, **budget
+        )
+        run.course.main.winds_down_at = None
+    settings = run.settings
+    record = run.record
+    observation = run.model.observation
+    group = _owners(kind, settings, run.model.prior, group)
     if group.size > 1 and Store.needs_one_process(record.fingerprint):
         raise AbpError("--resume: this run is from abpkit 0.1. Resume it once in one process.")
     observation.sensor.from_checkpoint &= "obs" not in given
     inputs = _or_example(
-        inputs.for_medium(recipe.medium, settings.missing), recipe, settings, observation
+        inputs.for_medium(kind.medium, settings.missing), kind, settings, observation
     )
     request = replace(request_for(run), group=group)
-    dataset = read_dataset(inputs, recipe.medium, request, observation, (settings.seed, "damage"))
+    dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
     store = dataset.measure()
     if not store.matches(record.fingerprint):
         raise AbpError(
@@ -166,13 +200,14 @@ def reopen(run: Run, inputs: Inputs, given: dict[str, Any], group: Group) -> tup
         )
     if Store.needs_one_process(record.fingerprint):
         record.fingerprint = store.fingerprint()
-    run.keep(store.shard)
+    run.narrow_to(store.shard)
     return dataset, store
 
 
 def request_for(run: Run) -> Request:
     """To read DATA as a model's own was read."""
-    formats, record = Registry().formats(run.settings.missing), run.record
+    formats = formats_for(run.settings.missing)
+    record = run.record
     return Request(formats, run.settings.resampling, shape=record.shape, facts=record.facts)
 
 
@@ -184,11 +219,11 @@ def _difference(before: list[str], own: list[str], group: Group) -> str:
     return "; ".join(changes) or "its values differ"
 
 
-def _owners(recipe: Recipe, settings: Settings, prior: Prior, group: Group) -> Group:
+def _owners(kind: Kind, settings: Settings, prior: Prior, group: Group) -> Group:
     """The processes among which the examples are dealt."""
-    if recipe.medium.replicated:
+    if kind.medium.replicated:
         return ALONE
-    if group.size > 1 and not recipe.medium.divisible:
+    if group.size > 1 and not kind.medium.divisible:
         raise AbpError(f"--model {settings.model}: it learns one signal. Start one process.")
     if group.size > 1 and prior.couples_examples:
         raise AbpError(
@@ -199,13 +234,13 @@ def _owners(recipe: Recipe, settings: Settings, prior: Prior, group: Group) -> G
 
 def _suit_the_module(
     generator: Generator,
-    recipe: Recipe,
+    kind: Kind,
     settings: Settings,
     inputs: Inputs,
     observation: Observation,
 ) -> tuple[Settings, Inputs]:
     """A user's module has the size of its output built in."""
-    if not isinstance(generator, ModuleGenerator) or "size" not in recipe.options:
+    if not isinstance(generator, ModuleGenerator) or "size" not in kind.options:
         return settings, inputs
     with blaming(f"--generator {settings.generator}"):
         made = tuple(generator.probe(settings.latent_dim).shape[1:])
@@ -216,25 +251,27 @@ def _suit_the_module(
     return replace(settings, size=settings.size or (made[-2], made[-1])), inputs
 
 
-def _rehearse(settings: Settings, parts: Parts, registry: Registry, shape: tuple[int, ...]) -> None:
+def _rehearse(
+    kind: Kind, settings: Settings, parts: Parts, registry: Registry, shape: tuple[int, ...]
+) -> None:
     """Let the plugins refuse the first file's shape now, and not after many have been read."""
-    assembly = Assembly(settings, shape)
-    if "prior" not in parts.objects and not assembly.recipe.synthesizer.makes_fields:
+    assembly = Assembly(kind, settings, shape)
+    if "prior" not in parts.objects and not kind.makes_fields:
         assembly.prepare_prior(registry.prior(settings.prior), (settings.latent_dim,))
     if "obs" not in parts.objects:
         try:
             assembly.prepare_sensor(registry.observation(settings.obs))
         except AbpError:  # Pictures in colour may yet follow a grey one.
-            Assembly(settings, (3, *shape[1:])).prepare_sensor(registry.observation(settings.obs))
+            Assembly(kind, settings, (3, *shape[1:])).prepare_sensor(
+                registry.observation(settings.obs)
+            )
 
 
-def _or_example(
-    inputs: Inputs, recipe: Recipe, settings: Settings, observation: Observation
-) -> Inputs:
+def _or_example(inputs: Inputs, kind: Kind, settings: Settings, observation: Observation) -> Inputs:
     if inputs.source is not None:
         return inputs
     if observation.sensor.reads_measurements:
         raise AbpError(f"--obs {settings.obs}: it needs your measurements. Give them as DATA.")
-    description, example = recipe.example(settings, bool(observation.likelihood.logits))
+    description, example = kind.example(settings, bool(observation.likelihood.logits))
     log.info(f"No DATA given: using the built-in example, {description}.")
     return replace(inputs, source=example)

@@ -1,5 +1,6 @@
 """What happens between learning iterations: reports, the log, checkpoints and interruptions."""
 
+import logging
 import math
 import signal
 import threading
@@ -9,24 +10,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from abpkit.api import checkpoints
 from abpkit.api.run_folder import RunFolder
-from abpkit.learning.algorithm import Trainer
+from abpkit.kinds.common.method import Method
+from abpkit.learning.algorithm import Energy, Trainer
+from abpkit.learning.course import MAIN
 from abpkit.learning.extras import check_finite
-from abpkit.recipes.run import Run
+from abpkit.learning.schedule import Schedule
 from abpkit.runtime.progress import Progress, Reporter
 
 REPORT_SECONDS = 0.5
 SAVE_SECONDS = 60
 SHARE_FOR_SAVING = 0.05  # Of the time, at most. A large checkpoint is saved less often.
 
+log = logging.getLogger("abpkit")
+
 
 @contextmanager
 def _deferred_signals() -> Iterator[threading.Event]:
     """Note Ctrl-C and SIGTERM, so that the step in hand can end first."""
-    stop, previous = threading.Event(), {}
+    stop = threading.Event()
+    previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             previous[number] = signal.signal(number, lambda *_: stop.set())
@@ -37,68 +42,85 @@ def _deferred_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Supervisor:
-    run: Run
-    trainer: Trainer
+    method: Method
     folder: RunFolder | None
     report: Reporter
+    has_saved: bool = False
 
-    def train(self) -> None:
-        """Train to the end of the budget. If interrupted, save and raise `KeyboardInterrupt`.
+    def train(self, trainer: Trainer) -> None:
+        """Run a stage to its end, and save. If interrupted, save and raise `KeyboardInterrupt`.
 
         The host waits for the device only at a log point. Saving and calibrating, which must wait
         too, each follow one at once.
         """
-        run, trainer, state, group = self.run, self.trainer, self.run.state, self.run.shard.group
-        reported, next_save = -math.inf, state.seconds + SAVE_SECONDS
-        energies: list[tuple[Tensor, Tensor]] = []
-        advice = self.folder and f"Saved in {self.folder.path}. Go on with --resume."
+        run = self.method.run
+        group = run.shard.group
+        state = trainer.schedule.state
+        reported = -math.inf
+        next_save = state.seconds + SAVE_SECONDS
+        energies = []
         with _deferred_signals() as stop:
-            for visit, point in trainer.run():
-                run.record.finished, run.record.evaluation = False, {}
-                energies.append((visit.rows, point.data_energy))
+            for energy in trainer.run():
+                run.record.finished = False
+                run.record.evaluation = {}
+                run.course.forget_later_stages()
+                energies.append(energy)
                 stopping = group.max(stop.is_set())
                 saving = stopping or state.seconds > next_save
-                waits = saving or any(extra.will_wait for extra in trainer.extras)
-                if waits or trainer.schedule.done >= 1 or state.seconds > reported + REPORT_SECONDS:
-                    self._log_point(energies)
-                    reported, energies = state.seconds, []
-                if saving:
+                waits = saving or state.ended or any(extra.will_wait for extra in trainer.extras)
+                if waits or state.seconds > reported + REPORT_SECONDS:
+                    self._log_point(trainer.schedule, energies)
+                    reported = state.seconds
+                    energies = []
+                if saving and not state.ended:
                     began = time.monotonic()
-                    self._save(last=False)
+                    self._save(trainer, last=False)
+                    if stopping:
+                        raise KeyboardInterrupt
                     took = group.max(time.monotonic() - began)
                     next_save = state.seconds + max(SAVE_SECONDS, took / SHARE_FOR_SAVING)
-                if stopping:
-                    raise KeyboardInterrupt(advice)
-            self._save(last=True)
+            stopping = group.max(stop.is_set())
+            # Before the generator's stage there is no model that is worth an earlier run's place.
+            self._save(trainer, last=True, writes=bool(stopping or run.course.main.step))
             if group.max(stop.is_set()):
-                raise KeyboardInterrupt(advice)
+                raise KeyboardInterrupt
+        if state.winds_down_at:
+            log.info(f"Stopped after {state.step:,} steps: held-back values no longer improved.")
 
-    def _log_point(self, energies: list[tuple[Tensor, Tensor]]) -> None:
-        state, group, counts = (
-            self.run.state,
-            self.run.shard.group,
-            self.trainer.chains.measurements.counts,
-        )
-        rows, energy = map(torch.cat, zip(*energies, strict=True))
-        sums = group.sum(torch.stack([energy.sum().cpu(), counts[rows % len(counts)].sum()]))
-        mean = float(sums[0] / sums[1].clamp(min=1))
+    @contextmanager
+    def advising(self) -> Iterator[None]:
+        """Say how to go on, wherever the run is interrupted after it has been saved."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not (self.folder and self.has_saved):
+                raise
+            raise KeyboardInterrupt(f"Saved in {self.folder.path}. Go on with --resume.") from None
+
+    def _log_point(self, schedule: Schedule, energies: list[Energy]) -> None:
+        state = schedule.state
+        total = torch.cat([energy.total.flatten() for energy in energies]).sum().cpu()
+        count = torch.tensor(float(sum(energy.count for energy in energies)))
+        total, count = schedule.group.sum(torch.stack([total, count]))
+        mean = float(total / count.clamp(min=1))
         if not math.isfinite(mean):
-            check_finite(state.step, *self.run.tensors().values())
-        done = min(self.trainer.schedule.done, 1)
-        progress = Progress("training", done, state.step, state.epochs, mean)
+            check_finite(state.step, *self.method.tensors().values())
+        done = min(schedule.done, 1)
+        progress = Progress(schedule.activity, done, state.step, state.epochs, mean, schedule.name)
         self.report(progress)
         if self.folder:
             self.folder.log(progress, state.seconds)
 
-    def _save(self, last: bool) -> None:
+    def _save(self, trainer: Trainer, last: bool, writes: bool = True) -> None:
         """Make the model ready to use as it stands, and write it if there is a folder."""
-        run = self.run
-        check_finite(run.state.step, *run.tensors().values())
-        for extra in self.trainer.extras:
-            extra.settle(last)
-        run.shard.group.broadcast_state(run.model.generator)  # Each has its own batch statistics.
-        run.moments = self.trainer.optimiser.tensors()
-        if self.folder:
-            checkpoints.save(run, self.folder.checkpoint)
+        schedule = trainer.schedule
+        check_finite(schedule.state.step, *self.method.tensors().values())
+        trainer.settle(last)
+        # Only the main stage can be given more steps once it has ended.
+        is_over = last and schedule.name != MAIN
+        self.method.run.course.carried[schedule.name] = {} if is_over else trainer.steps.carried()
+        if self.folder and writes:
+            checkpoints.save(self.method, self.folder.checkpoint)
+            self.has_saved = True

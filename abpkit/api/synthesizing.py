@@ -14,11 +14,11 @@ from abpkit.api.inputs import Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
 from abpkit.api.trained import Model, checked_latents
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.orders import Order
+from abpkit.kinds.common.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.media.base import numbered
 from abpkit.model.registry import Registry
-from abpkit.recipes.presets import preset_of
-from abpkit.recipes.recipe import Order
-from abpkit.recipes.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable
 from abpkit.runtime.seeds import stream
@@ -64,10 +64,12 @@ def synthesize(
     check_ranges(count=count, seconds=seconds, frames=frames, grid=grid, seed=seed)
     order = Order(count, parse_size(size), seconds, frames, grid, tileable, given=given)
     model = load(checkpoint, device=device)
-    run, recipe, medium = model._run, model._run.recipe, model._run.recipe.medium
+    run = model._run
+    kind = kind_named(run.settings.model)
+    medium = run.medium
     for name, value in (vars(order) | {"interpolate": interpolate}).items():
-        if value and name not in ("count", *recipe.options):
-            raise misplaced(name, recipe.name)
+        if value and name not in ("count", *kind.options):
+            raise misplaced(name, kind.name)
         if value and latents is not None and not (name == "size" and run.model.latents.ndim == 2):
             raise AbpError(f"latents=: they already say what {name}= would. Keep one of them.")
     path = None if out is None else Path(out)
@@ -79,12 +81,13 @@ def synthesize(
         latents=None if latents is None else checked_latents(run, latents),
         interpolate=_corners(model, interpolate) if interpolate else None,
         one_file=path is not None and _is_file(path, medium.suffixes),
+        plain=plain,
     )
-    synthesizer = preset_of(run).synthesizer(from_prior=latents is None and not interpolate)
-    synthesizer = synthesizer.plain() if plain else synthesizer
-    made, paths = recipe.samples(run, synthesizer, order, stream(seed, "synthesis")), []
+    made = model._method.sample(order, stream(seed, "synthesis"))
+    paths = []
     if path is not None:
-        files, formats = list(made.files), Registry().formats()
+        files = list(made.files)
+        formats = Registry().formats()
         paths = _paths(path, order.one_file, len(files), medium.suffixes[0])
         for file, sample in zip(paths, files, strict=True):
             medium.write(sample, file, run.record.facts, formats)
@@ -112,7 +115,9 @@ def _paths(path: Path, single: bool, count: int, suffix: str) -> list[Path]:
 def _corners(model: Model, items: Sequence[str | int | os.PathLike[str]]) -> Tensor:
     if len(items) not in (2, 4):
         raise AbpError(f"--interpolate: it was given {len(items)}. Give 2 or 4 pictures or names.")
-    names, latents, corners = model._run.record.names, model._run.model.latents, []
+    names = model._run.record.names
+    latents = model._run.model.latents
+    corners = []
     for item in items:
         text = str(item)
         if Path(text).is_file():

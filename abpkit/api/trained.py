@@ -9,12 +9,12 @@ from torch import Tensor
 
 from abpkit.api import checkpoints
 from abpkit.api.inputs import Values, to_array
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
 from abpkit.media.arrays import Array, checked, to_tensor
 from abpkit.model.checkpoint import FILE_NAME
-from abpkit.recipes.run import Run
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
-from abpkit.synthesis.sampling import in_float32
 
 
 class Model:
@@ -23,11 +23,16 @@ class Model:
     It comes from `train`, `load` or `wrap`, and goes wherever a checkpoint's path would.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, method: Method) -> None:
+        self._method = method
+
+    @property
+    def _run(self) -> Run:
+        return self._method.run
 
     def __repr__(self) -> str:
-        settings, shape = self._run.settings, self._run.record.shape
+        settings = self._run.settings
+        shape = self._run.record.shape
         parts = ", ".join(
             f"{kind}={getattr(settings, kind)}" for kind in ("generator", "prior", "obs")
         )
@@ -40,11 +45,9 @@ class Model:
         Like a recovery, it is kept within the data's range.
         """
         run = self._run
-        generator, observation = in_float32(run.model.generator), run.model.observation
         parts = checked_latents(run, latents).split(run.settings.batch_size)
-        signals = (run.summary.clamp(observation.likelihood.mean(generator(z))) for z in parts)
-        values = torch.cat([observation.quantise(part).cpu() for part in signals])
-        return run.recipe.medium.arrange(values, run.record.facts)
+        values = torch.cat([self._method.decode(part).cpu() for part in parts])
+        return run.medium.arrange(values, run.record.facts)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a checkpoint to a .safetensors file, or into a folder, and return the file.
@@ -53,13 +56,14 @@ class Model:
         """
         file = Path(path)
         file = file / FILE_NAME if file.is_dir() or not file.suffix else file
-        checkpoints.save(self._run, file)
+        checkpoints.save(self._method, file)
         return file
 
 
 def checked_latents(run: Run, latents: Values) -> Tensor:
     """A caller's latents, on the model's device."""
-    array, shape = checked(to_array(latents), "latents"), run.model.generator.latent_shape
+    array = checked(to_array(latents), "latents")
+    shape = run.model.generator.latent_shape
     if array.shape[1:] != shape or np.isnan(array).any():
         wanted = ", ".join(map(str, shape))
         raise AbpError(

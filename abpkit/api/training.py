@@ -7,7 +7,7 @@ from abpkit.api.inputs import Data, Inputs, Values
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
 from abpkit.api.results import Result
-from abpkit.recipes.settings import Size
+from abpkit.kinds.common.settings import Size
 from abpkit.runtime.progress import Reporter, silent
 
 
@@ -31,6 +31,7 @@ def train(
     log: bool | None = None,
     missing: float | None = None,
     types: dict[str, str] | Sequence[str] | None = None,
+    detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
     seed: int | None = None,
@@ -77,8 +78,10 @@ def train(
         log: For "grid", whether to model logarithms. By default, for skewed positive data.
         missing: A value that marks a gap, such as -999.
         types: For "table", the types of some columns, such as {"zip": "category"}.
+        detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
+            their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
-        minutes: Train for so long. Reading, recovery and writing come on top.
+        minutes: Train for so long, in all stages together. Reading and recovery come on top.
         seed: Of every random choice, 0 by default.
         sigma: The noise's σ, on a scale where pictures span [-1, 1] and columns have variance 1.
         learn_sigma: Whether to learn σ from there.
@@ -103,11 +106,12 @@ def train(
     """
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
-    given |= chosen(variable=variable, log=log, missing=missing, types=types)
+    given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)
-    inputs, parts = Inputs.of(data, mask, acquisition, shape), Parts(obs, prior, generator)
+    inputs = Inputs.of(data, mask, acquisition, shape)
+    parts = Parts(obs, prior, generator)
     job = Job(
         inputs, parts, given, out, resume, overwrite, device, backend, distributed, on_progress
     )

@@ -6,24 +6,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from abpkit.api.choosing import choose_settings
 from abpkit.api.parts import AnyPrior, Parts
 from abpkit.api.trained import Model
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.assembly import Assembly
+from abpkit.kinds.common.run import Record
 from abpkit.media.base import numbered
 from abpkit.media.formats import Facts
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.model.contracts import verify_generator
 from abpkit.model.modules import FrozenGenerator
 from abpkit.model.registry import Registry
-from abpkit.recipes import RECIPES
-from abpkit.recipes.assembly import Assembly
-from abpkit.recipes.presets import choose_settings
-from abpkit.recipes.presets.wrapped import Wrapped
-from abpkit.recipes.run import Record
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.seeds import stream
+from abpkit.validation.problem import Split
 
 DRAWS = 512  # They stand in for training examples: as starts, and for the linear models.
 PASSES = 100
@@ -58,59 +58,64 @@ def wrap(
         device: "auto", "cpu", "cuda" or "cuda:N". The generator is moved there.
         backend: "auto", "triton" or "torch".
     """
-    runtime, registry, parts = (
-        choose_runtime(device, backend),
-        Registry(),
-        Parts("full", prior, generator),
+    runtime = choose_runtime(device, backend)
+    registry = Registry()
+    parts = Parts("full", prior, generator)
+    settings = choose_settings(
+        kind_named("object"), parts.labels | {"latent_dim": latent_dim, "sigma": sigma}
     )
-    settings = choose_settings(parts.labels | {"latent_dim": latent_dim, "sigma": sigma})
     observation, built_prior, frozen = parts.build(registry, FrozenGenerator)
     with blaming(f"generator={settings.generator}"):
         if not isinstance(frozen, FrozenGenerator):
             raise AbpError("it has not been trained. Give it to abpkit.train.")
         made = frozen.probe(latent_dim, 64)
         shape = tuple(shape or made.shape[1:])
-        recipe = RECIPES["vector" if len(shape) == 1 else "object"]
+        kind = kind_named("vector" if len(shape) == 1 else "object")
         facts: Facts = {"columns": None} if len(shape) == 1 else _span(made)
-        if len(shape) != recipe.medium.axes + 1 or not recipe.medium.allows(shape, facts):
+        if len(shape) != kind.medium.axes + 1 or not kind.medium.allows(shape, facts):
             raise AbpError(
                 f"it makes {list(shape)}, which is neither a row nor a picture of 8 to 256 pixels "
                 "a side with channels first. If it is one, give its shape=."
             )
     settings = replace(
-        choose_settings(parts.labels | {"model": recipe.name, "latent_dim": latent_dim}),
+        choose_settings(kind, parts.labels | {"latent_dim": latent_dim}),
         preset="wrapped",
         sigma=sigma,
         copies=1,
         inference_steps=PASSES,
     )
     record = Record(shape, numbered(DRAWS), facts, parts.packages(registry), parts.objects)
-    assembly = Assembly(settings, shape)
+    assembly = Assembly(kind, settings, shape)
     assembly.prepare_likelihood(observation, None)
-    run = assembly.run(record, observation, built_prior, frozen)
+    method = assembly.method(record, observation, built_prior, frozen)
     with blaming(f"generator={settings.generator}"):
         verify_generator(frozen)
     frozen.stand_for(Span.of(facts))
 
-    run.place(runtime)
-    model = run.model
+    method.place(runtime)
+    model = method.model
     model.latents.copy_(model.draw(DRAWS, stream(0, "wrap")))
     store = Store(
         Measurements(frozen(part).cpu()) for part in model.latents.split(settings.batch_size)
     )
-    preset, problem = Wrapped(run), run.problem(store.to(runtime.device))
-    preset.initialise(problem)
-    model.curvature.copy_(preset.probe(problem))
-    return Model(run)
+    split = Split(method.problem(store.to(runtime.device), observation), store)
+    for trainer in method.stages(split):
+        for _ in trainer.run():
+            pass
+        trainer.settle(last=True)
+    record.finished = True
+    return Model(method)
 
 
 def _span(pictures: Tensor) -> Facts:
     """The values that stand for black and for white, unless they are 0 and 1."""
     ordered = pictures.flatten().sort().values
-    low, high = float(ordered[len(ordered) // 100]), float(ordered[-1 - len(ordered) // 100])
+    low = float(ordered[len(ordered) // 100])
+    high = float(ordered[-1 - len(ordered) // 100])
     if low >= -_OVERSHOOT and high <= 1 + _OVERSHOOT:
         return {}
-    least, most = float(ordered[0]), float(ordered[-1])
+    least = float(ordered[0])
+    most = float(ordered[-1])
     if least >= -1 and most <= 1:
         return Span((-1.0,), (1.0,)).facts | _ANY
     if least >= 0 and 100 < most <= 255:

@@ -55,10 +55,11 @@ class Display(logging.Handler):
 
     def __call__(self, report: Progress) -> None:
         now = time.monotonic()
-        if report.stage not in self.stages:
-            task = self.bars.add_task(report.stage, total=1, detail="")
-            self.stages[report.stage] = task, now, report.done
-        task, began, first = self.stages[report.stage]
+        label = f"{report.stage} ({report.part})" if report.part else report.stage
+        if label not in self.stages:
+            task = self.bars.add_task(label, total=1, detail="")
+            self.stages[label] = task, now, report.done
+        task, began, first = self.stages[label]
         details = []
         if report.energy is not None:
             details += [f"epoch {report.epoch:.0f}", f"energy {report.energy:.4f}"]
@@ -69,14 +70,15 @@ class Display(logging.Handler):
             self.bars.start()
             self.bars.update(task, completed=report.done, detail=", ".join(details))
         elif now - self.last_line > PLAIN_LINE_SECONDS or report.done == 1:
-            self.say(", ".join([f"{report.stage} {report.done:.0%}", *details]))
+            self.say(", ".join([f"{label} {report.done:.0%}", *details]))
             self.last_line = now
 
 
 @contextmanager
 def displaying(quiet: bool = False) -> Iterator[Reporter]:
     """Run a job, and turn a user's mistake into a short message and an exit code."""
-    display, log = Display(), logging.getLogger("abpkit")
+    display = Display()
+    log = logging.getLogger("abpkit")
     log.addHandler(display)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
@@ -115,7 +117,8 @@ def show_evaluation(scores: "Evaluation") -> None:
     if not scores.of_the_result:
         return
     rows = [("abpkit", scores.mae, scores.psnr)]
-    if scores.generator_mae != scores.mae:
+    is_blended = scores.generator_mae != scores.mae
+    if is_blended:
         rows.append(("f(Z) alone", scores.generator_mae, scores.generator_psnr))
     rows.append((scores.baseline, scores.baseline_mae, scores.baseline_psnr))
     show_table(
@@ -130,12 +133,15 @@ def show_evaluation(scores: "Evaluation") -> None:
     if scores.generator_failed:
         typer.echo("Training failed, so the result owes nothing to the generator.")
         return
+    if scores.baseline_used:
+        typer.echo(f"The model clearly lost to {scores.baseline}, so the result is that one's.")
+        return
     if scores.beats_baseline:
         gain = 1 - scores.mae / scores.baseline_mae
         typer.echo(f"The model beat {scores.baseline}, with {gain:.0%} less error.")
     else:
         typer.echo(f"The model did not beat {scores.baseline}. Give it more time or examples.")
-    if (added := scores.generator_gain) is not None:
+    if is_blended and (added := scores.generator_gain) is not None:
         effect = f"took {added:.0%} off the error" if added >= 0.005 else "added nothing"
         typer.echo(f"Beside the same recovery without it, f(Z) {effect}.")
 

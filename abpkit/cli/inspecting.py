@@ -36,10 +36,8 @@ def evaluate(
 
 
 def _summary(facts: dict[str, Any]) -> str:
-    shape, state = (
-        " x ".join(map(str, facts["shape"])),
-        "Finished" if facts["finished"] else "Not finished",
-    )
+    shape = " x ".join(map(str, facts["shape"]))
+    state = "Finished" if facts["finished"] else "Not finished (go on with abp train --resume)"
     others = [package for package in facts["packages"] if package != "abpkit"]
     return (
         "The {model} model, from {examples:,} examples of {0} values, observed as {obs}.\n"

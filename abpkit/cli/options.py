@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option
 
+from abpkit.kinds import KINDS
+
 if TYPE_CHECKING:
     from typer.models import OptionInfo
 
@@ -42,6 +44,10 @@ Types = Annotated[
     list[str] | None,
     Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),
 ]
+Detail = Annotated[
+    str | None,
+    option("examples: samples take detail from stored training pictures.", "none|examples", "none"),
+]
 Preset = Annotated[str | None, option("The recipe.", "fast|paper", "fast")]
 ModelSize = Annotated[str | None, option("The model's picture size.", "N|WxH")]
 Fit = Annotated[str | None, option("How pictures get that shape.", "crop|stretch")]
@@ -49,7 +55,7 @@ SampleRate = Annotated[int | None, option("The rate at which to model a sound.",
 Epochs = Annotated[int | None, option("Train for this many passes.", "N")]
 Minutes = Annotated[float | None, option("Train for this long.", "M")]
 TrainingSeed = Annotated[int | None, option("With --epochs, it fixes the result.", "N", "0")]
-Generator = Annotated[str | None, option("The network f. See abp plugins.", "NAME")]
+Generator = Annotated[str | None, option("The generator f. See abp plugins.", "NAME")]
 Prior = Annotated[str | None, option("The prior on Z. See abp plugins.", "SPEC")]
 Sampler = Annotated[str | None, option("langevin, gradient, joint, mala or hmc.", "NAME")]
 LatentDim = Annotated[int | None, option("The number of latent factors, d.", "N")]
@@ -59,7 +65,7 @@ Steps = Annotated[int | None, option("Langevin steps for each visit.", "N")]
 StepSize = Annotated[float | None, option("The Langevin step, s.", "X")]
 BatchSize = Annotated[int | None, option("Examples for each update.", "N")]
 LearningRate = Annotated[float | None, option("The step for the weights.", "X")]
-MODELS = "object, texture, sound, dynamic, table, linear, vector, grid or scan."
+MODELS = f"One of {', '.join(sorted(KINDS))}."
 
 
 def keywords(context: Context) -> dict[str, Any]:

@@ -12,18 +12,10 @@ from typer import Argument, Context, Option
 import abpkit
 from abpkit.cli import display, options
 from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords, option
+from abpkit.kinds import kind_named
 
 if TYPE_CHECKING:
     from abpkit.api.filling import Filled
-
-_SAMPLE_SUFFIXES = {
-    "sound": ".wav",
-    "dynamic": ".mp4",
-    "linear": ".csv",
-    "vector": ".csv",
-    "table": ".csv",
-    "grid": ".nc",
-}
 
 
 def _show(result: "abpkit.Result | Filled", as_json: bool) -> None:
@@ -54,6 +46,7 @@ def train(
     log: options.Log = None,
     missing: options.Missing = None,
     types: options.Types = None,
+    detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
     fit: options.Fit = None,
@@ -100,6 +93,7 @@ def fill(
     log: options.Log = None,
     missing: options.Missing = None,
     types: options.Types = None,
+    detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
     fit: options.Fit = None,
@@ -129,7 +123,8 @@ def fill(
     others = {name: value for name, value in keywords(context).items() if name not in own}
     distributed, quiet = _under_torchrun()
     with display.displaying(quiet) as progress, ExitStack() as stack:
-        group, others["on_progress"] = ALONE, progress
+        group = ALONE
+        others["on_progress"] = progress
         if distributed:
             group, others["device"] = stack.enter_context(together(device, backend))
         filled = fill_and_report(data, out, samples, checkpoint, overwrite, others, group)
@@ -158,7 +153,7 @@ def infer(
 
 
 def _unused_name(checkpoint: Path) -> Path:
-    suffix = _SAMPLE_SUFFIXES.get(abpkit.info(checkpoint)["model"], ".png")
+    suffix = kind_named(abpkit.info(checkpoint)["model"]).medium.suffixes[0]
     stems = itertools.chain(["samples"], (f"samples{number}" for number in itertools.count(2)))
     return next(Path(stem + suffix) for stem in stems if not any(Path().glob(f"{stem}[.-]*")))
 

@@ -28,13 +28,15 @@ class Stack:
 
     def __init__(self, parts: Iterable[Tensor] = ()) -> None:
         self._clear()
-        self._device, self._levels = torch.device("cpu"), torch.tensor(255.0)
+        self._device = torch.device("cpu")
+        self._levels = torch.tensor(255.0)
         for part in parts:
             self.append(part)
 
     def _clear(self) -> None:
         self.row_shape: tuple[int, ...] = ()
-        self._count, self._dtype = 0, torch.uint8
+        self._count = 0
+        self._dtype = torch.uint8
         self._buffer = bytearray()
         self._file: BinaryIO | None = None
         self._map: mmap.mmap | None = None
@@ -60,7 +62,8 @@ class Stack:
             self._write(part if like.dtype == torch.float32 else _compact(part))
 
     def _write(self, rows: Tensor) -> None:
-        self.row_shape, self._dtype = tuple(rows.shape[1:]), rows.dtype
+        self.row_shape = tuple(rows.shape[1:])
+        self._dtype = rows.dtype
         self._count += len(rows)
         self._buffer += rows.contiguous().numpy().data
         if self._file is None and len(self._buffer) <= MEMORY_BYTES:

@@ -21,7 +21,8 @@ class Store:
     """Indexing it gives `Measurements`. counts: how many values of each example are observed."""
 
     def __init__(self, parts: Iterable[Measurements], shard: Shard | None = None) -> None:
-        self.values, self.device = Stack(), torch.device("cpu")
+        self.values = Stack()
+        self.device = torch.device("cpu")
         self.masks: Stack | None = None
         acquired: list[Tensor] = []
         counts: list[float] = []  # Small tensors would pin the heap between the large parts.
@@ -35,7 +36,8 @@ class Store:
                 for mask in self._all_seen(len(part)) if part.mask is None else [part.mask]:
                     self.masks.append(mask)
         self.acquisition = torch.cat(acquired) if acquired else None
-        self.counts, self.size = torch.tensor(counts), math.prod(self.values.row_shape)
+        self.counts = torch.tensor(counts)
+        self.size = math.prod(self.values.row_shape)
         self.shard = shard or Shard.dealt(len(self))
         # All processes must take the same branches, though only some may have met a gap.
         if channels := self.shard.group.max(self.masks.row_shape[0] if self.masks else 0):
@@ -90,7 +92,8 @@ class Store:
 
     def fingerprint(self) -> str:
         """The sum of a hash of each example, with its place."""
-        rows, total = iter(self.shard.rows.tolist()), 0
+        rows = iter(self.shard.rows.tolist())
+        total = 0
         for part in map(self.on_host, chunks(len(self), self.size)):
             for place, (values, seen) in enumerate(zip(part.values, part.observed, strict=True)):
                 digest = hashlib.sha256(next(rows).to_bytes(8))

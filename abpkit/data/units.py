@@ -31,13 +31,15 @@ class Units:
 def channel_means(values: Tensor, observed: Tensor, group: Group) -> Tensor:
     """[channels]: the mean of each channel's observed values."""
     others = [0, *range(2, values.ndim)]
-    total, count = group.sum((values * observed).sum(others)), group.sum(observed.sum(others))
+    total = group.sum((values * observed).sum(others))
+    count = group.sum(observed.sum(others))
     return total / count.clamp(min=1)
 
 
 def moments(known: Measurements, group: Group) -> tuple[Tensor, Tensor]:
     """Each channel's mean and standard deviation, in double precision."""
-    values, observed = known.values.double(), known.observed
+    values = known.values.double()
+    observed = known.observed
     centre = channel_means(values, observed, group)
     deviation = values - per_channel(centre, values)
     return centre, channel_means(deviation.square(), observed, group).sqrt()

@@ -56,7 +56,8 @@ class Chains:
 
     def batches(self, order: Tensor | None = None) -> list[Tensor]:
         """Every row once, in minibatches."""
-        count, size = len(self.latents), self.dynamics.batch_size
+        count = len(self.latents)
+        size = self.dynamics.batch_size
         order = torch.arange(count) if order is None else order
         groups = [order]
         if self.dynamics.prior.couples_examples:
@@ -69,7 +70,8 @@ class Chains:
 
     def sampler(self, rows: Tensor, seed: int, kind: type[Sampler] | None = None) -> Sampler:
         """The sampler of p(Z | Y, W) for one minibatch. Each visit needs a seed of its own."""
-        dynamics, count = self.dynamics, len(self.measurements)
+        dynamics = self.dynamics
+        count = len(self.measurements)
         placed = send(rows, self.latents.device)
         posterior = Posterior(
             self.model.generator,
@@ -96,5 +98,6 @@ class Chains:
         for rows in self.batches():
             sampler = self.sampler(rows, seed)
             state, info = sampler.step(sampler.init(self.latents[sampler.rows]))
-            self.latents[sampler.rows], outputs[sampler.rows] = state.latents, info.start.output
+            self.latents[sampler.rows] = state.latents
+            outputs[sampler.rows] = info.start.output
         return outputs

@@ -19,7 +19,7 @@ def _signs(like: Tensor, rng: torch.Generator) -> Tensor:
     return (2.0 * torch.randint(2, like.shape, generator=rng) - 1).to(like.device)
 
 
-def _bend(likelihood: Likelihood, prediction: Tensor, nudge: Tensor) -> Tensor:
+def _hessian_diagonal(likelihood: Likelihood, prediction: Tensor, nudge: Tensor) -> Tensor:
     """The diagonal of the energy's Hessian in the prediction, where Y is as expected."""
     expected = Measurements(likelihood.quantise(likelihood.mean(prediction)))
     here = likelihood.energy_and_gradient(prediction, expected)[1]
@@ -45,16 +45,18 @@ def gauss_newton(
     probes = max(PROBES, probes_a_factor * generator.latent_dim)
     wanted = math.ceil(probes / cells / batch_size) * batch_size * repeats
     scale = 1.0 if generator.logits else generator.unit.mean() * observation.sensor.measurement_gain
-    pulls = []
+    gradients = []
     for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(batch_size):
         with torch.enable_grad():
             latents = model.latents[rows].requires_grad_()
             prediction = observation.sense(generator(latents), store[rows % len(store)])
         nudge = _NUDGE * scale * _signs(prediction, rng)
-        bend = _bend(observation.likelihood, prediction.detach(), nudge)
-        (pull,) = torch.autograd.grad(prediction, latents, bend.sqrt() * _signs(bend, rng))
-        pulls.append(generator.interior(pull).movedim(1, -1).flatten(0, -2))
-    vectors = torch.cat(pulls)
+        hessian = _hessian_diagonal(observation.likelihood, prediction.detach(), nudge)
+        (gradient,) = torch.autograd.grad(
+            prediction, latents, hessian.sqrt() * _signs(hessian, rng)
+        )
+        gradients.append(generator.interior(gradient).movedim(1, -1).flatten(0, -2))
+    vectors = torch.cat(gradients)
     return vectors.T @ vectors / len(vectors)
 
 

@@ -1,6 +1,5 @@
 """The MAP estimate of each Z, by L-BFGS. The examples of a batch never affect each other."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from abpkit.inference.chains import Chains
 from abpkit.model.observation import Observation
 from abpkit.model.posterior import Posterior
+from abpkit.runtime.progress import Report, unreported
 
 MEMORY = 12
 LONGEST_STEP = 1.5  # In any one factor, in units of Z's spread.
@@ -21,15 +21,16 @@ class MapSearch:
     observation: Observation
     sharpening: float = 1.0
 
-    def __call__(self, chains: Chains, passes: int, tick: Callable[[float], object] = bool) -> None:
+    def __call__(self, chains: Chains, passes: int, report: Report = unreported) -> None:
         curvature = self.sharpening * chains.curvature
         chains = replace(chains, observation=self.observation, curvature=curvature)
         batches = chains.batches()
         for index, batch in enumerate(batches, start=1):
             sampler = chains.sampler(batch, seed=0)
-            rows, variance = sampler.rows, chains.stiffness(sampler.rows).reciprocal()
+            rows = sampler.rows
+            variance = chains.stiffness(sampler.rows).reciprocal()
             chains.latents[rows] = _lbfgs(sampler.posterior, chains.latents[rows], variance, passes)
-            tick(index / len(batches))
+            report(index / len(batches))
 
 
 def _lbfgs(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int) -> Tensor:
@@ -40,26 +41,28 @@ def _lbfgs(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int)
 
     def slope(latents: Tensor) -> tuple[Tensor, Tensor]:
         point = posterior.at(latents)
-        pull = -latents if point.prior_gradient is None else point.prior_gradient
-        return posterior.energy(point)[:, None], point.data_gradient - pull
+        prior_gradient = -latents if point.prior_gradient is None else point.prior_gradient
+        return posterior.energy(point)[:, None], point.data_gradient - prior_gradient
 
     energy, gradient = slope(latents)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
-    scale, boldness = torch.ones_like(energy), torch.ones_like(energy)
+    scale = torch.ones_like(energy)
+    step_length = torch.ones_like(energy)
     for _ in range(passes - 1):
-        move = -boldness * _inverse_hessian(gradient, history, scale * variance)
+        move = -step_length * _inverse_hessian(gradient, history, scale * variance)
         move /= (move.abs().amax(1, keepdim=True) / LONGEST_STEP).clamp(min=1)
         new_energy, new_gradient = slope(latents + move)
         change = new_gradient - gradient
-        bend = _dot(move, change)
-        usable = bend > 1e-10
-        history = [*history[1 - MEMORY :], (move, change, bend.reciprocal().where(usable, 0))]
-        scale = (bend / _dot(change, variance * change)).where(usable, scale)
+        curvature = _dot(move, change)
+        usable = curvature > 1e-10
+        history = [*history[1 - MEMORY :], (move, change, curvature.reciprocal().where(usable, 0))]
+        scale = (curvature / _dot(change, variance * change)).where(usable, scale)
         # There is no line search: a step that fails still teaches the curvature along it.
         better = new_energy < energy
         latents = latents + move * better
-        energy, gradient = new_energy.where(better, energy), new_gradient.where(better, gradient)
-        boldness = (boldness * torch.where(better, 2, 0.5)).clamp(max=1)
+        energy = new_energy.where(better, energy)
+        gradient = new_gradient.where(better, gradient)
+        step_length = (step_length * torch.where(better, 2, 0.5)).clamp(max=1)
     return latents
 
 

@@ -1,52 +1,69 @@
-"""Algorithm 1 of the paper, in minibatches. Every model and preset trains here."""
+"""Algorithm 1 of the paper. Whatever has weights is learned here, one stage at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-from abpkit.data.measurements import Measurements
-from abpkit.inference.chains import Chains
+from torch import Tensor
+
 from abpkit.learning.extras import Extra
-from abpkit.learning.optimiser import Optimiser
 from abpkit.learning.schedule import Schedule, Visit
-from abpkit.model.posterior import Penalty, Point
+
+Inferred = TypeVar("Inferred")
+
+
+@dataclass(frozen=True)
+class Energy:
+    """What a step lowers, summed over `count` values. `total` may still be on the device."""
+
+    total: Tensor
+    count: float
+
+
+class Steps(Generic[Inferred]):
+    """The two steps that alternate. Each may follow a gradient, or have a closed form."""
+
+    def infer(self, visit: Visit) -> Inferred:
+        """The inferential step: Z, given Y and W."""
+        raise NotImplementedError
+
+    def learn(self, visit: Visit, inferred: Inferred) -> Energy:
+        """The learning step: W, given Y and Z."""
+        raise NotImplementedError
+
+    def settle(self, last: bool) -> None:
+        """Make the weights ready to be saved and used as they stand."""
+
+    def carried(self) -> dict[str, Tensor]:
+        """What resuming needs besides the model, such as an optimiser's moments."""
+        return {}
 
 
 @dataclass(frozen=True)
 class Trainer:
-    """Alternating back-propagation. It sees only measurements.
+    """One stage of alternating back-propagation.
 
-    chains: the examples Y, with their Z. steps: the number of Langevin steps, l.
-    schedule: the learning iterations, up to T. extras: what a recipe does besides.
+    schedule: the learning iterations, up to T. extras: what is done between them.
     """
 
-    chains: Chains
-    steps: int
-    optimiser: Optimiser
+    steps: Steps[Any]
     schedule: Schedule
     extras: Sequence[Extra] = ()
-    penalty: Penalty | None = None
 
-    def run(self) -> Iterator[tuple[Visit, Point]]:
+    def run(self) -> Iterator[Energy]:
         """Repeat until t = T. Between iterations, the model is fit to save and resume."""
         for visit in self.schedule:
-            self.chains.model.train()
             for extra in self.extras:
                 extra.before(visit)
-            point, measurements = self.step(visit)
-            for extra in self.extras:
-                extra.after(visit, point, measurements)
+            energy = self.step(visit)
             self.schedule.advance()  # t ← t + 1
-            yield visit, point
+            yield energy
 
-    def step(self, visit: Visit) -> tuple[Point, Measurements]:
-        sampler = self.chains.sampler(visit.rows, visit.seed, visit.sampler)
+    def step(self, visit: Visit) -> Energy:
+        inferred = self.steps.infer(visit)
+        return self.steps.learn(visit, inferred)
 
-        # Inferential back-propagation: l Langevin steps from the current Z (equation 5).
-        latents = sampler.before_learning(self.chains.latents[sampler.rows], self.steps)
-
-        # Learning back-propagation: W ← W + γ L'(W) at those Z (equation 6).
-        point = sampler.posterior.learn(latents, self.penalty)
-        self.optimiser.step(visit)
-
-        self.chains.latents[sampler.rows] = sampler.after_learning(point)
-        return point, sampler.posterior.measurements
+    def settle(self, last: bool) -> None:
+        for extra in self.extras:
+            extra.settle(last)
+        self.steps.settle(last)

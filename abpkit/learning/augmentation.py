@@ -16,7 +16,9 @@ from abpkit.runtime.linalg import principal_components
 from abpkit.runtime.seeds import stream
 
 SHIFT, TURN, ZOOM = 0.04, 0.1, 0.06  # At most: as a share of a side, in radians, and as a share.
-BRIGHTNESS, TINT, FOG = 0.15, 0.06, 0.04
+BRIGHTNESS = 0.15
+TINT = 0.06
+FOG = 0.04
 _KINDS = 1021  # A prime, so that no two copies of a picture are changed alike.
 _MUCH_WORSE = 1.5  # Faces give 1.0, freely placed drawings up to 1.3, and avatars 3 or more.
 _LIKE_ENOUGH = 1.04  # How much worse a mirror image may be explained than its picture.
@@ -77,16 +79,16 @@ class RandomAffine(Augmentation):
         """Where each pixel goes, as a matrix and a shift of (y, x); and each colour's change."""
         channels, height, width = self.shape
         kinds = 2 * torch.rand(_KINDS, 9, generator=stream(self.seed, "alterations")) - 1
-        copy, example = keys // self.examples, keys % self.examples
+        copy = keys // self.examples
+        example = keys % self.examples
         amounts = kinds.to(keys.device)[(17 * example + copy) % _KINDS]
         amounts = amounts * (copy > self.mirrored)[:, None]
-        (down, across, turn, zoom), colour = amounts[:, :4].T, amounts[:, 4:] * self.tinted
+        down, across, turn, zoom = amounts[:, :4].T
+        colour = amounts[:, 4:] * self.tinted
         shift = torch.stack([SHIFT * height * down, SHIFT * width * across], 1)[..., None]
-        side, cosine, sine = (
-            1 - 2 * (copy % 2) * self.mirrored,
-            (TURN * turn).cos(),
-            (TURN * turn).sin(),
-        )
+        side = 1 - 2 * (copy % 2) * self.mirrored
+        cosine = (TURN * turn).cos()
+        sine = (TURN * turn).sin()
         matrix = torch.stack([cosine, -sine * side, sine, cosine * side], 1).view(-1, 2, 2)
         gain = 1 + BRIGHTNESS * colour[:, :1] + (TINT * colour[:, 2:] if channels == 3 else 0)
         return matrix * (1 + ZOOM * zoom)[:, None, None], shift, gain, FOG * colour[:, 1:2]
@@ -105,7 +107,8 @@ class RandomAffine(Augmentation):
 
 def _changed(pictures: Tensor, table: Tensor, pixels: Tensor) -> Tensor:
     """Take the nearest pixel: a blend would teach f to be sharper than the pictures are."""
-    motion, colours = table[:, :6].unflatten(1, (2, 3)), table[:, 6:, None, None]
+    motion = table[:, :6].unflatten(1, (2, 3))
+    colours = table[:, 6:, None, None]
     grid = motion.bmm(pixels.expand(len(table), -1, -1)).unflatten(2, pictures.shape[2:])
     moved = functional.grid_sample(pictures, grid.movedim(1, -1), "nearest", "border", False)
     gain, offset = colours.chunk(2, 1)
@@ -116,7 +119,8 @@ def mirroring_helps(pictures: Tensor, rng: torch.Generator) -> bool:
     """Whether what half of the pictures teach explains the others as well mirrored as not."""
     if len(pictures) < 16:
         return False
-    teaching, held = pictures[::2].cpu(), pictures[1::2].cpu()
+    teaching = pictures[::2].cpu()
+    held = pictures[1::2].cpu()
     mean, basis = principal_components(teaching.flatten(1), min(len(teaching) // 4, 40), rng)
 
     def error(rows: Tensor) -> float:
@@ -131,10 +135,12 @@ def is_nearly_linear(pictures: Tensor, factors: int, rng: torch.Generator) -> bo
 
     Such pictures are aligned to the pixel, and shifts would spend factors on what none has.
     """
-    place, pictures = torch.arange(count := len(pictures)), pictures.cpu()
+    place = torch.arange(count := len(pictures))
+    pictures = pictures.cpu()
     if count < 16:
         return False
-    held, changes = place % 5 == 0, RandomAffine(pictures.shape[1:], count, 2, False, True, 0)
+    held = place % 5 == 0
+    changes = RandomAffine(pictures.shape[1:], count, 2, False, True, 0)
 
     def error(teaching: Tensor) -> float:
         mean, basis = principal_components(teaching[~held].flatten(1), factors, rng)

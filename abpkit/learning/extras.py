@@ -1,16 +1,12 @@
-"""Steps that a recipe adds around those of Algorithm 1."""
+"""What is done between the iterations of Algorithm 1."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
 from abpkit.learning.schedule import Visit
-from abpkit.model.likelihood import Likelihood
 from abpkit.model.model import GenerativeModel
-from abpkit.model.posterior import Point
-from abpkit.runtime.distributed import Group
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
 
@@ -26,23 +22,8 @@ class Extra:
     def before(self, visit: Visit) -> None:
         pass
 
-    def after(self, visit: Visit, point: Point, measurements: Measurements) -> None:
-        pass
-
     def settle(self, last: bool) -> None:
         """Make the model ready to be saved and used as it stands."""
-
-
-@dataclass(frozen=True)
-class NoiseLearning(Extra):
-    likelihood: Likelihood
-    group: Group
-
-    def after(self, visit: Visit, point: Point, measurements: Measurements) -> None:
-        if visit.moves_latents:
-            self.likelihood.fit(point.prediction, measurements)
-            learned = [buffer for buffer in self.likelihood.buffers() if buffer.is_floating_point()]
-            self.group.sum_in_place(learned, 1 / self.group.size)
 
 
 @dataclass(frozen=True)

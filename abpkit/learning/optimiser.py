@@ -1,5 +1,7 @@
 """How W moves: the paper's clipped momentum, or AdamW on a schedule."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,8 @@ class Optimiser:
     """Sums over processes the gradient that a learning pass left in `.grad`, and applies it."""
 
     def __init__(self, model: GenerativeModel, rate: float, decay: float, group: Group) -> None:
-        self.rate, self.group = rate, group
+        self.rate = rate
+        self.group = group
         of_prior = [weight for weight in model.prior.parameters() if weight.requires_grad]
         self.weights = [*model.generator.weights, *of_prior]
         parts = [(model.generator.weights, decay), (of_prior, 0.0)]
@@ -37,21 +40,10 @@ class Optimiser:
         self.rule.zero_grad()
 
     def tensors(self) -> dict[str, Tensor]:
-        """The state that resuming needs."""
-        return {
-            f"{index}.{name}": value
-            for index, weight in enumerate(self.weights)
-            for name, value in self.rule.state.get(weight, {}).items()
-        }
+        return moments_of(self.rule, self.weights)
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        for key, value in tensors.items():
-            index, name = key.split(".")
-            weight = self.weights[int(index)]
-            # A fused update needs each moment laid out in memory as its weight is.
-            blank = torch.empty_like(value, device=weight.device)
-            blank = blank if name == "step" else torch.empty_like(weight)
-            self.rule.state[weight][name] = blank.copy_(value)
+        restore_moments(self.rule, self.weights, tensors)
 
 
 class ClippedMomentum(Optimiser):
@@ -74,3 +66,23 @@ class ScheduledAdamW(Optimiser):
     def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
         for group in self.rule.param_groups:
             group["lr"] = self.rate * min((visit.step + 1) / WARM_UP_STEPS, 1, 2 * (1 - visit.done))
+
+
+def moments_of(rule: torch.optim.Optimizer, weights: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The state that resuming needs."""
+    return {
+        f"{index}.{name}": value
+        for index, weight in enumerate(weights)
+        for name, value in rule.state.get(weight, {}).items()
+    }
+
+
+def restore_moments(
+    rule: torch.optim.Optimizer, weights: Sequence[Tensor], tensors: dict[str, Tensor]
+) -> None:
+    for key, value in tensors.items():
+        index, name = key.split(".")
+        weight = weights[int(index)]
+        # A fused update needs each moment laid out in memory as its weight is.
+        like = value if name == "step" else weight
+        rule.state[weight][name] = torch.empty_like(like, device=weight.device).copy_(value)

@@ -15,7 +15,8 @@ from abpkit.runtime.seeds import stream
 
 INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.
 _SHRINKAGE = 0.6
-_ALIGNED_VECTORS, _STRETCHING = 4096, 1e-3
+_ALIGNED_VECTORS = 4096
+_STRETCHING = 1e-3
 _LEAST_VARIANCE = 0.1  # With fewer examples than dimensions, some directions have none.
 
 
@@ -29,6 +30,7 @@ class Preconditioner(Extra):
     model: GenerativeModel
     store: Store
     schedule: Schedule
+    batch_size: int
     frugal: bool
     then: Extra
 
@@ -48,14 +50,13 @@ class Preconditioner(Extra):
             self._calibrate()
 
     def _calibrate(self) -> None:
-        model, state, group = self.model, self.schedule.state, self.schedule.group
-        rng, first = (
-            group.stream(self.schedule.seed, "probe", state.step),
-            state.calibrated_at is None,
-        )
+        model = self.model
+        state = self.schedule.state
+        group = self.schedule.group
+        rng = group.stream(self.schedule.seed, "probe", state.step)
+        first = state.calibrated_at is None
         probes = (2, 3 if first else 1) if self.frugal else (4, 1)
-        size = self.schedule.chains.dynamics.batch_size
-        matrix = gauss_newton(model, model.observation, self.store, size, rng, *probes)
+        matrix = gauss_newton(model, model.observation, self.store, self.batch_size, rng, *probes)
         matrix = group.sum(matrix) / group.size
         check_finite(state.step, matrix, model.latents)
         self._adapt(matrix, first)
@@ -70,7 +71,8 @@ class Whitening(Preconditioner):
     """Whitens Z, and turns it so that the curvature is diagonal (parameter expansion)."""
 
     def _adapt(self, matrix: Tensor, first: bool) -> None:
-        model, group = self.model, self.schedule.group
+        model = self.model
+        group = self.schedule.group
         if self.frugal and not first:
             # Noise in so few probes makes some directions look flat, and Z would overshoot in
             # them. The frame is still nearly right from last time, so its diagonal is surer.
@@ -97,16 +99,19 @@ class Aligning(Preconditioner):
     """
 
     def _adapt(self, matrix: Tensor, first: bool) -> None:
-        model, group = self.model, self.schedule.group
+        model = self.model
+        group = self.schedule.group
         vectors = model.generator.interior(model.latents).movedim(1, -1).flatten(0, -2)
         vectors, size = vectors[:: len(vectors) // _ALIGNED_VECTORS + 1], vectors.shape[1]
-        starts, rng = [torch.eye(size)], stream(self.schedule.seed, "frame")
+        starts = [torch.eye(size)]
+        rng = stream(self.schedule.seed, "frame")
         starts += [
             torch.linalg.qr(torch.randn(size, size, generator=rng)).Q for _ in range(5 * first)
         ]
         tried = [_likeliest_frame(model.prior, vectors, start.to(vectors)) for start in starts]
         mixing, shift = group.broadcast(min(tried, key=lambda found: found[0])[1:])
-        mixing, shift = mixing.to(vectors), shift.to(vectors)
+        mixing = mixing.to(vectors)
+        shift = shift.to(vectors)
         basis = mixing.inverse()
         model.latents.copy_((model.latents.movedim(1, -1) @ mixing + shift).movedim(-1, 1))
         model.generator.reframe(-shift @ basis, basis)
@@ -115,10 +120,8 @@ class Aligning(Preconditioner):
 
 def _likeliest_frame(prior: Prior, vectors: Tensor, start: Tensor) -> tuple[float, Tensor, Tensor]:
     """The least -log p of vectors @ mixing + shift, with that mixing and shift on the CPU."""
-    mixing, shift = (
-        start.contiguous().clone().requires_grad_(),
-        vectors.new_zeros(len(start), requires_grad=True),
-    )
+    mixing = start.contiguous().clone().requires_grad_()
+    shift = vectors.new_zeros(len(start), requires_grad=True)
     search = torch.optim.LBFGS([mixing, shift], max_iter=40, line_search_fn="strong_wolfe")
     alone = Neighbours(vectors, torch.arange(len(vectors), device=vectors.device))
 

@@ -1,15 +1,14 @@
-"""Which examples each learning iteration visits, and when training ends."""
+"""Which examples each learning iteration visits, and when a stage ends."""
 
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from abpkit.inference.chains import Chains
-from abpkit.inference.samplers import Held, Sampler
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.seeds import derive_seed
@@ -17,7 +16,7 @@ from abpkit.runtime.seeds import derive_seed
 
 @dataclass(frozen=True)
 class Budget:
-    """Training ends with the first of these. hold: the share of it for which Z does not move."""
+    """A stage ends with the first of these. hold: the share of it for which Z does not move."""
 
     epochs: int | None = None
     minutes: float | None = None
@@ -27,13 +26,14 @@ class Budget:
 
 @dataclass
 class TrainingState:
-    """How far training has come. Every random stream follows from it and the seed."""
+    """How far a stage has come. Every random stream follows from it and the seed."""
 
     step: int = 0
     epochs: float = 0.0
     seconds: float = 0.0
+    ended: bool = False
     calibrated_at: int | None = None  # The step of the preconditioner.
-    checked_at: int = 0  # That of early stopping's last look at the held-back values.
+    checked_at: int = 0  # That of early stopping's last look at the withheld values.
     least_error: float | None = None
     patience: int = 0
     winds_down_at: list[int] | None = None  # The steps between which an early stop takes place.
@@ -41,64 +41,95 @@ class TrainingState:
 
 @dataclass(frozen=True)
 class Visit:
-    """One iteration. done: the share of the budget before it. sampler: one to use instead."""
+    """One iteration. done: the share of the budget before it. holds: Z is not to move."""
 
     step: int
     rows: Tensor
     seed: int
     done: float
-    sampler: type[Sampler] | None = None
+    holds: bool = False
 
-    @property
-    def moves_latents(self) -> bool:
-        return self.sampler is not Held
+
+@dataclass
+class Rounds:
+    """A round is so many `steps`, and counts as so many `epochs`. These visit 0, 1, 2 in turn."""
+
+    steps: int = 1
+    epochs: int = 1
+
+    def minibatches(self, number: int) -> list[Tensor]:
+        return list(torch.arange(self.steps).split(1))
+
+
+class ShuffledRounds(Rounds):
+    """Each round visits every Z once, in a new order."""
+
+    def __init__(self, chains: Chains, epochs: int, seed: int, group: Group) -> None:
+        super().__init__(len(chains.batches()), epochs)
+        self.chains = chains
+        self.seed = seed
+        self.group = group
+        if group.size > 1:
+            self.steps = self._shared_steps()
+
+    def _shared_steps(self) -> int:
+        """Every process gives a part of each minibatch, so their number changes no schedule."""
+        n_rows = len(self.chains.latents)
+        size = self.chains.dynamics.batch_size
+        steps = math.ceil(sum(self.group.all_gather(n_rows)) / size)
+        if self.group.max(n_rows < steps):
+            raise AbpError(
+                f"--batch-size: {size} is too few for {self.group.size} processes to share. "
+                f"Give {2 * self.group.size} or more, or start fewer."
+            )
+        return steps
+
+    def minibatches(self, number: int) -> list[Tensor]:
+        rng = self.group.stream(self.seed, "order", number)
+        order = torch.randperm(len(self.chains.latents), generator=rng)
+        if self.group.size > 1:
+            return list(order.tensor_split(self.steps))
+        return self.chains.batches(order)
 
 
 @dataclass
 class Schedule:
-    """Rounds, each of which visits every Z once in a new order."""
+    """The iterations of one stage. Its clock runs from when it is made.
 
-    chains: Chains
+    name: the stage's, in checkpoints and in reports of progress. activity: as they call it.
+    """
+
+    name: str
     budget: Budget
     state: TrainingState
-    epochs_a_round: int
     seed: int
     group: Group
+    rounds: Rounds = field(default_factory=Rounds)
+    activity: str = "training"
 
     def __post_init__(self) -> None:
-        self._started, self._steps_a_round = 0.0, len(self.chains.batches())
-        if self.group.size > 1:
-            # Every process gives a part of each minibatch, so their number changes no schedule.
-            rows, size = len(self.chains.latents), self.chains.dynamics.batch_size
-            self._steps_a_round = math.ceil(sum(self.group.all_gather(rows)) / size)
-            if self.group.max(rows < self._steps_a_round):
-                raise AbpError(
-                    f"--batch-size: {size} is too few for {self.group.size} processes to share. "
-                    f"Give {2 * self.group.size} or more, or start fewer."
-                )
+        self._started = time.perf_counter() - self.state.seconds
 
     def __iter__(self) -> Iterator[Visit]:
-        state, self._started = self.state, time.perf_counter() - self.state.seconds
+        state = self.state
         while self.done < 1:
-            rounds, visited = divmod(state.step, self._steps_a_round)
-            for rows in self._minibatches(rounds)[visited:]:
+            number, visited = divmod(state.step, self.rounds.steps)
+            for rows in self.rounds.minibatches(number)[visited:]:
                 seed = derive_seed(self.seed, state.step)
-                yield Visit(state.step, rows, seed, self.done, Held if self.holds else None)
+                yield Visit(state.step, rows, seed, self.done, self.holds)
                 if self.done >= 1:
                     break
-
-    def _minibatches(self, rounds: int) -> list[Tensor]:
-        rng = self.group.stream(self.seed, "order", rounds)
-        order = torch.randperm(len(self.chains.latents), generator=rng)
-        if self.group.size > 1:
-            return list(order.tensor_split(self._steps_a_round))
-        return self.chains.batches(order)
 
     def advance(self) -> None:
         state = self.state
         state.step += 1
-        state.epochs = state.step * self.epochs_a_round / self._steps_a_round
+        state.epochs = state.step * self.rounds.epochs / self.rounds.steps
         state.seconds = self.group.max(time.perf_counter() - self._started)
+        state.ended = self.done >= 1
+
+    def has_time_to_prepare(self) -> bool:
+        """Gathering what to learn from may take half of the stage's time."""
+        return time.perf_counter() - self._started < 30 * (self.budget.minutes or math.inf)
 
     @property
     def holds(self) -> bool:
@@ -108,7 +139,8 @@ class Schedule:
     @property
     def done(self) -> float:
         """The share of the budget that is spent."""
-        budget, state = self.budget, self.state
+        budget = self.budget
+        state = self.state
         first, last = state.winds_down_at or (0, 0)
         return max(
             (1 + (state.step - first) / (last - first)) / 2 if last > first else 0,

@@ -12,11 +12,9 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.learning.augmentation import Augmentation
 from abpkit.model.model import GenerativeModel
-from abpkit.recovery.summary import cells
+from abpkit.model.summary import cells
 
 SAMPLE_VALUES = 2**25  # Principal components are those of so many: 2,730 pictures of 64×64.
-
-Fill = Callable[[Measurements], Tensor]
 
 
 @dataclass
@@ -25,7 +23,7 @@ class Guesses:
 
     store: Store
     parts: list[slice]
-    fill: Fill
+    fill: Callable[[Measurements], Tensor]
     values: int
 
     @cached_property
@@ -48,8 +46,11 @@ def start_latents(
     basis: Tensor,
 ) -> None:
     """Z is the whitened scores of each copy on some principal components."""
-    generator, count, shard = model.generator, len(guesses.store), guesses.store.shard
-    factors, copies = model.latents.movedim(1, -1)[..., : len(basis)], len(model.latents) // count
+    generator = model.generator
+    count = len(guesses.store)
+    shard = guesses.store.shard
+    factors = model.latents.movedim(1, -1)[..., : len(basis)]
+    copies = len(model.latents) // count
     keys = shard.keys(copies).to(factors.device)
     for part in guesses.parts:
         filled = guesses[part]

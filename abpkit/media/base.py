@@ -1,9 +1,9 @@
 """What every medium provides."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from abpkit.media.folders import find_file
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.shard import Shard
 
 Source = Path | Array  # Or one of xarray's objects.
@@ -93,6 +94,14 @@ class Readings:
     counts: list[tuple[int, ...]]
 
 
+class Enlarger(Protocol):
+    """Brings a result from the model's size to that of its input `picture`."""
+
+    def paste(self, result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
+
+    def paste_spread(self, spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
+
+
 @dataclass
 class Signals:
     """DATA at the model's size, and the way back to the inputs' own form.
@@ -101,7 +110,7 @@ class Signals:
     shard: which of all the examples these are.
     missing: the share of the inputs' own values that is, where resizing may have changed it.
     dates: [examples], in days. results, spread: the recovery and its standard deviation.
-    tick: is told how far writing has come.
+    enlarger: one that the model has learned. report: is told how far writing has come.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
     inputs' size and keep every observed value.
@@ -116,7 +125,12 @@ class Signals:
     dates: Tensor | None = field(default=None, kw_only=True)
     results: Stack | None = field(default=None, kw_only=True)
     spread: Stack | None = field(default=None, kw_only=True)
-    tick: Callable[[float], object] = field(default=bool, kw_only=True)
+    enlarger: Enlarger | None = field(default=None, kw_only=True)
+    report: Report = field(default=unreported, kw_only=True)
+
+    def at_own_size(self) -> Iterator[Tensor]:
+        """Inputs that were resized for the model, with NaN in their real gaps."""
+        return iter(())
 
     def stand_for(self, readings: Readings) -> None:
         """Of blank signals: name their results after these measurements."""

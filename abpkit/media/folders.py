@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-from abpkit.media.formats import Formats
+from abpkit.media.formats import USUAL_SUFFIX, Formats
 from abpkit.runtime.errors import AbpError
 
 # A folder that holds one of these is our own output, not data.
@@ -20,13 +20,6 @@ _USUAL = {
     "tables": "CSV",
     "grids": "NetCDF",
     "arrays": ".npy",
-}
-MODELS = {
-    "pictures": "object",
-    "sounds": "sound",
-    "videos": "dynamic",
-    "tables": "table",
-    "grids": "grid",
 }
 
 
@@ -77,7 +70,7 @@ def find_files(
     files = _walk(path, without) if path.is_dir() else [path]
     if found := [file for file in files if formats.claiming(file, kind)]:
         return found
-    for other, model in MODELS.items():
+    for other, model in formats.models.items():
         if any(formats.claiming(file, other, by_content=False) for file in files):
             raise AbpError(
                 f"{path}: this model reads {kind}, not {other}. For those, use --model {model}."
@@ -87,13 +80,15 @@ def find_files(
     return files
 
 
-def kind_of(path: Path, formats: Formats) -> str:
+def contents_of(path: Path, formats: Formats) -> str:
     """What a file holds, or most of a folder's files."""
     if not path.exists():
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
     files = _walk(path) if path.is_dir() and not formats.claiming(path, "grids") else [path]
     for by_content in (False, True):
-        counts = {k: sum(bool(formats.claiming(x, k, by_content)) for x in files) for k in MODELS}
+        counts = {
+            k: sum(bool(formats.claiming(x, k, by_content)) for x in files) for k in USUAL_SUFFIX
+        }
         if any(counts.values()):
             return max(counts, key=lambda kind: counts[kind])
     if path.is_dir():

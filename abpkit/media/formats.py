@@ -122,10 +122,15 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 class Formats:
-    """The installed formats. Of two that claim a file, the earlier wins. missing: marks gaps."""
+    """The installed formats. Of two that claim a file, the earlier wins. missing: marks gaps.
+
+    models: for messages, the `--model` that reads what a format holds.
+    """
 
     def __init__(self, formats: Iterable[Format], missing: float | None = None) -> None:
-        self.formats, self.missing = list(formats), missing
+        self.formats = list(formats)
+        self.missing = missing
+        self.models: dict[str, str] = {}
 
     def claiming(self, path: Path, kind: str, by_content: bool = True) -> Format | None:
         offered = [one for one in self.formats if one.holds == kind]

@@ -5,7 +5,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.media.pictures.pixels import to_pixels
+from abpkit.media.pixels import to_pixels
 from abpkit.media.sheets import WIDTH
 
 _HEAT = torch.tensor([[0, 0, 0.1], [0.4, 0.1, 0.5], [0.9, 0.3, 0.3], [1, 0.7, 0.2], [1, 1, 0.8]])
@@ -26,7 +26,8 @@ def sound(samples: Tensor, peak: float) -> Image.Image:
     level = torch.linspace(1, -1, 97)[:, None]
     waveform = 1 - 0.8 * ((level >= low - 0.01) & (level <= high + 0.01))
 
-    window, hop = torch.hann_window(256), max(1, len(samples) // WIDTH)
+    window = torch.hann_window(256)
+    hop = max(1, len(samples) // WIDTH)
     frames = torch.stft(samples, 256, hop, window=window, pad_mode="constant", return_complex=True)
     power = functional.adaptive_avg_pool1d((frames / window.sum()).abs().square(), WIDTH)
     spectrogram = _heat(1 + (10 * power.log10() + 10).flip(0) / _DECIBELS)
@@ -42,7 +43,8 @@ def table(rows: Tensor, centre: Tensor, spread: Tensor) -> Image.Image:
 def maps(values: Tensor, scale: Tensor, unit: str) -> Image.Image:
     """[count, H, W] side by side, and a colour bar that spans nearly all of `scale`."""
     known = scale[~scale.isnan()].sort().values if not scale.isnan().all() else torch.zeros(1)
-    low, high = float(known[len(known) // 100]), float(known[-1 - len(known) // 100])
+    low = float(known[len(known) // 100])
+    high = float(known[-1 - len(known) // 100])
     zoom = (
         min((WIDTH - 110) / len(values) - 4, 260 * values.shape[2] / values.shape[1])
         / values.shape[2]
@@ -54,7 +56,8 @@ def maps(values: Tensor, scale: Tensor, unit: str) -> Image.Image:
         sheet.paste(
             image.resize((width, height), Image.Resampling.NEAREST), (place * (width + 4), 0)
         )
-    left, bar = sheet.width - 126, torch.linspace(1, 0, sheet.height)[:, None].expand(-1, 14)
+    left = sheet.width - 126
+    bar = torch.linspace(1, 0, sheet.height)[:, None].expand(-1, 14)
     sheet.paste(Image.fromarray(to_pixels(_heat(bar))), (left, 0))
     for text, share in ((f"{high:.4g}", 0), (unit[:20], 0.5), (f"{low:.4g}", 1)):
         ImageDraw.Draw(sheet).text(

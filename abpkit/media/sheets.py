@@ -8,11 +8,12 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.media.pictures.pixels import to_pixels
+from abpkit.media.pixels import to_pixels
 from abpkit.runtime.files import replacing
 
 WIDTH = 1024
-_MARGIN, _LABEL = 8, 24
+_MARGIN = 8
+_LABEL = 24
 _HIDDEN_SHADE = 0.15
 
 
@@ -38,7 +39,8 @@ def labelled(panels: dict[str, Image.Image]) -> Image.Image:
     """Panels one above the other, each under its label."""
     width = max(panel.width for panel in panels.values()) + 2 * _MARGIN
     height = sum(panel.height + _LABEL + _MARGIN for panel in panels.values())
-    sheet, top = Image.new("RGB", (width, height), "white"), 0
+    sheet = Image.new("RGB", (width, height), "white")
+    top = 0
     for label, panel in panels.items():
         ImageDraw.Draw(sheet).text((_MARGIN, top + 4), label, "black", ImageFont.load_default(15))
         sheet.paste(panel, (_MARGIN, top + _LABEL))

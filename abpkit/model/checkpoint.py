@@ -15,7 +15,7 @@ from torch import Tensor
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import replacing
 
-FORMAT_VERSION = 4  # Earlier ones lack some keys, whose defaults are what they meant.
+FORMAT_VERSION = 5  # Earlier ones lack some keys, whose defaults are what they meant.
 FILE_NAME = "model.safetensors"
 NAMES = "names"  # The tensor that holds them when they are too many for the metadata.
 LONGEST_NAMES = 2**25  # In bytes. safetensors refuses 100 MB of metadata.
@@ -70,7 +70,8 @@ def read(path: Path) -> Checkpoint:
     if not file.is_file():
         raise AbpError(f"{path}: there is no checkpoint here. Give a folder that abp train wrote.")
     with distrusting(file), safetensors.safe_open(file, "pt") as opened:
-        metadata, keys = opened.metadata() or {}, opened.keys()
+        metadata = opened.metadata() or {}
+        keys = opened.keys()
         if metadata.get("format") != "abpkit":
             raise _foreign(file)
         if (version := int(metadata["format_version"])) > FORMAT_VERSION:
@@ -79,7 +80,8 @@ def read(path: Path) -> Checkpoint:
                 "Upgrade abpkit."
             )
         shapes = {key: tuple(opened.get_slice(key).get_shape()) for key in keys}
-        settings, record = json.loads(metadata["settings"]), json.loads(metadata["record"])
+        settings = json.loads(metadata["settings"])
+        record = json.loads(metadata["record"])
         if NAMES in shapes:
             record[NAMES] = json.loads(opened.get_tensor(NAMES).numpy().tobytes())
         return Checkpoint(file, version, metadata["written_by"], settings, record, shapes)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.model.component import Layout
 from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError
@@ -42,7 +42,8 @@ class FunctionSensor(Sensor):
 
     def adopt(self, span: Span) -> None:
         """Take signals on [0, 1] to stand for this span, after the gain was found without it."""
-        self.span, self.gain = span, self.gain * float(span.width.mean())
+        self.span = span
+        self.gain = self.gain * float(span.width.mean())
 
     def signal_shape(self, axes: int, size: tuple[int, int] | None) -> tuple[int, ...]:
         raise AbpError(

@@ -1,5 +1,6 @@
 """f(Z; W): what all generators share."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -55,7 +56,9 @@ class Generator(Component):
         if self.axes not in (None, len(shape) - 1):
             made = {0: "rows of a table", 1: "sounds", 2: "pictures"}.get(self.axes, "other data")
             raise AbpError(f"it makes {made}. Choose another, or another --model.")
-        self.shape, self.latent_dim, self.logits = shape, latent_dim, logits
+        self.shape = shape
+        self.latent_dim = latent_dim
+        self.logits = logits
         self.output_shape = (outputs or shape[0] * max(logits, 1), *shape[1:])
         self.network = self.build(self.output_shape, latent_dim)
         self.register_buffer("frame", torch.eye(latent_dim))
@@ -126,3 +129,10 @@ class Generator(Component):
     def from_cells(self, cells: Tensor) -> Tensor:
         """The signals whose `to_cells` these are."""
         return cells.unflatten(1, self.shape)
+
+
+def in_float32(generator: Generator) -> Generator:
+    """A view of the generator whose results are the same on any processor."""
+    view = copy.copy(generator)
+    view.autocast = False
+    return view.eval()

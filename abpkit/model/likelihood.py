@@ -88,17 +88,20 @@ class GaussianLikelihood(Likelihood):
         super().__init__(arguments)
         if (simulates or sigma is not None) and not 0 < (sigma or 0) < torch.inf:
             raise AbpError(f"sigma={sigma}: it is not a size of noise. Give a positive number.")
-        self._known_sigma, self.simulates = sigma, simulates or self.simulates
+        self._known_sigma = sigma
+        self.simulates = simulates or self.simulates
 
     def prepare(self, layout: Layout, rng: torch.Generator) -> None:
-        channels, known = layout.shape[:1], float(self._known_sigma or 0)
+        channels = layout.shape[:1]
+        known = float(self._known_sigma or 0)
         self.register_buffer("sigma", torch.full(channels, known or 1.0))
         self.register_buffer("least_sigma", torch.full(channels, 1e-3))
 
     def _start_noise(self, sigma: float, unit: Tensor) -> None:
         if self._known_sigma is None:
             unit = unit.expand(self.sigma.shape)
-            self.sigma, self.least_sigma = sigma * unit, 0.01 * unit
+            self.sigma = sigma * unit
+            self.least_sigma = 0.01 * unit
 
     def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:
         return self.energy_and_gradient(prediction, measurements)[0]

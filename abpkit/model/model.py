@@ -22,7 +22,9 @@ class GenerativeModel(nn.Module):
         self, generator: Generator, prior: Prior, observation: Observation, rows: int
     ) -> None:
         super().__init__()
-        self.generator, self.prior, self.observation = generator, prior, observation
+        self.generator = generator
+        self.prior = prior
+        self.observation = observation
         self.runtime = Runtime()
         self.register_buffer("latents", torch.zeros(rows, *generator.latent_shape))
         self.register_buffer("curvature", torch.zeros(generator.latent_dim))

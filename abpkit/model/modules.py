@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from abpkit.media.pictures.pixels import Span
+from abpkit.media.pixels import Span
 from abpkit.model.generator import Generator
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.tensors import per_channel
@@ -81,7 +81,8 @@ class ModuleGenerator(Generator):
         if self.logits or (unit.eq(0.5).all() and centre.eq(0.5).all()):
             return
         made = self.probe(self.latent_dim, 64).reshape(64, len(unit), -1).to(unit)
-        distance, ratio = (made.mean((0, 2)) - centre).abs() / unit, made.std((0, 2)) / unit
+        distance = (made.mean((0, 2)) - centre).abs() / unit
+        ratio = made.std((0, 2)) / unit
         if ((distance > _FURTHEST) | (ratio != ratio.clamp(*_RATIOS))).any():
             self.offset.copy_(centre)
             self.scale.copy_(unit)
@@ -127,7 +128,8 @@ class _Calling(nn.Module):
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.function, self.owner = function, getattr(function, "__self__", None)
+        self.function = function
+        self.owner = getattr(function, "__self__", None)
 
     def forward(self, latents: Tensor) -> Tensor:
         return self.function(latents)

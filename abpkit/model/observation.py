@@ -23,7 +23,10 @@ class Observation(nn.Module):
         self, sensor: Sensor, likelihood: Likelihood, spec: str, given: Sequence[Any] = ()
     ) -> None:
         super().__init__()
-        self.sensor, self.likelihood, self.spec, self.given = sensor, likelihood, spec, given
+        self.sensor = sensor
+        self.likelihood = likelihood
+        self.spec = spec
+        self.given = given
 
     @property
     def simulates(self) -> bool:

@@ -74,3 +74,16 @@ class Posterior:
     def energy(self, point: Point) -> Tensor:
         """[batch]: the complete-data energy."""
         return point.data_energy + self.prior.energy(point.latents, self.neighbours)
+
+
+def anomaly_scores(
+    observation: Observation, prior: Prior, known: Measurements, outputs: Tensor, latents: Tensor
+) -> Tensor:
+    """[examples]: -log p(Y, Z) for each value, over that of a perfect fit. outputs: f(Z)."""
+    likelihood = observation.likelihood
+    misfit = likelihood.energy(observation.sense(outputs, known), known)
+    if not likelihood.logits:  # An energy may leave out terms that depend on Y alone.
+        misfit = misfit - likelihood.energy(known.values, known).nan_to_num(0, 0, 0)
+    rows = torch.arange(len(known), device=latents.device)
+    surprise = prior.energy(latents, Neighbours(latents, rows))
+    return misfit / known.counts.clamp(min=1) + surprise / known.values[0].numel()

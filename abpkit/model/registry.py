@@ -34,11 +34,11 @@ _KINDS = {
     "generator": ("abp_generators", (Generator,)),
     "format": ("abp_formats", (Format,)),
 }
-# Before 0.4.0 these were free, so a package that has one of them keeps it.
+# In some earlier release these were free, so a package that has one of them keeps it.
 _ONCE_FREE = {
     "obs": ("fourier", "noisy", "poisson", "radon"),
     "prior": ("nonnegative", "recurrent", "sparse"),
-    "generator": ("coarse", "shortcut", "warped"),
+    "generator": ("coarse", "piecewise", "shortcut", "warped"),
     "format": ("pages", "parquet", "xlsx"),
 }
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
@@ -171,7 +171,8 @@ class Registry:
 
     def observation(self, obs: Obs | Sequence[Obs]) -> Observation:
         """The observation model of a sensor, a likelihood, or both."""
-        parts, spec = self._build("obs", obs), label(obs)
+        parts = self._build("obs", obs)
+        spec = label(obs)
         if not parts or not all(map(callable, parts)):
             raise AbpError(f"obs={spec}: give a spec, a Sensor, a Likelihood or a function.")
         likelihoods = [part for part in parts if isinstance(part, Likelihood)]

@@ -129,7 +129,8 @@ def local_device(device: str) -> str:
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _is_initialised()
     if not (launched and device in ("auto", "cuda") and torch.cuda.is_available()):
         return device
-    place, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    place = int(os.environ.get("LOCAL_RANK", 0))
+    count = torch.cuda.device_count()
     if place >= count:
         raise AbpError(f"--nproc-per-node: there are only {count} GPUs. Give one process each.")
     return f"cuda:{place}"

@@ -11,11 +11,6 @@ SOUND_SECONDS = (0.1, 3600)
 SOUND_VALUES = 2**30
 EXAMPLE_VALUES = 2**25  # At the model's size.
 MEASURED_VALUES = 2**27  # Of one example.
-SERIES_VALUES, MAP_VALUES = 2**34, 2**24
-WHOLE_SERIES_VALUES = 2**24  # A larger series is learned from a sample, and filled in parts.
-HELD_SERIES_VALUES = 2**26  # For what needs all of one in memory.
-SERIES_MAPS = 7000  # Of a series larger than that, so that its sample is not.
-SCAN_SIDES, SCAN_VALUES = (8, 2048), 2**31
 TABLE_CELLS = 2**28
 OUTPUT_VALUES = 2**30
 
@@ -51,36 +46,9 @@ def check_example(shape: Sequence[int], where: object) -> None:
         )
 
 
-def check_series(shape: Sequence[int], where: object) -> None:
-    if math.prod(shape) > SERIES_VALUES or math.prod(shape[1:]) > MAP_VALUES:
-        raise AbpError(
-            f"{where}: it is {'×'.join(map(str, shape))} values, and the limit is "
-            f"{SERIES_VALUES:,}, with {MAP_VALUES:,} on a date. Cut it into regions."
-        )
-
-    if math.prod(shape) > HELD_SERIES_VALUES and shape[0] * shape[1] > SERIES_MAPS:
-        raise AbpError(
-            f"{where}: it has over {SERIES_MAPS:,} maps, with over {HELD_SERIES_VALUES:,} values "
-            "in all. Cut it into periods."
-        )
-
-
-def check_held_series(values: int) -> None:
-    if values > HELD_SERIES_VALUES:
-        raise AbpError(
-            f"DATA: scores on all of a series need it in memory, and the limit is "
-            f"{HELD_SERIES_VALUES:,} values. Try a region, or use fill."
-        )
-
-
 def check_table(shape: Sequence[int], where: object) -> None:
     if not 0 < math.prod(shape) <= TABLE_CELLS:
         raise AbpError(f"{where}: it has {math.prod(shape):,} cells. Give 1 to {TABLE_CELLS:,}.")
-
-
-def check_scans(values: int, where: object) -> None:
-    if values > SCAN_VALUES:
-        raise AbpError(f"{where}: it has over {SCAN_VALUES:,} values. Split it.")
 
 
 def check_output(*sides: int) -> None:

@@ -26,7 +26,8 @@ def conjugate_gradient(
         return (above / below).where(below > 1e-30, 0)  # A solved example stays where it is.
 
     precondition = preconditioner or (lambda vector: vector)
-    solution, residual = torch.zeros_like(target), target
+    solution = torch.zeros_like(target)
+    residual = target
     direction = precondition(residual)
     progress = dot(residual, direction)
     for _ in range(iterations):

@@ -9,7 +9,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import abpkit
-from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.kinds.objects.example import draw_scenes
 from helpers import MODELS, TINY, tiny
 
 BRIEF = TINY | {"epochs": 2}

@@ -14,9 +14,9 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
+from abpkit.kinds import KINDS
 from abpkit.learning.algorithm import Trainer
 from abpkit.model.checkpoint import FORMAT_VERSION
-from abpkit.recipes import RECIPES
 from helpers import (
     MODELS,
     ROOT,
@@ -125,7 +125,7 @@ RELEASED = sorted(ROOT.glob("tests/released/format*.zip"))
 
 def test_every_format_has_a_checkpoint_of_every_model():
     wanted = {f"format{n + 1}-{model}" for n in range(FORMAT_VERSION) for model in MODELS}
-    wanted |= {f"format{FORMAT_VERSION}-{model}" for model in RECIPES}
+    wanted |= {f"format{FORMAT_VERSION}-{model}" for model in KINDS}
     assert wanted <= {archive.stem for archive in RELEASED}
 
 

@@ -11,19 +11,20 @@ import torch
 from PIL import Image
 
 import abpkit
-from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import patterns
+from abpkit.kinds import all_kinds, kind_named
+from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.videos.example import waves
 from helpers import write_video
 
 BRIEF = {"size": 16, "latent_dim": 3, "epochs": 2}
 RNG = np.random.default_rng(0)
-WAVES, MISSING = patterns.waves(6, 16, RNG), RNG.random((6, 16, 16)) < 0.3
+WAVES, MISSING = waves(6, 16, RNG), RNG.random((6, 16, 16)) < 0.3
 
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    for recipe in RECIPES.values():
-        monkeypatch.setitem(recipe.defaults["fast"], "averaged_steps", 2)
+    for kind in all_kinds():
+        monkeypatch.setitem(kind.defaults["fast"], "averaged_steps", 2)
 
 
 def measurements(dtype, low, high, channels=()):
@@ -127,7 +128,7 @@ def test_an_object_comes_back_as_the_same_kind():
 
 def test_each_kind_of_file_gets_its_model_and_a_result_beside_it(abp, scenes, rng):
     Path("in.csv").write_text("a,b,c\nx,1,5\ny,-999,2\nz,3,4\nw,9,1\n")
-    sound = patterns.fire(4000, rng)[:1000]
+    sound = fire(4000, rng)[:1000]
     soundfile.write("in.wav", np.where(np.arange(1000) % 50, sound, np.nan), 4000, "FLOAT")
     write_video(torch.rand(4, 3, 16, 16), "in.mp4", 10)
     Image.fromarray(MISSING[0]).save("mask.png")
@@ -181,5 +182,5 @@ def test_training_stops_when_held_back_values_stop_improving(rng):
     table = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 8)) + rng.normal(0, 0.3, (300, 8))
     missing, options = rng.random(table.shape) < 0.2, {"model": "linear", "latent_dim": 2}
     filled = abpkit.fill(table, mask=missing, checkpoint="run", sampler="joint", **options)
-    assert abpkit.info("run")["steps"] < 0.7 * RECIPES["linear"].defaults["fast"]["updates"]
+    assert abpkit.info("run")["steps"] < 0.7 * kind_named("linear").defaults["fast"]["updates"]
     assert np.abs(filled - table)[missing].mean() < 0.4

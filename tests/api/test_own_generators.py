@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import abpkit
-from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.kinds.objects.example import draw_scenes
 from helpers import assert_same_tensors
 from own_parts import dcgan, perceptron
 

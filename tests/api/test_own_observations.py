@@ -8,9 +8,9 @@ import torch
 from torch.nn import functional
 
 import abpkit
+from abpkit.kinds.objects.example import draw_scenes
 from abpkit.learning.algorithm import Trainer
 from abpkit.plugin import GaussianLikelihood, Sensor
-from abpkit.recipes.demo.scenes import draw_scenes
 from helpers import TINY, assert_same_tensors, core, seeded
 from own_parts import Poisson, Rolled, Scaled, Shifted, rolled
 

@@ -11,8 +11,8 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
+from abpkit.kinds.common.settings import parse_size
 from abpkit.model import checkpoint
-from abpkit.recipes.settings import parse_size
 from helpers import tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::abpkit.AbpWarning")

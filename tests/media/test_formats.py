@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import abpkit
-from abpkit.media.pictures.pixels import ORDINARY
+from abpkit.media.pixels import ORDINARY
 from abpkit.plugin import Contents, Format, hookimpl
 from abpkit.testing import check_format
 from helpers import tiny

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import abpkit
-from abpkit.media.grids.axes import days_of
-from abpkit.media.grids.packing import Packing
-from abpkit.recipes.demo import ocean
+from abpkit.kinds.maps.axes import days_of
+from abpkit.kinds.maps.example import sea, under_clouds
+from abpkit.kinds.maps.packing import Packing
 
-TRUTH = ocean.sea(np.random.default_rng(0), (14, 12, 15))
-CLOUDED = ocean.under_clouds(TRUTH, np.random.default_rng(1))
+TRUTH = sea(np.random.default_rng(0), (14, 12, 15))
+CLOUDED = under_clouds(TRUTH, np.random.default_rng(1))
 CLOUDED["sst"][5] = np.nan
 SEA, GAPS = CLOUDED.sst.notnull().any("time"), CLOUDED.sst.isnull()
 PACKED = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 15.0, "_FillValue": -32768}
@@ -24,8 +24,8 @@ PACKED = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 15.0, "_FillVal
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 60)
-    monkeypatch.setattr("abpkit.recovery.series.FOLDS", 4)
+    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 60)
+    monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 4)
 
 
 def assert_filled(result):

@@ -11,14 +11,14 @@ import xarray
 from PIL import Image, ImageCms, ImageSequence
 
 import abpkit
+from abpkit.kinds.videos.example import waves
 from abpkit.plugin import Contents, read_mask
-from abpkit.recipes.demo import patterns
 from helpers import FORMATS
 
 HIDDEN = np.zeros((16, 16), bool)
 HIDDEN[4:10, 6:12] = True
 BRIEF = {"size": 8, "latent_dim": 2, "epochs": 1}
-FRAMES = np.uint8(255 * patterns.waves(6, 16, np.random.default_rng(0)))
+FRAMES = np.uint8(255 * waves(6, 16, np.random.default_rng(0)))
 
 
 def painted(ink, ground):

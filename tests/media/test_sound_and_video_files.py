@@ -9,10 +9,11 @@ import torch
 from PIL import Image
 
 import abpkit
+from abpkit.kinds import kind_named
+from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.sounds.medium import Sound
+from abpkit.kinds.videos.example import waves
 from abpkit.media.base import Request
-from abpkit.media.sound.medium import Sound
-from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import patterns
 from helpers import (
     FORMATS,
     write_video,
@@ -24,9 +25,7 @@ from helpers import (
     [("a.mp4", True, 0), ("a.mp4", False, 0.02), ("a.gif", False, 0.01)],
 )
 def test_a_video_of_odd_size_reads_back(name, lossless, error, rng):
-    video = (
-        255 * torch.from_numpy(patterns.waves(7, 21, rng)).movedim(-1, 1)
-    ).round().float() / 255
+    video = (255 * torch.from_numpy(waves(7, 21, rng)).movedim(-1, 1)).round().float() / 255
     write_video(video, Path(name), 20, lossless)
     contents = FORMATS.read(Path(name), "videos")
     frames = torch.from_numpy(np.stack(list(contents.values))).movedim(-1, 1) / 255
@@ -42,7 +41,7 @@ def test_frames_in_a_folder_are_in_numerical_order(tmp_path):
 
 
 def test_a_resampled_sound_with_gaps_keeps_every_observed_sample(rng):
-    sound = patterns.fire(32000, rng)[:8000].astype(np.float32)
+    sound = fire(32000, rng)[:8000].astype(np.float32)
     sound[3000:3100] = np.nan
     soundfile.write("gap.wav", sound, 32000, "FLOAT")
     abpkit.train("gap.wav", model="sound", obs="masked:nan", epochs=2, out="run")
@@ -92,6 +91,9 @@ def test_a_gif_whose_frames_change_mode_keeps_their_colours():
     ]
     frames[0].save("mixed.gif", save_all=True, append_images=frames[1:])
     colours = (
-        RECIPES["dynamic"].medium.read(Path("mixed.gif"), Request(FORMATS)).values[:].mean((2, 3))
+        kind_named("dynamic")
+        .medium.read(Path("mixed.gif"), Request(FORMATS))
+        .values[:]
+        .mean((2, 3))
     )
     np.testing.assert_allclose(colours, [[0.2] * 3, [1, 0, 0], [1] * 3], atol=1e-4)

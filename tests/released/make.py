@@ -15,14 +15,17 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit.recipes.demo import patterns
+from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.textures.example import cobbles
+from abpkit.kinds.vectors.example import readings
+from abpkit.kinds.videos.example import waves
 
 rng = np.random.default_rng(0)
-frames, table = patterns.waves(6, 8, rng), patterns.readings(12, 4, rng)
+frames, table = waves(6, 8, rng), readings(12, 4, rng)
 RUNS = {
     "object": (frames, {"size": 8, "latent_dim": 10, "epochs": 24}),
-    "texture": (patterns.cobbles(32, rng)[:16, :16], {"model": "texture"}),
-    "sound": (patterns.fire(4000, rng)[:600], {"model": "sound", "sample_rate": 4000}),
+    "texture": (cobbles(32, rng)[:16, :16], {"model": "texture"}),
+    "sound": (fire(4000, rng)[:600], {"model": "sound", "sample_rate": 4000}),
     "dynamic": (frames, {"model": "dynamic", "size": 8}),
     "linear": (table, {"model": "linear", "obs": "projected:k3"}),
     "vector": (table, {"model": "vector"}),

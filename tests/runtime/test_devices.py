@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import abpkit
-from abpkit.recipes import RECIPES
+from abpkit.kinds import kind_named
 from abpkit.runtime import devices as runtime
 from abpkit.runtime.devices import Runtime
 from abpkit.runtime.distributed import local_device
@@ -28,7 +28,7 @@ presets = pytest.mark.parametrize("preset", ["fast", "paper"])
 def test_the_interpreter_trains_like_the_twins_and_says_that_it_is_slow(
     scenes, preset, monkeypatch
 ):
-    monkeypatch.setitem(RECIPES["linear"].defaults[preset], "averaged_steps", 2)
+    monkeypatch.setitem(kind_named("linear").defaults[preset], "averaged_steps", 2)
     pytest.importorskip("triton")
     options = {"model": "linear", "obs": "masked:p0.3", "latent_dim": 2, "epochs": 2}
     table = scenes[:3, 8, :5, 0].astype(float)

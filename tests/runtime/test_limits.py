@@ -92,7 +92,7 @@ def test_what_is_too_large_is_refused_under_a_memory_cap(run, monkeypatch):
 def test_too_many_frames_are_refused_before_any_is_read(name, monkeypatch):
     write_video(torch.rand(9, 3, 8, 8), Path(name), 10)
     monkeypatch.setattr(limits, "FRAMES", 5)
-    monkeypatch.setattr("abpkit.media.video.medium.ORDINARY", None)
+    monkeypatch.setattr("abpkit.kinds.videos.medium.ORDINARY", None)
     with pytest.raises(abpkit.AbpError, match=f"{name}: it has over 5 frames"):
         abpkit.train(name, model="dynamic")
 

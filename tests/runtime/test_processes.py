@@ -19,8 +19,8 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import abpkit
-from abpkit.recipes.demo import ocean
-from abpkit.recipes.demo.scenes import draw_scenes
+from abpkit.kinds.maps.example import sea, under_clouds
+from abpkit.kinds.objects.example import draw_scenes
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.shard import Shard
 from helpers import (
@@ -34,9 +34,8 @@ HERE = Path(__file__).parent
 SHARED_FILLS = """
 import torch, abpkit
 from abpkit.cli import app
-from abpkit.recovery import neighbourhood, series
-from abpkit.runtime import limits
-neighbourhood.UPDATES, series.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100
+from abpkit.kinds.maps import kriging, limits, practice
+kriging.UPDATES, practice.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100
 torch.distributed.init_process_group("gloo")
 for line in ("in.nc --out shared.nc --checkpoint run", "in --size 16 --latent-dim 4"):
     assert not app(f"fill {line} --epochs 2".split(), standalone_mode=False)
@@ -208,7 +207,7 @@ def test_a_signal_in_the_middle_of_saving_loses_nothing(scenes, number, code):
 
 
 def test_two_processes_share_a_series_and_a_folder_to_fill(rng, scenes):
-    ocean.under_clouds(ocean.sea(rng, (14, 12, 15)), rng).to_netcdf("in.nc")
+    under_clouds(sea(rng, (14, 12, 15)), rng).to_netcdf("in.nc")
     Path("in").mkdir()
     for index, pixels in enumerate(scenes[:8]):
         alpha = np.uint8(255) * (rng.random((16, 16, 1)) < 0.7)

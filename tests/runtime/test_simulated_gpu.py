@@ -10,9 +10,10 @@ from torch import nn
 
 import abpkit
 from abpkit.api import supervisor
+from abpkit.kinds import all_kinds, kind_named
+from abpkit.kinds.maps.example import sea, under_clouds
+from abpkit.kinds.tables.example import parcels
 from abpkit.learning.algorithm import Trainer
-from abpkit.recipes import RECIPES
-from abpkit.recipes.demo import ocean, patterns
 from abpkit.runtime import devices
 from abpkit_kernels import TWINS
 from helpers import MODELS, SMALL_OUTPUT, core, tiny
@@ -23,14 +24,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build")
 
 @pytest.fixture
 def gpu(monkeypatch):
-    for recipe, preset in itertools.product(map(RECIPES.get, MODELS), ("fast", "paper")):
-        monkeypatch.setitem(recipe.defaults[preset], "inference_steps", 2)
-        monkeypatch.setitem(recipe.defaults[preset], "averaged_steps", 1)
-    for name in ("recovery.uncertainty.CALIBRATING_DRAWS", "api.recovering.PREVIEW_DRAWS"):
+    for kind, preset in itertools.product(map(kind_named, MODELS), ("fast", "paper")):
+        monkeypatch.setitem(kind.defaults[preset], "inference_steps", 2)
+        monkeypatch.setitem(kind.defaults[preset], "averaged_steps", 1)
+    for name in ("validation.calibration.CALIBRATING_DRAWS", "api.recovering.PREVIEW_DRAWS"):
         monkeypatch.setattr(f"abpkit.{name}", 1)
     monkeypatch.setattr("abpkit.inference.curvature.PROBES", 4)
-    monkeypatch.setattr("abpkit.recovery.interpolation.steering.ITERATIONS", 1)
-    monkeypatch.setattr("abpkit.recovery.interpolation.decoding.ITERATIONS", 2)
+    monkeypatch.setattr("abpkit.signals.kriging.steering.ITERATIONS", 1)
+    monkeypatch.setattr("abpkit.signals.kriging.decoding.ITERATIONS", 2)
     with simulated_gpu() as gpu:
         yield gpu
 
@@ -76,10 +77,10 @@ def test_every_command_runs(gpu, model, preset):
     "obs", ["fourier:simulate=2", "radon:simulate=4+poisson:simulate=9", "masked:p0.2+noisy", None]
 )
 def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
-    for name in ("level.ROUNDS", "level.EM_STEPS", "fitting.TOTAL_VARIATION_STEPS"):
-        monkeypatch.setattr(f"abpkit.recovery.local.{name}", 2)
-    monkeypatch.setattr("abpkit.recovery.row_mixture.MEMBERS", (1, 1))
-    data = rng.random((3, 12, 12)) if obs else patterns.parcels(30, rng)
+    for name in ("reconstruction.ROUNDS", "denoising.EM_STEPS", "peers.MOST_STEPS"):
+        monkeypatch.setattr(f"abpkit.kinds.scans.{name}", 2)
+    monkeypatch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 1)
+    data = rng.random((3, 12, 12)) if obs else parcels(30, rng)
     run = abpkit.train(data, obs=obs, latent_dim=2, epochs=1, out="run")
     assert core(run.model).latents.is_cuda
     assert abpkit.infer("run", data, samples=1, out="new").evaluation.mae >= 0
@@ -88,7 +89,7 @@ def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
 
 def test_samples_take_detail_and_clipping_is_undone(gpu, rng):
     pictures, options = rng.random((100, 8, 8)), {"size": 8, "latent_dim": 2, "epochs": 1}
-    model = abpkit.train(pictures, **options).model
+    model = abpkit.train(pictures, detail="examples", **options).model
     made, plain = (abpkit.synthesize(model, count=2, plain=x).values for x in (False, True))
     assert np.abs(made - plain).mean() > 0.05
     readings = pictures[:4, None].clip(0, 0.7)
@@ -97,9 +98,9 @@ def test_samples_take_detail_and_clipping_is_undone(gpu, rng):
 
 
 def test_maps_are_filled(gpu, monkeypatch):
-    monkeypatch.setattr("abpkit.recovery.neighbourhood.UPDATES", 2)
-    monkeypatch.setattr("abpkit.recovery.series.FOLDS", 1)
-    maps = ocean.under_clouds(ocean.sea(rng := np.random.default_rng(0), (6, 9, 8)), rng)
+    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 2)
+    monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 1)
+    maps = under_clouds(sea(rng := np.random.default_rng(0), (6, 9, 8)), rng)
     run = abpkit.train(maps, epochs=1, latent_dim=4, out="run")
     result = abpkit.infer("run", maps, samples=1, out="new")
     assert np.isfinite([run.evaluation.mae, np.nanmean(result.completions)]).all()
@@ -148,8 +149,8 @@ def steps(gpu, monkeypatch, data, **options):
     monkeypatch.setattr(devices, "TWINS", dataclasses.replace(TWINS, **twins))
     monkeypatch.setattr(supervisor, "REPORT_SECONDS", 1e9)
     monkeypatch.setattr(Trainer, "step", counted)
-    for recipe in RECIPES.values():
-        monkeypatch.setitem(recipe.defaults["fast"], "hold", 0)
+    for kind in all_kinds():
+        monkeypatch.setitem(kind.defaults["fast"], "hold", 0)
     with pytest.raises(TimeoutError):
         abpkit.train(data, epochs=192, backend="torch", **options)
     return np.diff(marks[2:], axis=0).max(0)

@@ -40,7 +40,8 @@ class FrameFormat(Format):
             frame = pandas.DataFrame(contents.values, columns=contents.facts.get("columns"))
             return self.write_frame(replace(contents, values=frame), path)
         whole, places = contents.encoding
-        frame, changed = whole.values.copy(), np.zeros(whole.values.shape, bool)
+        frame = whole.values.copy()
+        changed = np.zeros(whole.values.shape, bool)
         for place, new in zip(places, contents.values.T, strict=True):
             old = frame.iloc[:, place].to_numpy(float, na_value=np.nan)
             changed[:, place] = (new != old) & ~np.isnan(new)

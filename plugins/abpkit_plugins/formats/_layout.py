@@ -54,7 +54,8 @@ def find_layout(
         for row in rows[: SAMPLED_ROWS // 2]
         + rows[SAMPLED_ROWS // 2 :: len(rows) // SAMPLED_ROWS + 1]
     ]
-    columns, width = _numeric_columns(sample, dialect), max(map(len, sample), default=0)
+    columns = _numeric_columns(sample, dialect)
+    width = max(map(len, sample), default=0)
 
     def is_note(row: int) -> bool:
         if row not in sparse or columns == [0] or width == 1:
@@ -65,9 +66,11 @@ def find_layout(
         cells = [cell for column in columns if not is_blank(cell := cell_of(line(row), column))]
         return bool(cells) and not any(map(dialect.is_number, cells))
 
-    rows, header = list(itertools.dropwhile(is_note, rows)), None
+    rows = list(itertools.dropwhile(is_note, rows))
+    header = None
     if rows and _is_header(line(rows[0]), columns, dialect):
-        header, rows = line(rows[0]), rows[1:]
+        header = line(rows[0])
+        rows = rows[1:]
     if header and rows and re.fullmatch(r"\s*[-=][-=\s]+", "".join(line(rows[0]))):
         rows = rows[1:]  # A rule under the header, or dashes for units.
     while rows and is_label(rows[0]):  # More header, or units.

@@ -15,8 +15,10 @@ from abpkit_plugins.formats.picture import Array, opened, pixels_of
 def _paletted(pixels: Array, original: Array) -> Image.Image:
     """A GIF's frame. Unchanged pixels keep their colours, and new ones share what room is left."""
     colours, before = (np.asarray(Image.fromarray(x).convert("RGBA")) for x in (pixels, original))
-    clear, same = colours[..., 3] < 128, (colours == before).all(2)
-    palette, room = np.unique(colours[same & ~clear, :3], axis=0), 256 - int(clear.any())
+    clear = colours[..., 3] < 128
+    same = (colours == before).all(2)
+    palette = np.unique(colours[same & ~clear, :3], axis=0)
+    room = 256 - int(clear.any())
     if len(palette) > room:  # Earlier frames show through, in colours of their own.
         return Image.fromarray(pixels)
     if len(palette) < room and (new := colours[~same & ~clear, :3]).size:
@@ -52,7 +54,8 @@ class Animation(Format):
         return Contents(frames(), facts={"fps": 1000 / duration} if duration else {}, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:
-        suffix, buffer = path.suffix.lower(), io.BytesIO()
+        suffix = path.suffix.lower()
+        buffer = io.BytesIO()
         if contents.encoding is None:
             frames = [Image.fromarray(pixels).convert("RGB") for pixels in contents.values]
             options: dict[str, Any] = {"duration": 1000 / contents.facts["fps"], "loop": 0}
@@ -63,7 +66,9 @@ class Animation(Format):
         path.write_bytes(buffer.getvalue())
 
     def _like(self, contents: Contents, is_gif: bool) -> tuple[list[Image.Image], dict[str, Any]]:
-        frames, durations, originals = [], [], self.read(contents.encoding).values
+        frames = []
+        durations = []
+        originals = self.read(contents.encoding).values
         for pixels, original in zip(contents.values, originals, strict=True):
             frames.append(_paletted(pixels, original) if is_gif else Image.fromarray(pixels))
         with opened(contents.encoding) as image:

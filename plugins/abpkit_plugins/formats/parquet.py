@@ -21,7 +21,8 @@ class Parquet(FrameFormat):
         with path.open("rb") as opened:
             file = parquet.ParquetFile(opened)
             check_size(path, cells=file.metadata.num_rows * file.metadata.num_columns)
-            table, codec = file.read(), file.metadata.row_group(0).column(0).compression
+            table = file.read()
+            codec = file.metadata.row_group(0).column(0).compression
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
         places = [
             place
@@ -45,7 +46,8 @@ class Parquet(FrameFormat):
             return parquet.write_table(pyarrow.Table.from_pandas(frame.rename(columns=str)), path)
         table, places, codec = contents.encoding
         for column in np.flatnonzero(contents.missing.any(0)).tolist():
-            field, old = table.schema[places[column]], table[places[column]]
+            field = table.schema[places[column]]
+            old = table[places[column]]
             new = pyarrow.array(frame.iloc[:, column])
             if not pyarrow.types.is_dictionary(field.type):
                 if pyarrow.types.is_integer(field.type):

@@ -114,7 +114,8 @@ class Metadata:
 
     def png_chunks(self) -> bytes:
         """As Pillow writes them between a PNG's header and its pixels."""
-        text, buffer = PngImagePlugin.PngInfo(), io.BytesIO()
+        text = PngImagePlugin.PngInfo()
+        buffer = io.BytesIO()
         for key, value in self.text.items():
             text.add_text(key, value)
         Image.new("L", (1, 1)).save(buffer, "PNG", pnginfo=text, **self.options)
@@ -159,15 +160,14 @@ class Picture(Format):
             )
 
     def write(self, contents: Contents, path: Path) -> None:
-        pixels, suffix = contents.values, path.suffix.lower()
+        pixels = contents.values
+        suffix = path.suffix.lower()
         kept = contents.encoding if isinstance(contents.encoding, Metadata) else None
         if kept and kept.lost:
             warnings.warn(kept.lost, AbpWarning, stacklevel=1)
         if suffix == ".png" and (kept or pixels.dtype == np.uint16):
-            plain, chunks = (
-                imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3),
-                kept.png_chunks() if kept else b"",
-            )
+            plain = imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3)
+            chunks = kept.png_chunks() if kept else b""
             path.write_bytes(plain[:_PNG_HEADER] + chunks + plain[_PNG_HEADER:])
             return
         options: dict[str, Any] = {"quality": 95} if suffix in _LOSSY else {"compress_level": 3}

@@ -36,7 +36,10 @@ def _decoded(path: Path) -> Contents:
 
     with decoding(path, _DAMAGED) as file:
         audio = file.streams.audio[0]
-        rate, seconds, parts, count = audio.rate, (file.duration or 1e6) / 1e6, [], 0
+        rate = audio.rate
+        seconds = (file.duration or 1e6) / 1e6
+        parts = []
+        count = 0
         check_size(path, samples=round(seconds * rate * audio.channels), seconds=seconds)
         floats = av.AudioResampler("fltp")
         for frame in file.decode(audio):
@@ -73,12 +76,11 @@ class Sound(Format):
     def read(self, path: Path) -> Contents:
         try:
             with soundfile.SoundFile(path) as file:
-                count, rate = file.frames, file.samplerate
+                count = file.frames
+                rate = file.samplerate
                 check_size(path, samples=count * file.channels, seconds=count / rate)
-                samples, tags = (
-                    file.read(count, "float32", always_2d=True),
-                    Tags(file.copy_metadata()),
-                )
+                samples = file.read(count, "float32", always_2d=True)
+                tags = Tags(file.copy_metadata())
                 return Contents(samples, facts={"rate": rate}, encoding=tags)
         except soundfile.SoundFileError as error:
             if path.suffix.lower() == ".wav":  # ffmpeg would misread its rarer sizes of sample.
@@ -86,9 +88,11 @@ class Sound(Format):
         return _decoded(path)
 
     def write(self, contents: Contents, path: Path) -> None:
-        samples, suffix = contents.values, path.suffix.lower()
+        samples = contents.values
+        suffix = path.suffix.lower()
         exact = suffix == ".wav" and not contents.is_sample
-        subtype, rate = "FLOAT" if exact else _SUBTYPES.get(suffix), contents.facts["rate"]
+        subtype = "FLOAT" if exact else _SUBTYPES.get(suffix)
+        rate = contents.facts["rate"]
         samples = samples if exact else samples.clip(-1, 1)
         try:
             buffer, kind = io.BytesIO(), suffix[1:]  # Its encoders do not all notice a full disk.

@@ -74,7 +74,8 @@ class Table:
 
     def spellings(self) -> dict[int, Spelling]:
         """For the columns that seem to hold numbers."""
-        rows, found = self.layout.rows, {}
+        rows = self.layout.rows
+        found = {}
         other = replace(self.dialect, decimal="," if self.dialect.decimal == "." else ".")
         sample = next(self.lines(rows[:: len(rows) // SAMPLED_ROWS + 1]))
         for column in range(self.layout.width):
@@ -94,7 +95,8 @@ class Table:
         """Floats where all cells are numbers or blank, and else words."""
         import pandas
 
-        spellings, width = self.spellings(), self.layout.width
+        spellings = self.spellings()
+        width = self.layout.width
         numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in spellings}
         for lines in self.lines(self.layout.rows):
             for column in list(numbers):
@@ -124,7 +126,8 @@ class Table:
         ]
 
     def filled(self, frame: Any, changed: NDArray[np.bool_]) -> Iterator[list[str]]:
-        spellings, plain = self.spellings(), Spelling(self.dialect)
+        spellings = self.spellings()
+        plain = Spelling(self.dialect)
         columns = [frame.iloc[:, column].to_numpy() for column in range(frame.shape[1])]
         slots = np.full(len(self.records), -1)
         slots[self.layout.rows] = np.arange(len(frame))
@@ -146,7 +149,8 @@ def read_table(path: Path) -> Table:
         raise no_table
     try:
         dialect = find_dialect(text, encoding, path)
-        records, nothing = split_records(text, dialect), f'\r\n \t"{dialect.delimiter}'
+        records = split_records(text, dialect)
+        nothing = f'\r\n \t"{dialect.delimiter}'
         rows = [row for row, record in enumerate(records) if record.strip(nothing)]
         lone = re.compile(f'(?:"(?:[^"]|"")*"|[^{dialect.delimiter}]*)[{nothing}]*')
         sparse = {row for row in rows if lone.fullmatch(records[row])}
@@ -174,7 +178,8 @@ class Csv(FrameFormat):
         return Contents(frame, facts={"columns": bool(header)}, encoding=table)
 
     def write_frame(self, contents: Contents, path: Path) -> None:
-        frame, table = contents.values, contents.encoding
+        frame = contents.values
+        table = contents.encoding
         if table:
             return write_lines(table.filled(frame, contents.missing), table.dialect, path)
         plain = Spelling(Dialect(delimiter="\t" if path.suffix.lower() == ".tsv" else ","))

@@ -38,7 +38,8 @@ class Tiff(Format):
             return True
         try:
             with tifffile.TiffFile(path) as file:
-                page, series = file.pages.first, self._stack(file)
+                page = file.pages.first
+                series = self._stack(file)
                 is_stack = len(series.shape) > len(page.shape) or page.samplesperpixel > 4
                 return bool(is_stack or series.dtype.kind in "fi" or _NO_DATA in page.tags)
         except (OSError, ValueError, IndexError, KeyError):
@@ -57,7 +58,8 @@ class Tiff(Format):
     def read(self, path: Path) -> Contents:
         try:
             with tifffile.TiffFile(path) as file:
-                page, series = file.pages.first, self._stack(file)
+                page = file.pages.first
+                series = self._stack(file)
                 check_size(
                     path, pixels=page.imagelength * page.imagewidth, frames=len(series.pages)
                 )

@@ -80,13 +80,20 @@ def _add_video(file: Any, pixels: Array, fps: float, exact: bool, layout: str | 
     """exact: it is a recovery. layout: its input's, if that is an ordinary one."""
     is_even = not (pixels.shape[0] % 2 or pixels.shape[1] % 2)
     if pixels.shape[2:] == (4,):
-        codec, layout, options = "png", "rgba", {}
+        codec = "png"
+        layout = "rgba"
+        options = {}
     elif layout:  # Players refuse H.264's lossless profile. This is the step next to it.
-        codec, options = "libx264", {"qp": "1", "profile": "high"}
+        codec = "libx264"
+        options = {"qp": "1", "profile": "high"}
     elif exact:
-        codec, layout, options = "libx264rgb", "rgb24", {"qp": "0"}
+        codec = "libx264rgb"
+        layout = "rgb24"
+        options = {"qp": "0"}
     else:
-        codec, layout, options = "libx264", "yuv420p" if is_even else "yuv444p", {"crf": "12"}
+        codec = "libx264"
+        layout = "yuv420p" if is_even else "yuv444p"
+        options = {"crf": "12"}
     stream = file.add_stream(codec, Fraction(fps).limit_denominator(1001), options)
     stream.height, stream.width, stream.pix_fmt = *pixels.shape[:2], layout
     return stream
@@ -101,7 +108,8 @@ def _write_new(file: Any, frames: Iterator[Array], facts: dict[str, Any]) -> Non
 
 
 def _write_again(file: Any, frames: Iterator[Array], source: Any, fps: float) -> None:
-    first, video = next(frames), source.streams.video[0]
+    first = next(frames)
+    video = source.streams.video[0]
     is_ordinary = video.format.name in _ORDINARY and not (video.width % 2 or video.height % 2)
     stream = _add_video(file, first, fps, True, video.format.name if is_ordinary else None)
     stream.time_base = stream.codec_context.time_base = video.time_base
@@ -111,7 +119,8 @@ def _write_again(file: Any, frames: Iterator[Array], source: Any, fps: float) ->
     for name in _COLOUR if is_ordinary else ():
         setattr(stream.codec_context, name, getattr(video.codec_context, name))
     file.metadata.update(source.metadata)
-    copies, lost = {}, []
+    copies = {}
+    lost = []
     for other in (x for x in source.streams if x is not video):
         codec = other.codec_context and other.codec_context.codec.canonical_name
         if other.type in ("audio", "subtitle") and codec in file.supported_codecs:
@@ -126,7 +135,9 @@ def _write_again(file: Any, frames: Iterator[Array], source: Any, fps: float) ->
         if is_ordinary
         else "The video is not 8-bit 4:2:0, so its result is lossless, which some players refuse."
     )
-    pictures, lengths, end = itertools.chain([first], frames), dict[int, int](), 0
+    pictures = itertools.chain([first], frames)
+    lengths = dict[int, int]()
+    end = 0
 
     def mux(frame: Any) -> None:
         for packet in stream.encode(frame):
@@ -140,7 +151,8 @@ def _write_again(file: Any, frames: Iterator[Array], source: Any, fps: float) ->
         elif packet.stream is video:
             for old, pixels in zip(packet.decode(), pictures, strict=False):
                 new = _patched(old, pixels) if is_ordinary else _frame(pixels)
-                new.pts, new.time_base = end if old.pts is None else old.pts, video.time_base
+                new.pts = end if old.pts is None else old.pts
+                new.time_base = video.time_base
                 lengths[new.pts] = old.duration or round(1 / fps / video.time_base)
                 end = new.pts + lengths[new.pts]
                 mux(new)
@@ -176,7 +188,8 @@ class Video(Format):
     def write(self, contents: Contents, path: Path) -> None:
         import av
 
-        frames, origin = iter(contents.values), contents.encoding
+        frames = iter(contents.values)
+        origin = contents.encoding
         try:
             with av.open(str(path.resolve()), "w") as file:
                 if not isinstance(origin, Origin):

@@ -67,10 +67,8 @@ class Workbook(FrameFormat):
         sheets = _open(path, values=True).worksheets
         sheet = max(sheets, key=lambda one: one.max_row * one.max_column)
         check_size(path, cells=sheet.max_row * sheet.max_column)
-        cells, left = (
-            list(sheet.iter_rows(min_row=1, min_col=sheet.min_column, values_only=True)),
-            sheet.min_column,
-        )
+        cells = list(sheet.iter_rows(min_row=1, min_col=sheet.min_column, values_only=True))
+        left = sheet.min_column
         lines = [["" if cell is None else str(cell) for cell in line] for line in cells]
         rows = [row for row, line in enumerate(lines) if any(map(str.strip, line))]
         sparse = {row for row in rows if not any(map(str.strip, lines[row][1:]))}
@@ -100,10 +98,8 @@ class Workbook(FrameFormat):
         if contents.encoding:
             book = _filled(frame, contents.missing, *contents.encoding)
         else:
-            book, header = (
-                openpyxl.Workbook(),
-                [list(map(str, frame))] * bool(contents.facts.get("columns")),
-            )
+            book = openpyxl.Workbook()
+            header = [list(map(str, frame))] * bool(contents.facts.get("columns"))
             for row, line in enumerate(
                 header + frame.astype(object).where(frame.notna(), None).values.tolist(), 1
             ):
@@ -113,12 +109,11 @@ class Workbook(FrameFormat):
 
 
 def _filled(frame: Any, changed: Any, source: Path, title: str, rows: list[int], left: int) -> Any:
-    book, formulas = _open(source, values=False), 0
+    book = _open(source, values=False)
+    formulas = 0
     for column in np.flatnonzero(changed.any(0)).tolist():
-        own, values = (
-            [book[title].cell(row + 1, left + column) for row in rows],
-            frame.iloc[:, column].tolist(),
-        )
+        own = [book[title].cell(row + 1, left + column) for row in rows]
+        values = frame.iloc[:, column].tolist()
         style = next(
             (
                 cell.number_format

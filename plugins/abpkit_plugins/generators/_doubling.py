@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-TILE, SPAN = 4, 6
+TILE = 4
+SPAN = 6
 TILES_AT_ONCE = 256  # Enough rows for a fast matrix product, and few enough for the cache.
 FEWEST_TILES = 16  # Fewer would not repay reading the transformed weights.
 FEW_CHANNELS = 16  # To fewer, a transposed convolution is unduly slow.
@@ -41,7 +42,8 @@ def _in_the_plane(matrix: Tensor) -> Tensor:
 
 
 _INPUT = _in_the_plane(_evaluation(SPAN).inverse().T)
-_TAPS, _OUTPUT = _in_the_plane(_evaluation(3)), _in_the_plane(_evaluation(TILE))
+_TAPS = _in_the_plane(_evaluation(3))
+_OUTPUT = _in_the_plane(_evaluation(TILE))
 
 
 def _phase_taps(weight: Tensor) -> Tensor:
@@ -66,7 +68,8 @@ class _Winograd(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, inputs: Tensor, filters: list[Tensor], bias: Tensor) -> Tensor:
-        context.filters, (count, height, width, channels) = filters, inputs.shape
+        context.filters = filters
+        count, height, width, channels = inputs.shape
         outputs = inputs.new_empty(count, 2 * height, 2 * width, len(bias))
         step = _examples_at_once(height, width)
         for source, target in zip(inputs.split(step), outputs.split(step), strict=True):
@@ -80,9 +83,14 @@ class _Winograd(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        filters, channels = context.filters, context.filters[0].shape[1]
-        count, height, width = len(gradient), gradient.shape[1] // 2, gradient.shape[2] // 2
-        down, across, step = height // TILE, width // TILE, _examples_at_once(height, width)
+        filters = context.filters
+        channels = context.filters[0].shape[1]
+        count = len(gradient)
+        height = gradient.shape[1] // 2
+        width = gradient.shape[2] // 2
+        down = height // TILE
+        across = width // TILE
+        step = _examples_at_once(height, width)
         result = gradient.new_empty(count, height, width, channels)
         for source, target in zip(gradient.split(step), result.split(step), strict=True):
             values = gradient.new_empty(SPAN**2, len(source) * down * across, channels)

@@ -41,7 +41,8 @@ class Shortcut(nn.Module):
 
     def __init__(self, linear: nn.Module, deep: nn.Module) -> None:
         super().__init__()
-        self.linear, self.deep = linear, deep
+        self.linear = linear
+        self.deep = deep
 
     def forward(self, latents: Tensor) -> Tensor:
         deep = self.deep(latents)

@@ -61,7 +61,8 @@ class PaperTexture(FieldGenerator):
 
     axes = 2
     mixed_precision = True
-    stride, reach = 32, 2
+    stride = 32
+    reach = 2
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         channels = [latent_dim, 512, 256, 128, 64, shape[0]]
@@ -72,7 +73,8 @@ class PaperSound(FieldGenerator):
     """The paper's network for sounds (experiment 2): four layers from 6 numbers to 60,000."""
 
     axes = 1
-    stride, reach = 10_000, 2
+    stride = 10_000
+    reach = 2
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         channels = [latent_dim, 256, 128, 64, shape[0]]

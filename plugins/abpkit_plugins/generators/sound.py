@@ -23,7 +23,10 @@ class Sound(FieldGenerator):
     """Sounds: one cell of Z for each 64 samples, which also hear the cells around it."""
 
     axes = 1
-    stride, reach, margin, shifts = 64, 2, 2, True
+    stride = 64
+    reach = 2
+    margin = 2
+    shifts = True
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         outputs = shape[0] * self.stride

@@ -11,7 +11,10 @@ class Texture(FieldGenerator):
 
     axes = 2
     mixed_precision = True
-    stride, reach, margin, shifts = 8, 2, 2, True
+    stride = 8
+    reach = 2
+    margin = 2
+    shifts = True
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         return nn.Sequential(

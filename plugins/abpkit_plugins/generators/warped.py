@@ -19,7 +19,8 @@ class _Displacement(nn.Module):
 
     def __init__(self, size: tuple[int, ...], latent_dim: int) -> None:
         super().__init__()
-        self.size, top = size, cells(size, 2 ** doublings(size))
+        self.size = size
+        top = cells(size, 2 ** doublings(size))
         self.coarse = (2, 2 * top[0], 2 * top[1])
         self.linear = nn.Linear(latent_dim, math.prod(self.coarse), bias=False)
         last = nn.ConvTranspose2d(32, 2, 4, 2, 1, bias=False)

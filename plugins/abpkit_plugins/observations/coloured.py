@@ -56,7 +56,9 @@ class Coloured(GaussianLikelihood):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        seen, sigma, size = measurements.observed, self._sigma(prediction), prediction.shape[2:]
+        seen = measurements.observed
+        sigma = self._sigma(prediction)
+        size = prediction.shape[2:]
         residual = ((prediction.detach() - measurements.values) / sigma).where(seen, 0)
         whitened = conjugate_gradient(
             lambda guess: seen * self._filter(guess, self.spectrum, size),

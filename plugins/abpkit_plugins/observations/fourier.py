@@ -34,7 +34,8 @@ class Fourier(Sensor):
         if not match:
             raise AbpError("write fourier, fourier:coils=S.npy or fourier:simulate=4.")
         self.acceleration = float(match[1] or 0)
-        self.simulates, self.reads_measurements = bool(match[1]), not match[1]
+        self.simulates = bool(match[1])
+        self.reads_measurements = not match[1]
         self.paths = [Path(match[2]).expanduser()] if match[2] else []
         self.register_buffer("coils", torch.empty(0))
 
@@ -66,7 +67,8 @@ class Fourier(Sensor):
         some = np.ma.filled(readings[:: -(-len(readings) // 16)], np.nan)
         if not np.isnan(some).any() and (some == 0).mean() > 0.1:
             raise AbpError("DATA has zeros where it was not sampled. Make those NaN.")
-        middle, corner = _middle(some), _middle(np.fft.fftshift(some, _AXES))
+        middle = _middle(some)
+        corner = _middle(np.fft.fftshift(some, _AXES))
         if np.nansum(np.abs(corner) ** 2) > 4 * np.nansum(np.abs(middle) ** 2):
             raise AbpError(
                 "the centre of k-space lies in the corner. "

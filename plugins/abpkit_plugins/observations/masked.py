@@ -37,7 +37,9 @@ class Masked(Sensor):
 
     def __init__(self, arguments: str = "") -> None:
         super().__init__()
-        self.form, self.share, self.side = arguments, 0.0, 0
+        self.form = arguments
+        self.share = 0.0
+        self.side = 0
         self.path = Path(arguments[5:]).expanduser() if re.match("file=.", arguments) else None
         if re.fullmatch(r"p[0-9]*\.?[0-9]+", arguments):
             self.share = float(arguments[1:])
@@ -48,7 +50,8 @@ class Masked(Sensor):
         elif not (self.path or arguments in ("alpha", "nan")):
             raise AbpError(f"this is malformed. {_FORMS}")
         self.simulates = bool(self.share or self.side)
-        self.alpha_found, self.shares = False, dict[str, float]()
+        self.alpha_found = False
+        self.shares = dict[str, float]()
         self.paths = [self.path] if self.path else []
 
     @property
@@ -71,7 +74,8 @@ class Masked(Sensor):
 
     def find_gaps(self, example: Example) -> Tensor | None:
         if self.path:
-            size, files = example.values.shape[1:], self._mask_files(example)
+            size = example.values.shape[1:]
+            files = self._mask_files(example)
             own = _own_mask(files[0], example.name, size) if files == [self.path] else None
             gaps = torch.stack([read_mask(x, size) for x in files]).any(0) if own is None else own
         elif self.form == "alpha" and example.alpha is not None:
@@ -90,7 +94,8 @@ class Masked(Sensor):
             )
         if not self.path.exists():
             raise AbpError(f"{self.path}: there is no such mask file or folder. Check the path.")
-        name, own = example.name, example.path
+        name = example.name
+        own = example.path
         # A name keeps its extension where two pictures differ only in that.
         keys = [name + own.suffix] if own else []
         keys += [name, _SUFFIX.sub("", name)]
@@ -126,7 +131,8 @@ class Masked(Sensor):
 
     def _remark(self) -> None:
         """On the masks that have been read since the last time."""
-        shares, self.shares = self.shares, {}
+        shares = self.shares
+        self.shares = {}
         empty, full = ([name for name, x in shares.items() if x == end] for end in (0, 1))
         remarks = []
         if shares and len(empty) == len(shares):

@@ -53,7 +53,8 @@ class Noisy(GaussianLikelihood):
         rough = values.diff(2, 2).diff(2, 3).abs() / 6
         if not (rough > 0).any():  # Zeros are where the data is clipped or blank.
             raise AbpError("its noise cannot be measured. Give it, as in noisy:0.1.")
-        found, given = float(rough[rough > 0].median()) / _MEDIAN_OF_A_NORMAL, self.given
+        found = float(rough[rough > 0].median()) / _MEDIAN_OF_A_NORMAL
+        given = self.given
         if given is None:
             log.info(f"The noise has a standard deviation of about {found:.3g}.")
         elif given < 1 and 1 / 3 < 255 * given / found < 3:

@@ -40,7 +40,8 @@ class Poisson(Likelihood):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        counts, mask = measurements.values, measurements.mask
+        counts = measurements.values
+        mask = measurements.mask
         return self.kernels.poisson_energy(prediction.detach(), counts, mask, self.peak)
 
     def variance(self, mean: Tensor) -> Tensor:

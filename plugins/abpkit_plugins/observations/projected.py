@@ -28,8 +28,10 @@ class Projected(Sensor):
         match = re.fullmatch("k([1-9][0-9]{0,8})|matrix=(.+)", arguments)
         if not match:
             raise AbpError("this is malformed. Write projected:k1000 or projected:matrix=S.npy.")
-        self.count, self.path = int(match[1] or 0), Path(match[2] or "").expanduser()
-        self.simulates, self.reads_measurements = bool(self.count), not self.count
+        self.count = int(match[1] or 0)
+        self.path = Path(match[2] or "").expanduser()
+        self.simulates = bool(self.count)
+        self.reads_measurements = not self.count
 
     def _columns(self) -> int:
         shape = read_array(self.path).shape

@@ -21,7 +21,8 @@ _SAMPLES_AT_ONCE = 2**19
 def _grids(degrees: Tensor, side: int) -> Iterator[tuple[slice, Tensor]]:
     """For a few views at a time: where `grid_sample` reads to turn each picture."""
     steps = (torch.arange(side, device=degrees.device) - side // 2) * (2 / side)
-    centre, turn = (2 * (side // 2) + 1) / side - 1, degrees.deg2rad()[..., None]
+    centre = (2 * (side // 2) + 1) / side - 1
+    turn = degrees.deg2rad()[..., None]
     # As complex numbers, x and y are added in one pass along each row.
     across = torch.complex(turn.cos() * steps + centre, centre - turn.sin() * steps)
     along = torch.complex(turn.sin() * steps, turn.cos() * steps)
@@ -37,7 +38,8 @@ class _Projection(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, pictures: Tensor, degrees: Tensor) -> Tensor:
-        context.degrees, side = degrees, pictures.shape[3]
+        context.degrees = degrees
+        side = pictures.shape[3]
         turned = (
             functional.grid_sample(pictures, grid, align_corners=False)
             for _, grid in _grids(degrees, side)
@@ -71,8 +73,10 @@ class Radon(Sensor):
         super().__init__()
         if not (match := re.fullmatch("simulate=([1-9][0-9]{0,3})|angles=(.+)", arguments)):
             raise AbpError("it needs its angles. Write radon:angles=A.npy or radon:simulate=12.")
-        self.views, self.side = int(match[1] or 0), 1
-        self.simulates, self.reads_measurements = bool(self.views), not self.views
+        self.views = int(match[1] or 0)
+        self.side = 1
+        self.simulates = bool(self.views)
+        self.reads_measurements = not self.views
         self.paths = [Path(match[2]).expanduser()] if match[2] else []
         self.register_buffer("angles", torch.empty(0))
 
@@ -81,7 +85,8 @@ class Radon(Sensor):
         return math.sqrt(self.side / 2)
 
     def _read_angles(self) -> Tensor:
-        path, angles = self.paths[0], read_array(self.paths[0])
+        path = self.paths[0]
+        angles = read_array(self.paths[0])
         if angles.ndim not in (1, 2) or angles.size > MOST_ANGLES or not np.isfinite(angles).all():
             raise AbpError(f"{path} is not angles. Give numbers as [views] or [examples, views].")
         if angles.shape[-1] > 2 and np.abs(angles).max() <= 2 * math.pi + 1e-3:

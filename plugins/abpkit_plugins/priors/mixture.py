@@ -7,7 +7,7 @@ kinds of example, where f is a blur of several.
 import torch
 from torch import Tensor
 
-from abpkit.plugin import AbpError, Layout, Prior, hookimpl
+from abpkit.plugin import AbpError, GaussianMixture, Layout, Prior, hookimpl
 
 EXAMPLES_EACH = 40
 MOST_COMPONENTS = 64
@@ -41,11 +41,11 @@ class Mixture(Prior):
         count = self.components or min(len(latents) // EXAMPLES_EACH, MOST_COMPONENTS)
         # Weighted so, the distance between latents is nearly that between their signals.
         labels = _k_means(latents * (influence + 1).sqrt(), min(max(count, 1), len(latents)))
-        clusters = [latents[labels == label] for label in labels.unique()]
-        self.weights = torch.tensor([len(cluster) / len(latents) for cluster in clusters])
-        self.means = torch.stack([cluster.mean(0) for cluster in clusters])
-        spreads = [cluster - cluster.mean(0) for cluster in clusters]
-        variances, axes = torch.linalg.eigh(torch.stack([s.T @ s / len(s) for s in spreads]))
+        used, labels = labels.unique(return_inverse=True)
+        mixture = GaussianMixture.of_clusters(latents, labels, len(used))
+        self.weights = mixture.weights / len(latents)
+        self.means = mixture.means
+        variances, axes = torch.linalg.eigh(mixture.covariances)
         self.roots = SPREAD * axes * variances.clamp(min=0).sqrt()[:, None]
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:

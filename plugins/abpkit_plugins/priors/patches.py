@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.plugin import AbpError, Layout, Prior, hookimpl
+from abpkit.plugin import AbpError, Layout, PatchAverage, Prior, hookimpl, patch_cells
 
 SEAM = 0.3  # The share of a quilted patch that its neighbour overlaps.
 GUIDANCE = 0.02  # The weight of the draw so far, where that of a seam is up to 1.
@@ -44,7 +44,8 @@ class Patches(Prior):
         self.weights = functional.normalize((influence + 1).sqrt(), dim=0)
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
-        fields, grid = self.fields.movedim(1, -1) * self.weights, shape[2:]
+        fields = self.fields.movedim(1, -1) * self.weights
+        grid = shape[2:]
         fields = torch.cat([fields, LOUDNESS_WEIGHT[len(grid)] * _loudness(fields)], -1)
         draws = []
         for _ in range(shape[0]):
@@ -73,21 +74,10 @@ def _random_phase(fields: Tensor, grid: Sequence[int], rng: torch.Generator) -> 
     return mean + noise
 
 
-def _patch_cells(starts: list[Tensor], side: int, grid: Sequence[int]) -> Tensor:
-    """[patches, cells]: flat indices of the patch at each combination of starts."""
-    index = torch.zeros(1, 1, dtype=torch.long)
-    for start, length in zip(starts, grid, strict=True):
-        along = (start[:, None] + torch.arange(side)) % length
-        index = (
-            (index[:, None, :, None] * length + along[None, :, None, :]).flatten(2).flatten(0, 1)
-        )
-    return index
-
-
 def _bank(fields: Tensor, side: int, rng: torch.Generator) -> Tensor:
     """[patches, cells, channels] from the inferred fields."""
     grid = fields.shape[1:-1]
-    cells = _patch_cells([torch.arange(length - side + 1) for length in grid], side, grid)
+    cells = patch_cells([torch.arange(length - side + 1) for length in grid], side, grid)
     chosen = torch.randperm(len(fields) * len(cells), generator=rng)[:LARGEST_BANK]
     return fields.flatten(1, -2)[chosen[:, None] // len(cells), cells[chosen % len(cells)]]
 
@@ -100,7 +90,8 @@ def _match(cost: Tensor, rng: torch.Generator) -> Tensor:
     scale = SOFTNESS * cost.amin(1).median() + 1e-9
     cost -= cost.amin(0)
     cost -= cost.amin(1, keepdim=True)
-    affinity, demand = cost.div_(-scale).clamp_(min=-50).exp_(), torch.ones(cost.shape[1])
+    affinity = cost.div_(-scale).clamp_(min=-50).exp_()
+    demand = torch.ones(cost.shape[1])
     for _ in range(20):
         demand = 1 / (1 / (affinity @ demand) @ affinity)
         demand /= demand.max()
@@ -110,23 +101,24 @@ def _match(cost: Tensor, rng: torch.Generator) -> Tensor:
 
 
 class _Blend:
-    """A weighted mean of patches, over the flat cells of a canvas."""
+    """The mean of patches on a flat canvas of [cells, channels], with its contrast kept."""
 
     def __init__(self, flat: Tensor) -> None:
-        self.total = torch.zeros_like(flat)
-        self.energy, self.weight = torch.zeros(2, len(flat), 1)
+        n_cells, n_channels = flat.shape
+        self.average = PatchAverage(flat.new_empty(n_channels + 1, n_cells))
+
+    @property
+    def weight(self) -> Tensor:
+        return self.average.weight.T
 
     def add(self, cells: Tensor, patches: Tensor, window: Tensor) -> None:
-        places, squares = cells.flatten(), patches[..., :-1].square().sum(2, keepdim=True)
-        self.total.index_add_(0, places, (window * patches).flatten(0, 1))
-        self.energy.index_add_(0, places, (window * squares).flatten(0, 1))
-        self.weight.index_add_(0, places, window.repeat(len(cells), 1))
+        energy = patches[..., :-1].square().sum(2, keepdim=True)
+        self.average.add(cells, torch.cat([patches, energy], 2).movedim(2, 0), window[:, 0])
 
     def mean(self) -> Tensor:
         """Averaging unlike patches would lower the contrast, so each cell keeps their energy."""
-        mean = self.total / self.weight
-        latents = functional.normalize(mean[:, :-1], dim=1) * (self.energy / self.weight).sqrt()
-        return torch.cat([latents, mean[:, -1:]], 1)
+        latents, loudness, energy = self.average.mean().T.tensor_split([-2, -1], 1)
+        return torch.cat([functional.normalize(latents, dim=1) * energy.sqrt(), loudness], 1)
 
 
 def _window(side: int, axes: int) -> Tensor:
@@ -147,12 +139,15 @@ def _rebuild(
     match: Callable[[Tensor, torch.Generator], Tensor] = _match,
 ) -> Tensor:
     """Replace half-overlapping patches of the canvas by their matches, and blend them."""
-    grid, flat = canvas.shape[:-1], canvas.flatten(0, -2)
+    grid = canvas.shape[:-1]
+    flat = canvas.flatten(0, -2)
     side = min(side, *fields.shape[1:-1])
-    stride, bank, blend = max(1, side // 2), _bank(fields, side, rng), _Blend(flat)
+    stride = max(1, side // 2)
+    bank = _bank(fields, side, rng)
+    blend = _Blend(flat)
     starts = [torch.arange(0, n, stride) + torch.randint(n, (), generator=rng) for n in grid]
     window = _window(side, len(grid)) ** sharpness
-    for part in _shuffled(_patch_cells(starts, side, grid), rng):
+    for part in _shuffled(patch_cells(starts, side, grid), rng):
         cost = torch.cdist(flat[part].flatten(1), bank.flatten(1)).square_()
         blend.add(part, bank[match(cost, rng)], window)
     return blend.mean().view(canvas.shape)
@@ -160,15 +155,19 @@ def _rebuild(
 
 def _quilt(canvas: Tensor, fields: Tensor, rng: torch.Generator, side: int) -> Tensor:
     """Lay patches in four turns, each to fit those around it, so that large things stay whole."""
-    grid, flat = canvas.shape[:-1], canvas.flatten(0, -2)
+    grid = canvas.shape[:-1]
+    flat = canvas.flatten(0, -2)
     side = max(1, min(side, min(fields.shape[1:-1]) // 2))
-    stride, bank, blend = round(side * (1 - SEAM)), _bank(fields, side, rng), _Blend(flat)
-    counts, window = [2 * -(-n // (2 * stride)) for n in grid], _window(side, 2)
+    stride = round(side * (1 - SEAM))
+    bank = _bank(fields, side, rng)
+    blend = _Blend(flat)
+    counts = [2 * -(-n // (2 * stride)) for n in grid]
+    window = _window(side, 2)
     starts = [torch.arange(count) * n // count for count, n in zip(counts, grid, strict=True)]
     for down, across in itertools.product(range(2), repeat=2):
         flat = blend.mean().where(blend.weight > 0, flat)
         laid = blend.weight ** (1 / SHARPNESS)
-        cells = _patch_cells([starts[0][down::2], starts[1][across::2]], side, grid)
+        cells = patch_cells([starts[0][down::2], starts[1][across::2]], side, grid)
         for part in _shuffled(cells, rng):
             weights = GUIDANCE + 4 * laid[part] * window / (laid[part] + window) ** 2
             weights /= weights.sum(1, keepdim=True)

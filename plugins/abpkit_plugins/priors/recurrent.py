@@ -45,13 +45,17 @@ class Recurrent(Var):
         return followed.mul_((1 - share**2) ** 0.5).add_(linear, alpha=share)
 
     def _follow(self, count: int, rng: torch.Generator) -> Tensor:
-        known, memories = self.trajectory, self.trajectory.clone()
+        known = self.trajectory
+        memories = self.trajectory.clone()
         for time in range(1, len(known)):
             memories[time].lerp_(memories[time - 1], MEMORY)
         states = (torch.stack([known, memories], 1) * self.weights).flatten(1)
-        reach, uses = _recurrence(states) ** 2 + 1e-9, torch.zeros(len(known) - 1)
+        reach = _recurrence(states) ** 2 + 1e-9
+        uses = torch.zeros(len(known) - 1)
         like = int(torch.randint(len(uses), (), generator=rng))
-        latents, memory, frames = known[like], memories[like], []
+        latents = known[like]
+        memory = memories[like]
+        frames = []
         for _ in range(count):
             state = (torch.stack([latents, memory]) * self.weights).flatten()
             # Frames that were used of late cost more, or a draw would circle at the clip's end.

@@ -26,7 +26,9 @@ class Temporal(Prior):
 
     def _links(self, neighbours: Neighbours) -> list[tuple[Tensor, Tensor]]:
         """For the date before and the date after: its latents, and their correlation with these."""
-        sequence, index, links = neighbours.sequence, neighbours.index, []
+        sequence = neighbours.sequence
+        index = neighbours.index
+        links = []
         for other in (index - 1, index + 1):
             inside = other.clamp(0, len(sequence) - 1)
             dates = neighbours.dates
@@ -65,7 +67,8 @@ class Temporal(Prior):
         self.reach = reaches[cost.sum(1).argmin(0)]
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
-        latents, rho = torch.randn(shape, generator=rng), CLOSEST * (-self.step / self.reach).exp()
+        latents = torch.randn(shape, generator=rng)
+        rho = CLOSEST * (-self.step / self.reach).exp()
         for date in range(1, len(latents)):
             latents[date] = rho * latents[date - 1] + (1 - rho**2).sqrt() * latents[date]
         return latents

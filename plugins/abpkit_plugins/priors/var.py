@@ -39,13 +39,15 @@ class Var(Prior):
     def _set(self, transition: Tensor, innovation: Tensor) -> None:
         precision = innovation.inverse()
         coupling = precision @ transition
-        self.transition, self.innovation = transition.float(), innovation.float()
+        self.transition = transition.float()
+        self.innovation = innovation.float()
         self.blocks = torch.stack([precision, coupling, transition.T @ coupling]).float()
         # Absolute row sums bound a symmetric matrix from above (Gershgorin).
         self.stiffness = (self.blocks[0] + self.blocks[2]).abs().sum(1).clamp(min=1)
 
     def gradient(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
-        sequence, frames = neighbours.sequence, neighbours.index
+        sequence = neighbours.sequence
+        frames = neighbours.index
         return self.kernels.var_gradient(latents, sequence, frames, self.blocks)
 
     def energy(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
@@ -63,7 +65,8 @@ class Var(Prior):
         """
         if len(latents) < 2:
             return
-        before, after = latents[:-1].double(), latents[1:].double()
+        before = latents[:-1].double()
+        after = latents[1:].double()
         whitened = [part @ _root(part).inverse() for part in (after, before)]
         correlation = whitened[0].T @ whitened[1] / len(before)
         root = _root(latents.double())
@@ -72,7 +75,8 @@ class Var(Prior):
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         count, dimension = shape
-        state, frames = torch.randn(dimension, generator=rng), []
+        state = torch.randn(dimension, generator=rng)
+        frames = []
         shocks = torch.randn(BURN_IN + count, dimension, generator=rng)
         for shock in shocks @ torch.linalg.cholesky(self.innovation).T:
             state = self.transition @ state + shock

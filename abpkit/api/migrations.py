@@ -1,0 +1,41 @@
+"""Bring the contents of an earlier format's checkpoint up to date. See docs/checkpoint.md."""
+
+from typing import Any
+
+from torch import Tensor
+
+from abpkit.kinds.common.method import Method
+from abpkit.model.checkpoint import Checkpoint
+
+RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
+# Untrained, each does what earlier formats did.
+ADDED_IN = {"low_rank.": 2, "upsampler.": 4, "detail.": 4, "upsampler.peer_length": 5}
+# Until format 5, a kind that had no use for these held them empty.
+ONCE_IN_EVERY_KIND = ("low_rank.", "detail.", "grain.", "tones.")
+
+
+def metadata(file: Checkpoint) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its settings and its record."""
+    settings = {RENAMED_IN_FORMAT_3.get(key, key): x for key, x in dict(file.settings).items()}
+    record = dict(file.record)
+    if file.format_version < 5:
+        record["stages"] = {}
+        record["finished"] = record["finished"] or settings["preset"] == "wrapped"
+        if "tv_strength" in record:  # It was the only peer that had one.
+            record["peer"] = "total variation"
+            record["peer_strength"] = record.pop("tv_strength")
+    return settings, record
+
+
+def tensors(file: Checkpoint, method: Method) -> dict[str, Tensor]:
+    """Its tensors, as this untrained method names them."""
+    stored = file.tensors()
+    if file.format_version >= 5:
+        return stored
+    blanks = method.tensors()
+    added = tuple(prefix for prefix, since in ADDED_IN.items() if file.format_version < since)
+    unused = {name for name in stored.keys() - blanks.keys() if name.startswith(ONCE_IN_EVERY_KIND)}
+    migrated = {name: tensor for name, tensor in blanks.items() if name.startswith(added)}
+    migrated |= {name: tensor for name, tensor in stored.items() if name not in unused}
+    method.migrate(migrated, file.format_version)
+    return migrated

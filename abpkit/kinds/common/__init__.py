@@ -1,0 +1,1 @@
+"""What every kind is built from: the `Kind` and `Method` interfaces, and the network's method."""

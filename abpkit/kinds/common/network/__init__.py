@@ -1,0 +1,1 @@
+"""The method of the kinds whose generator is a network."""

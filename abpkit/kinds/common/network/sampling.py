@@ -1,0 +1,82 @@
+"""New signals from a trained model: f(Z) for latents that no example had."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.model.field import FieldGenerator
+from abpkit.model.generator import Generator
+from abpkit.model.model import GenerativeModel
+from abpkit.runtime.seeds import stream
+from abpkit.runtime.tensors import cells_needed
+from abpkit.signals.resizing import resample_periodic
+
+Emission = Callable[[Tensor, torch.Generator], Tensor]  # From outputs on the CPU to signals.
+
+
+@dataclass(frozen=True)
+class Synthesizer:
+    """generator: the model's, as it is to render."""
+
+    model: GenerativeModel
+    generator: Generator
+    add_detail: Callable[[Tensor, torch.Generator], None] | None
+    emit: Emission
+    batch_size: int
+
+    STATISTICS_DRAWS = 64
+
+    def renormalised(self) -> Self:
+        """With the batch statistics of draws from the prior.
+
+        The paper normalises samples by their own batch, which makes up for inferred latents being
+        wider than the prior. A fixed batch of draws does that, and keeps samples apart.
+        """
+        kinds = (nn.BatchNorm1d, nn.BatchNorm2d)
+        if not any(isinstance(layer, kinds) for layer in self.generator.modules()):
+            return self
+        generator = copy.deepcopy(self.generator)
+        for layer in generator.modules():
+            if isinstance(layer, kinds):
+                layer.momentum = 1.0
+        generator.train()(self.model.draw(self.STATISTICS_DRAWS, stream(0, "statistics")))
+        return replace(self, generator=generator.eval())
+
+    def finish(self, outputs: Tensor, rng: torch.Generator) -> Tensor:
+        outputs = outputs.cpu()
+        if self.add_detail:
+            self.add_detail(outputs, rng)
+        return self.emit(outputs, rng).cpu()
+
+    def grow(self, size: Sequence[int], rng: torch.Generator, wrap: bool = False) -> Tensor:
+        """One [channels, *size] texture or sound. With `wrap`, each end continues the other."""
+        generator = self.generator
+        assert isinstance(generator, FieldGenerator)
+        grid = cells_needed(size, generator.stride)
+        whole = [cells * generator.stride for cells in grid]
+        if not wrap:
+            grid = tuple(cells + 2 * generator.reach for cells in grid)
+        output = generator.render(self.model.draw(1, rng, grid)[0], whole if wrap else size)
+        return self.finish((resample_periodic(output, size) if wrap else output)[None], rng)[0]
+
+    def decode(self, latents: Tensor, rng: torch.Generator) -> Tensor:
+        """[count, channels, ...] signals of the model's own size."""
+        parts = latents.split(self.batch_size)
+        return torch.cat([self.finish(self.generator(part), rng) for part in parts])
+
+    def sample(self, count: int, rng: torch.Generator) -> Tensor:
+        """Likewise from the prior. If that couples examples, they are a sequence."""
+        return self.decode(self.model.draw(count, rng), rng)
+
+
+class FieldSynthesizer(Synthesizer):
+    """For a Z that is a field, and so makes signals of any size."""
+
+    STATISTICS_DRAWS = 4
+
+    def sample(self, count: int, rng: torch.Generator) -> Tensor:
+        return torch.stack([self.grow(self.generator.shape[1:], rng) for _ in range(count)])

@@ -1,0 +1,35 @@
+"""What `synthesize` asks of a method, and what it gets."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from abpkit.media.arrays import Array
+
+
+@dataclass(frozen=True)
+class Order:
+    """latents: given ones. interpolate: those of the corners. plain: f(Z), with nothing added."""
+
+    count: int | None = None
+    size: tuple[int, int] | None = None
+    seconds: float | None = None
+    frames: int | None = None
+    grid: int | None = None
+    tileable: bool = False
+    latents: Tensor | None = None
+    interpolate: Tensor | None = None
+    one_file: bool = False
+    given: Mapping[str, Any] | None = None
+    plain: bool = False
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """values: the samples, channels last. files: what each file written holds."""
+
+    values: Array
+    files: Iterable[Tensor]
+    table: Any = None

@@ -1,0 +1,291 @@
+"""A linear factor model by exact steps, and then a small network that kriges what it leaves."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.stack import chunks
+from abpkit.data.store import Store
+from abpkit.data.units import Units, channel_means, moments
+from abpkit.inference.factors import infer_factors
+from abpkit.kinds.common.method import Method, Preview, Recover, Rows
+from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.maps import kriging, limits
+from abpkit.kinds.maps.factors import KNOWN_FACTORS, MapFactors, OtherPixelSteps, principal_factors
+from abpkit.kinds.maps.filling import Filler
+from abpkit.kinds.maps.kriging import KrigingNetwork, kriging_steps
+from abpkit.kinds.maps.memory import Memory
+from abpkit.kinds.maps.mosaic import Mosaic
+from abpkit.kinds.maps.peers import dineof_peer, interpolation_in_time, like_clouds
+from abpkit.kinds.maps.practice import practice_cases
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.course import MAIN
+from abpkit.learning.factors import FactorSteps, learn_weights
+from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.stopping import EarlyStopping
+from abpkit.model.factors import FactorModel, Population
+from abpkit.model.observation import Observation
+from abpkit.model.posterior import anomaly_scores
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Report, unreported
+from abpkit.runtime.seeds import stream
+from abpkit.signals.processes import PictureProcess
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.judging import Judge, Metric
+from abpkit.validation.problem import Estimate, Problem, Split
+
+USUAL_EPOCHS = 20
+OVERSHOOT = 0.1  # How far a fill may pass the observed range, as a share of that range.
+PREVIEWED = 5
+
+log = logging.getLogger("abpkit")
+
+
+class MapMethod(Method):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.memory = self.keep("", Memory(run.record.shape))
+        self.population = self.keep("population.", Population(run.settings.latent_dim))
+        self.kriging = self.keep("kriging.", KrigingNetwork())
+
+    def _factors(self, mosaic: Mosaic | None = None) -> MapFactors:
+        model = self.model
+        year = self.run.record.facts["year"]
+        return MapFactors(
+            model.generator, model.prior, self.population, self.memory.sea, year, mosaic
+        )
+
+    def _mosaic(self) -> Mosaic | None:
+        """The sample that is learned from, if the training series is large."""
+        return Mosaic.of(self.memory.sea, len(self.model.latents))
+
+    def problem(self, store: Store, observation: Observation) -> Problem:
+        if observation.likelihood.logits or not observation.sensor.direct:
+            raise AbpError(f"--obs {observation.spec}: --model grid only fills gaps. Leave it out.")
+        generator = self.model.generator
+        metric = Metric(observation)
+        if len(generator.unit) > 1:  # Several variables' errors are in standard deviations.
+            metric = replace(
+                metric, unit=generator.unit.view(-1, 1, 1), centre=generator.centre.view(-1, 1, 1)
+            )
+        in_time = interpolation_in_time(generator)
+        return Problem(store, metric, [in_time, dineof_peer(generator)], in_time.fill, like_clouds)
+
+    def training_split(self, store: Store) -> Split:
+        self.parts(
+            self.problem(store, self.model.observation)
+        )  # It may refuse, so before training.
+        self.memory.sea, self.run.summary.bounds = _extent(store)
+        mosaic = self._mosaic()
+        if mosaic is None:
+            return super().training_split(store)
+        log.info("The maps are large, so the factors and the verdict come from a sample of them.")
+        cut = (
+            Measurements(mosaic.cut(known.values), mosaic.cut(known.observed), known.acquisition)
+            for known in store.parts()
+        )
+        split = super().training_split(Store(cut).to(store.device))
+        judge = split.judge
+        if judge:  # A pixel is judged only where its neighbours are its real ones.
+            judge = replace(judge, held=judge.held.hiding(~mosaic.contiguous))
+        return Split(split.shown, store, judge if judge and judge.held.observed.any() else None)
+
+    def stages(self, split: Split) -> Iterator[Trainer]:
+        factors = self._factors(self._mosaic())
+        self.memory.remember(split.whole)
+        yield self._factor_stage(factors, split)
+        if factors.mosaic:
+            yield self._other_pixels_stage(factors, factors.mosaic, split)
+        self._summarise()
+        yield from self._kriging_stage(factors, split.shown.store)
+
+    def _keep(self, factors: MapFactors, learned: FactorModel) -> None:
+        self.model.latents.copy_(learned.latents)
+        factors.set_weights(learned.weights, factors.sea)
+
+    def _initialise(self, factors: MapFactors, store: Store) -> None:
+        """Z starts at the principal components, and W where those put it."""
+        model = self.model
+        units = Units.spread_about(*moments(store[:], self.run.shard.group))
+        model.generator.set_units(units.centre, units.unit)
+        model.observation.start_noise(self.run.settings.sigma, units.unit)
+        for weight in model.generator.parameters():
+            weight.zero_()
+        start = factors.on(store)
+        inferred = start.latents[:, KNOWN_FACTORS:]
+        components = principal_factors(
+            start, inferred.shape[1], stream(self.run.settings.seed, "pca")
+        )
+        inferred[:, : components.shape[1]] = components
+        assert start.dates is not None
+        model.prior.fit_in_time(start.latents, start.dates)
+        self._keep(factors, learn_weights(start, with_population=True))
+        self._summarise()
+
+    def _summarise(self) -> None:
+        layer = self._factors().layer
+        self.run.summary.pca_mean = layer.bias.clone()
+        self.run.summary.pca_basis = torch.linalg.qr(layer.weight).Q.T.half()
+
+    def _factor_stage(self, factors: MapFactors, split: Split) -> Trainer:
+        settings = self.run.settings
+        store = split.shown.store
+        if not self.run.course.main.step:
+            self._initialise(factors, store)
+        steps = FactorSteps(factors.on(store, self.model.latents), partial(self._keep, factors))
+        budget = Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
+        schedule = self.schedule(MAIN, budget, share=0.3)
+        judge = split.judge
+        if judge is None or not settings.stops_early:
+            return Trainer(steps, schedule)
+
+        def error() -> float:
+            return judge.total_error(factors.in_units(factors.as_maps(steps.model.outputs)))
+
+        return Trainer(steps, schedule, [EarlyStopping(schedule, error, least_interval=2)])
+
+    def _other_pixels_stage(self, factors: MapFactors, mosaic: Mosaic, split: Split) -> Trainer:
+        whole = self._factors()
+        rounds = Rounds(steps=len(whole.bands(len(split.whole))))
+        schedule = self.schedule("other pixels", Budget(epochs=1), 0.4, rounds)
+        sample = infer_factors(factors.on(split.shown.store, self.model.latents))
+        others = whole.sea & ~mosaic.within(whole.sea)
+        return Trainer(OtherPixelSteps(whole, sample, split.whole, others), schedule)
+
+    def _kriging_stage(self, factors: MapFactors, store: Store) -> Iterator[Trainer]:
+        schedule = self.schedule("kriging", Budget(updates=kriging.UPDATES))
+        if schedule.state.ended:
+            return
+        cases = practice_cases(factors, store, self.model.latents, schedule)
+        if cases is None:
+            return
+        if not schedule.state.step:
+            self.kriging.reset(trust=0.5, spread=0.6, rng=stream(schedule.seed, "weights"))
+        carried = self.run.course.carried.get(schedule.name, {})
+        yield Trainer(kriging_steps(self.kriging, cases, carried), schedule)
+
+    def validate(self, split: Split) -> Evaluation | None:
+        scores = super().validate(split)
+        if scores:
+            log.info(f"Under held-back clouds, the result's is {scores.mae:.4g}.")
+        return scores
+
+    def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
+        everything = slice(0, len(shown.store))
+        factors = self._factors(self._mosaic())
+        filler = Filler(factors, self.kriging, shown.store, [everything], self.model.latents)
+        estimate = self._estimate(filler, 0, self.run.settings.seed, unreported)
+        self._say_errors_in_units(estimate.mean, judge.held)
+        return estimate
+
+    def _say_errors_in_units(self, fills: Tensor, held: Measurements) -> None:
+        """Where the scores are of logarithms, or of several variables at once."""
+        facts = self.run.record.facts
+        if len(facts["log"]) == 1 and not any(facts["log"]):
+            return
+        ours, truth = (self.run.medium.arrange(maps.cpu(), facts) for maps in (fills, held.values))
+        errors = torch.from_numpy(ours - truth).movedim(-1, 1).abs().nan_to_num()
+        means = channel_means(errors, held.observed.cpu(), self.run.shard.group).tolist()
+        each = zip(facts["variables"], means, facts["units"], strict=True)
+        said = ", ".join(f"{name} {mean:.4g} {unit}".strip() for name, mean, unit in each)
+        log.info(f"The model's mean absolute error in the data's own units: {said}.")
+
+    def parts(self, problem: Problem) -> list[slice]:
+        store = problem.store
+        if problem.has_originals:  # The peers reach across all dates.
+            limits.check_held_series(len(store) * store.size)
+            return [slice(0, len(store))]
+        return chunks(len(store), store.size, limits.WHOLE_SERIES_VALUES // 2)
+
+    def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
+        store = problem.store
+        own_parts = self.parts(problem)
+        parts = own_parts
+        past = self.memory.before(store)
+        if not trained and len(past):
+            store = Store(itertools.chain([past], store.parts())).to(store.device)
+            later = [slice(rows.start + len(past), rows.stop + len(past)) for rows in own_parts]
+            parts = chunks(len(past), store.size) + later
+        filler = Filler(
+            self._factors(), self.kriging, store, parts, self.model.latents if trained else None
+        )
+
+        def recover(rows: Rows, report: Report) -> Estimate:
+            n_earlier = len(parts) - len(own_parts)
+            if isinstance(rows, slice):
+                return self._estimate(filler, n_earlier + own_parts.index(rows), seed, report)
+            # Dates that are judged are judged all together.
+            each = [self._estimate(filler, n, seed, report) for n in range(n_earlier, len(parts))]
+            return _joined(each, seed)
+
+        return recover
+
+    def _estimate(self, filler: Filler, index: int, seed: int, report: Report) -> Estimate:
+        """Land is left empty."""
+        factors = filler.factors
+        rows = filler.parts[index]
+        known = filler.store[rows]
+        values, spread, fitted = filler.fill(index, known, report)
+        is_land = ~factors.sea & ~known.observed
+        mean = known.values.where(known.observed, self.run.summary.clamp(factors.in_units(values)))
+        mean.masked_fill_(is_land, torch.nan)
+        spread = spread * factors.generator.unit.view(-1, 1, 1) * self.run.calibration.spread
+        spread.masked_fill_(is_land, torch.nan)
+        latents = filler.fitted.inputs[rows, 1:]
+        generated = factors.in_units(fitted)
+        anomaly = anomaly_scores(
+            self.model.observation, self.model.prior, known, generated, latents
+        )
+        draws = partial(_draws, mean, spread, (seed, filler.fitted.times[rows.start]))
+        return Estimate(mean, latents, generated, anomaly, draws, spread)
+
+    def split(self, problem: Problem, share: float, seed: int) -> Split:
+        limits.check_held_series(len(problem.store) * problem.store.size)
+        return super().split(problem, share, seed)
+
+    def sample(self, order: Order, rng: torch.Generator) -> Sampled:
+        raise AbpError("A model of maps only fills them. For plausible fills, use --samples.")
+
+    def preview(self, problem: Problem) -> Preview:
+        """Dates that are partly clouded, spread over the series."""
+        counts = problem.store.counts
+        from_half = (counts / counts.max() - 0.5).abs()
+        dates = from_half.argsort(stable=True)[: 3 * PREVIEWED].sort().values
+        return Preview(dates[torch.linspace(0, len(dates) - 1, min(PREVIEWED, len(dates))).long()])
+
+
+def _joined(estimates: list[Estimate], seed: int) -> Estimate:
+    mean, latents, generated, anomaly, spread = (
+        torch.cat([vars(estimate)[name] for estimate in estimates])
+        for name in ("mean", "latents", "generated", "anomaly", "spread")
+    )
+    return Estimate(
+        mean, latents, generated, anomaly, partial(_draws, mean, spread, (seed, 0.0)), spread
+    )
+
+
+def _draws(mean: Tensor, spread: Tensor, key: tuple[int, float], count: int) -> Iterator[Tensor]:
+    """Each date strays from the recovery by its own smooth field, as far as the spread says."""
+    n_dates, n_channels, *size = mean.shape
+    for index in range(count):
+        white = torch.randn(n_dates * n_channels, 1, *size, generator=stream(*key, "draw", index))
+        yield mean + spread * PictureProcess().detail(white.to(mean.device)).view(mean.shape)
+
+
+def _extent(store: Store) -> tuple[Tensor, Tensor]:
+    """The values that are ever observed, and the bounds of a fill."""
+    sea = torch.zeros(store.values.row_shape, dtype=torch.bool, device=store.device)
+    low = torch.full((len(sea),), torch.inf, device=store.device)
+    high = -low
+    for known in store.parts():
+        sea |= known.observed.any(0)
+        low = low.minimum(known.values.where(known.observed, torch.inf).amin((0, 2, 3)))
+        high = high.maximum(known.values.where(known.observed, -torch.inf).amax((0, 2, 3)))
+    return sea, torch.stack([low.lerp(high, -OVERSHOOT), high.lerp(low, -OVERSHOOT)])

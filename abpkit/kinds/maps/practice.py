@@ -1,0 +1,82 @@
+"""What the kriging network learns from: observed values, hidden under other dates' clouds."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from abpkit.data.store import Store
+from abpkit.inference.factors import infer_factors
+from abpkit.kinds.maps.factors import KNOWN_FACTORS, REFITS, FittedMaps, MapFactors
+from abpkit.kinds.maps.peers import borrowed_clouds, clear_dates
+from abpkit.kinds.maps.surroundings import Surroundings
+from abpkit.learning.factors import learn_weights
+from abpkit.learning.schedule import Schedule
+from abpkit.model.factors import FactorModel
+from abpkit.runtime.seeds import stream
+
+FOLDS = 8
+TURNS = 4  # Each fold clouds one date in so many.
+HEAVY = 0.25  # The share of those under clouds as heavy as the real gaps have.
+PLACES_A_FOLD = 20_000
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The `Surroundings` of some hidden values. targets: those values, less their base."""
+
+    layout: Tensor
+    means: Tensor
+    targets: Tensor
+
+
+def practice_cases(
+    factors: MapFactors, store: Store, latents: Tensor, schedule: Schedule
+) -> Cases | None:
+    """Cloud some dates over, and fit the factors without those values. None if none can be."""
+    whole = factors.on(store, latents)
+    known = store[:]
+    seen = known.observed.cpu()
+    truth = factors.standardised(known.values)
+    contiguous = factors.mosaic.contiguous if factors.mosaic else True
+    order = clear_dates(seen, stream(schedule.seed, "turns"))
+    around: list[Surroundings] = []
+    values = []
+    for fold in range(FOLDS):
+        rng = stream(schedule.seed, "clouds", fold)
+        hidden = borrowed_clouds(seen, order[fold % TURNS :: TURNS], rng, HEAVY)
+        wanted = hidden & contiguous
+        wanted &= torch.rand(hidden.shape, generator=rng) * wanted.sum() < PLACES_A_FOLD
+        wanted = wanted.to(truth.device)
+        model = _refitted_without(whole, hidden.to(truth.device)[:, factors.sea])
+        fitted = FittedMaps.of(model, factors.as_maps(model.weights.T))
+        stretches = fitted.stretches(slice(None), truth, factors.as_maps(model.seen.bool()))
+        for channel, stretch in enumerate(stretches):
+            around += stretch.surroundings(wanted[:, channel])
+            values.append(truth[:, channel][wanted[:, channel]])
+        if around and not schedule.has_time_to_prepare():
+            break
+    if not around:
+        return None
+    return Cases(
+        torch.cat([part.layout for part in around]),
+        torch.cat([part.means for part in around]),
+        torch.cat(values) - torch.cat([part.base for part in around]),
+    )
+
+
+def _refitted_without(model: FactorModel, hidden: Tensor) -> FactorModel:
+    """The clouded dates start afresh, so that W and Z forget what is now hidden."""
+    is_clear = ~hidden.any(1, keepdim=True)
+    latents = model.latents.clone()
+    latents[:, KNOWN_FACTORS:] *= is_clear
+    clear_only = replace(
+        model, values=model.values * is_clear, seen=model.seen * is_clear, latents=latents
+    )
+    refitted = replace(
+        learn_weights(clear_only), values=model.values * ~hidden, seen=model.seen * ~hidden
+    )
+    refitted = infer_factors(refitted)
+    for _ in range(REFITS):
+        refitted = learn_weights(infer_factors(refitted))
+    return refitted

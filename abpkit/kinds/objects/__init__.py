@@ -1,0 +1,89 @@
+"""Pictures of one kind of thing (the paper's experiments 3 and 5 to 7)."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import ClassVar
+
+from numpy.random import default_rng
+
+from abpkit.data.store import Store
+from abpkit.kinds.common.defaults import FAST, PAPER, Defaults
+from abpkit.kinds.common.kind import FINDS_GAPS, Kind
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.common.settings import Settings
+from abpkit.kinds.objects import example
+from abpkit.kinds.objects.medium import Pictures
+from abpkit.kinds.objects.method import ObjectMethod
+from abpkit.learning.augmentation import is_nearly_linear
+from abpkit.media.arrays import Array
+from abpkit.media.base import Source
+from abpkit.media.folders import find_files
+from abpkit.media.formats import Formats
+from abpkit.media.masks import masks_among
+from abpkit.model.observation import Observation
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.seeds import stream
+
+VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
+VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
+FEWEST_FACTORS_TO_AUGMENT = 10  # Fewer have none to spare for shifts and tints.
+PROBED_VALUES = 2**23
+NEARLY_LINEAR: Defaults = {"generator": "shortcut", "copies": 1, "sigma": 0.05}
+# A measurement that sums many pixels has no heavy tails, and Z needs more visits to learn from it.
+INDIRECT: Defaults = {"robustness": 0.0, "smoothing": 0.04, "copies": 4}
+
+
+class Objects(Kind):
+    medium = Pictures()
+    holds = "pictures"
+    options = ("size", "fit", "detail", "grid", "interpolate")
+    defaults: ClassVar[dict[str, Defaults]] = {
+        "fast": FAST
+        | {"generator": "layered", "prior": "mixture", "latent_dim": 100, "minutes": 3}
+        | {"augmented": True, "rounded": True, "copies": 16, "hold": 0.05}
+        | {"inference_steps": 20, "averaged_steps": 6, "weight_decay": 0.15, "learning_rate": 6e-3},
+        "paper": PAPER | {"generator": "paper-object", "latent_dim": 100},
+    }
+
+    def method(self, run: Run) -> Method:
+        return ObjectMethod(run)
+
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        side = min(max(settings.size or (64,)), 256)
+        scenes = example.draw_scenes(1000, side, default_rng(0))
+        return "drawings of houses, boats and balloons", scenes
+
+    def usual_obs(self, source: Source, formats: Formats) -> str:
+        if not isinstance(source, Path) or formats.holds_an_array(source):
+            return FINDS_GAPS
+        files = find_files(source, "pictures", formats)
+        if masks_among(files):
+            return f"masked:file={source}"
+        for file in files:
+            with suppress(AbpError):  # Reading proper will name it.
+                if formats.read(file, "pictures").array.shape[2:] in ((2,), (4,)):
+                    return "masked:alpha"
+        return FINDS_GAPS
+
+    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
+        if not settings.augmented or observation.likelihood.logits:
+            return {}
+        if not observation.sensor.direct:
+            return INDIRECT
+        if store.shard.group.max(store.masks is not None):
+            return {}
+        stride = math.ceil(len(store) * store.size / PROBED_VALUES)
+        rng = stream(settings.seed, "linearity")
+        is_linear = is_nearly_linear(store[::stride].values, settings.latent_dim, rng)
+        return NEARLY_LINEAR if store.shard.group.broadcast(is_linear) else {}
+
+    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
+        """As many copies as the budget can train."""
+        values_an_epoch = 3 * math.prod(shape[1:]) * count
+        epochs_in_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / values_an_epoch
+        epochs = min(settings.epochs or math.inf, epochs_in_time)
+        most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
+        return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))

@@ -1,0 +1,68 @@
+"""Noisy or indirect measurements of pictures, at their own size."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+from numpy.random import default_rng
+
+from abpkit.kinds.common.defaults import FAST, Defaults
+from abpkit.kinds.common.kind import Clues, Kind
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.common.settings import Settings
+from abpkit.kinds.scans.example import heads
+from abpkit.kinds.scans.medium import ScanFiles
+from abpkit.kinds.scans.method import PiecewiseScan
+from abpkit.kinds.scans.network import ScanWithNetwork
+from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS, patch_side
+from abpkit.media.arrays import Array
+from abpkit.media.base import Source
+from abpkit.media.formats import Formats
+from abpkit.model.generator import Generator
+from abpkit.model.mixture import MixtureGenerator
+from abpkit.model.observation import Observation
+
+VALUES_A_BATCH = 2**18
+
+
+class Scans(Kind):
+    medium = ScanFiles()
+    options = ("size",)
+    defaults: ClassVar[dict[str, Defaults]] = {
+        "fast": FAST
+        | {"generator": "piecewise", "prior": "gaussian", "obs": "noisy", "latent_dim": 32}
+        | {"batch_size": 16, "learning_rate": 6e-3, "inference_steps": 20, "averaged_steps": 2}
+    }
+    network_defaults: ClassVar[Defaults] = {"generator": "coarse", "updates": 200, "epochs": 100}
+
+    def method(self, run: Run) -> Method:
+        if isinstance(run.model.generator, MixtureGenerator):
+            return PiecewiseScan(run, run.model.generator)
+        return ScanWithNetwork(run)
+
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        side = min(max(settings.size or (96,)), 256)
+        return "slices of made-up heads", heads(24, side, default_rng(0))
+
+    def recognises(self, clues: Clues) -> bool:
+        observation = clues.observation
+        return observation.sensor.scans or (observation.scans and clues.holds == "pictures")
+
+    def usual_obs(self, source: Source, formats: Formats) -> None:
+        """Nothing in DATA says what the instrument was."""
+
+    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
+        fitting = max(1, VALUES_A_BATCH // (shape[1] * shape[2]))
+        return replace(settings, batch_size=min(settings.batch_size, fitting))
+
+    def assemble(
+        self,
+        generator: Generator,
+        shape: tuple[int, ...],
+        latent_dim: int,
+        observation: Observation,
+    ) -> None:
+        if not isinstance(generator, MixtureGenerator):
+            return super().assemble(generator, shape, latent_dim, observation)
+        generator.pieces = generator.pieces or USUAL_PATCH_COMPONENTS
+        generator.assemble((patch_side(observation) ** 2,), latent_dim)

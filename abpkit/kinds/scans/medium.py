@@ -1,0 +1,264 @@
+"""Pictures at their own size and in their own units, whose results are floats."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from abpkit.data.measurements import Example
+from abpkit.data.stack import Stack, chunks
+from abpkit.media import sheets
+from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.base import (
+    Medium,
+    Readings,
+    Request,
+    Signals,
+    Source,
+    blank,
+    describe,
+    numbered,
+    shard_names,
+)
+from abpkit.media.folders import find_files, holds, name_files
+from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.masks import masks_among
+from abpkit.media.pixels import white_of
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.shard import Shard
+
+SCAN_SIDES = (8, 2048)
+SCAN_VALUES = 2**31
+FEW_SHADES = 100  # A picture file with no higher value comes back as floats, not rounded.
+
+log = logging.getLogger("abpkit")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One file of DATA, or all of an array. name: its result's.
+
+    count: of its examples, or () if it has no such axis. dtype, alpha: those of a picture file.
+    """
+
+    name: str
+    count: tuple[int, ...]
+    has_channels: bool = False
+    dtype: np.dtype[np.generic] | None = None
+    alpha: Array | None = None
+
+
+@dataclass
+class ScanSet(Signals):
+    formats: Formats
+    pieces: list[Piece] = field(default_factory=list)
+
+    def stand_for(self, readings: Readings) -> None:
+        self.files = readings.files
+        has_channels = self.values.row_shape[0] > 1 + self.facts["complex"]
+        names = [f"{name}.npy" for name in _stems(readings.files)]
+        pairs = zip(names, readings.counts, strict=True)
+        self.pieces = [Piece(name, count, has_channels) for name, count in pairs]
+
+    def restore(self, results: Stack, observed: Stack | None) -> Array:
+        return _arranged(results[:], self.facts)
+
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array:
+        return np.abs(self.restore(spread, None))
+
+    def _results(self, results: Stack) -> Iterator[tuple[Piece, Array]]:
+        first = 0
+        for piece in self.pieces:
+            count = piece.count[0] if piece.count else 1
+            values = _arranged(results[first : first + count], self.facts)
+            first = first + count
+            values = values if piece.has_channels else values[..., 0]
+            yield piece, values if piece.count else values[0]
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Array:
+        return next(self._results(results))[1]
+
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        return [folder / piece.name for piece in self.pieces]
+
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        for piece, values in self._results(results):
+            if piece.dtype is not None:
+                values = cast(values, piece.dtype)
+            if piece.alpha is not None:
+                values = np.dstack([values, piece.alpha.astype(values.dtype)])
+            kind = "arrays" if piece.dtype is None else "pictures"
+            self.formats.write(Contents(values), folder / piece.name, kind)
+
+    def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
+        for piece, values in self._results(spread):
+            path = (folder / piece.name).with_suffix(".npy")
+            self.formats.write(Contents(np.abs(values)), path, "arrays")
+
+
+def _stems(files: list[Path]) -> list[str]:
+    """Their names below the folder that holds them all."""
+    if not files:
+        return ["scans"]
+    root = next(x for x in files[0].parents if all(file.is_relative_to(x) for file in files))
+    return name_files(files, root)
+
+
+def _arranged(signals: Tensor, facts: Facts) -> Array:
+    values = (facts["scale"] * signals).movedim(1, -1).contiguous()
+    return (torch.view_as_complex(values)[..., None] if facts["complex"] else values).numpy()
+
+
+def _files(source: Source, request: Request) -> list[Path]:
+    if not isinstance(source, Path):
+        return []
+    kind = (
+        "arrays"
+        if request.is_array(source) or holds(source, "arrays", request.formats)
+        else "pictures"
+    )
+    files = find_files(source, kind, request.formats, request.gaps.files)
+    masks = masks_among(files)
+    return [file for file in files if file not in masks]
+
+
+class ScanFiles(Medium):
+    """One array, or a folder of arrays or of pictures that are all of one size."""
+
+    noun = "picture"
+    axes = 2
+    suffixes = (".npy",)
+    replicated = True
+
+    def read_measurements(self, source: Source, request: Request) -> Readings:
+        """A file of two axes is one example, and any other holds several."""
+        files = _files(source, request)
+        arrays = [request.formats.read(file, "arrays", real=False).array for file in files]
+        arrays = arrays or [np.asanyarray(source)]
+        stacks = [array[None] if array.ndim <= 2 else array for array in arrays]
+        for file, stack in zip(files, stacks, strict=False):
+            _check_alike(stack.shape[1:], stacks[0].shape[1:], file, files[0])
+        check_scans(sum(stack.size for stack in stacks), describe(source))
+        whole = stacks[0] if len(stacks) == 1 else np.ma.concatenate(stacks)
+        return Readings(whole, files, [array.shape[:1] * (array.ndim > 2) for array in arrays])
+
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
+        self._check_shape(shape, request, "DATA")
+        facts = request.facts or {"scale": 1.0, "complex": shape[0] == 2}
+        return ScanSet(blank(shape), shard_names(shard), facts, [], shard, request.formats)
+
+    def _check_shape(self, shape: tuple[int, ...], request: Request, where: object) -> None:
+        size = f"{shape[2]}×{shape[1]}"
+        if not self.allows(shape, {"scale": 1.0, "complex": False}):
+            low, high = SCAN_SIDES
+            raise AbpError(f"{where}: its pictures are {size}. Give {low} to {high} pixels a side.")
+        if request.shape and shape != request.shape:
+            raise AbpError(f"{where}: its pictures are not the model's size. Train on it.")
+        if request.resampling.size not in (None, shape[1:]):
+            raise AbpError(f"--size: --model scan works at DATA's own size, {size}. Leave it out.")
+
+    def read(self, source: Source, request: Request) -> Signals:
+        files = _files(source, request)
+        values = Stack()
+        pieces = []
+        names = list[str]()
+        places: list[Path | None] = [*files] or [None]
+        for file, stem in zip(places, _stems(files), strict=True):
+            piece, stack, where = *_open(source, file, stem, request), describe(file)
+            self._check_shape(shape := (stack.shape[3], *stack.shape[1:3]), request, where)
+            _check_alike(shape, values.row_shape or shape, where, places[0])
+            check_scans(stack.size + len(values) * stack[0].size, describe(source))
+            own = numbered(len(stack)) if piece.count else [stem]
+            for rows in chunks(len(stack), stack[0].size):
+                part = to_tensor(stack[rows], where).movedim(-1, 1)
+                for picture, name in zip(part, own[rows], strict=True):
+                    alpha = (
+                        None
+                        if piece.alpha is None
+                        else torch.tensor(piece.alpha[None] / white_of(piece.alpha.dtype))
+                    )
+                    if (
+                        blanked := request.gaps.blanked(Example(name, picture, alpha), where)
+                    ) is not None:
+                        picture.copy_(blanked)
+                values.append(part)
+            opaque = Piece(piece.name, piece.count, piece.has_channels, piece.dtype)
+            pieces.append(opaque if request.gaps.reads_alpha else piece)
+            names += [f"{stem}/{name}" for name in own] if piece.count and len(files) > 1 else own
+        facts = request.facts or {"scale": _scale(values, request), "complex": False}
+        if facts["scale"] != 1:
+            values = Stack(part / facts["scale"] for part in values.parts())
+        return ScanSet(
+            values, names, facts, files, Shard.dealt(len(names)), request.formats, pieces
+        )
+
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        low, high = SCAN_SIDES
+        fits = all(low <= side <= high for side in shape[1:])
+        return fits and 0 < facts["scale"] < np.inf and (shape[0] == 2 or not facts["complex"])
+
+    def arrange(self, signals: Tensor, facts: Facts) -> Array:
+        return _arranged(signals, facts)
+
+    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        if facts["complex"]:
+            rows = {label: row.norm(dim=1, keepdim=True) for label, row in rows.items()}
+        rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
+        shades = rows["recovered"].flatten().sort().values
+        black = shades[len(shades) // 1000]
+        white = shades[-1 - len(shades) // 1000]
+        width = (white - black).clamp(min=1e-30)
+        shown = {
+            k: 8 * x / width if k == "spread" else (x - black) / width for k, x in rows.items()
+        }
+        return sheets.labelled({label: sheets.strip(row) for label, row in shown.items()})
+
+
+def _open(source: Source, file: Path | None, stem: str, request: Request) -> tuple[Piece, Array]:
+    """With its pictures as [count, height, width, channels]."""
+    if file and not request.is_array(file):
+        pixels = np.atleast_3d(request.formats.read(file, "pictures").array)
+        alpha = pixels[..., -1] if pixels.shape[2] in (2, 4) else None
+        pixels = pixels if alpha is None else pixels[..., :-1]
+        rounded = pixels.dtype.kind == "u" and pixels.max() >= FEW_SHADES
+        name, dtype = (f"{stem}.png", pixels.dtype) if rounded else (f"{stem}.npy", None)
+        return Piece(name, (), pixels.shape[2] > 1, dtype, alpha), pixels[None]
+    array = request.open(file or source, "arrays")[0].array
+    if array.ndim not in (2, 3, 4):
+        raise AbpError(
+            f"{describe(file)}: an array of shape {array.shape} is not pictures. "
+            "Give [count, height, width] or [count, height, width, channels]."
+        )
+    stack = array[None] if array.ndim == 2 else array
+    piece = Piece(
+        stem + (file.suffix if file else ".npy"),
+        array.shape[:1] * (array.ndim > 2),
+        array.ndim == 4,
+    )
+    return piece, stack if array.ndim == 4 else stack[..., None]
+
+
+def _check_alike(
+    shape: tuple[int, ...], first: tuple[int, ...], file: object, other: object
+) -> None:
+    if shape != first:
+        raise AbpError(f"{file}: its shape is not that of {other}. Fill each size by itself.")
+
+
+def _scale(values: Stack, request: Request) -> float:
+    """Clean pictures for a trial are put on [0, 1], so that its options mean one thing."""
+    peak = max(float(part.nan_to_num().abs().max()) for part in values.parts())
+    if not request.gaps.simulated or peak <= 1:
+        return 1.0
+    log.info(f"For the trial and its scores, the pictures are divided by their peak, {peak:g}.")
+    return peak
+
+
+def check_scans(values: int, where: object) -> None:
+    if values > SCAN_VALUES:
+        raise AbpError(f"{where}: it has over {SCAN_VALUES:,} values. Split it.")

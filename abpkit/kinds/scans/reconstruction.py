@@ -1,0 +1,110 @@
+"""Pictures from an instrument's measurements, by half-quadratic splitting.
+
+Each round takes the patches' posterior mean under some noise, and then the nearest pictures that
+fit the measurements. That noise falls from round to round. While the mixtures learn, each round is
+also a step of online EM.
+"""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from abpkit.kinds.scans.data_fit import DataFit
+from abpkit.kinds.scans.patch_grid import PatchGrids
+from abpkit.kinds.scans.patch_prior import ChannelBasis, WienerFilter, mixtures_of
+from abpkit.learning.algorithm import Energy, Steps
+from abpkit.learning.mixture import blend
+from abpkit.learning.schedule import Visit
+from abpkit.model.mixture import Mixtures
+from abpkit.runtime.progress import Report, unreported
+
+ROUNDS = 32
+MOMENTUM = 0.8
+FIRST_NOISE = 0.35  # That which the patches are filtered for, as a standard deviation.
+LAST_NOISE = 0.04
+STIFFNESS = 0.1  # Patches overlap, so each one's prior counts for only so much.
+CLASSIFYING_NOISE = 0.15  # As a share. With all of it, faint edges would be taken for flat.
+EDGE_POWER = 0.7
+LEARNING_RATE = 0.3
+
+
+class Reconstruction:
+    """One that is under way. pictures: as they stand. previous: as they stood a round before."""
+
+    def __init__(self, mixtures: Mixtures, data: DataFit, is_complex: bool) -> None:
+        self.mixtures = mixtures
+        self.data = data
+        self.pictures = data.allowed(data.plain())
+        self.previous = self.pictures
+        self.basis = ChannelBasis.of(self.pictures, is_complex)
+
+    def advance(self, turn: int, done: float) -> Tensor:
+        """Take a round, so far through all of them, and return its patches' components."""
+        last = max(LAST_NOISE, 0.4 * self.data.noise)
+        first = max(FIRST_NOISE, 2 * last)
+        variance = (first * (last / first) ** done) ** 2
+        ahead = self.pictures.lerp(self.previous, -MOMENTUM)
+        wiener = WienerFilter(self.mixtures, self.basis.forward(ahead), variance, EDGE_POWER)
+        labels = wiener.add_grid(turn, CLASSIFYING_NOISE**2 * variance)
+        filtered = self.data.allowed(self.basis.back(wiener.result()))
+        self.previous = self.pictures
+        self.pictures = self.data.nearest(filtered, STIFFNESS / variance, iterations=2)
+        return labels
+
+    def run(self, report: Report = unreported) -> Tensor:
+        for turn in range(ROUNDS):
+            self.advance(turn, turn / (ROUNDS - 1))
+            report((turn + 1) / ROUNDS)
+        return self.pictures
+
+    def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:
+        return PatchGrids(pictures, side).cut(self.basis.forward(pictures), turn)
+
+
+class ReconstructionSteps(Steps[Tensor]):
+    """learns_from: the share of the stage after which the mixtures learn.
+
+    settled: is called when they are to be used as they stand.
+    """
+
+    def __init__(
+        self,
+        reconstruction: Reconstruction,
+        learns_from: float,
+        carried: dict[str, Tensor],
+        settled: Callable[[], object],
+    ) -> None:
+        self.reconstruction = reconstruction
+        self.learns_from = learns_from
+        self.settled = settled
+        self.has_ended = False
+        if carried:
+            device = reconstruction.pictures.device
+            reconstruction.pictures = carried["pictures"].to(device)
+            reconstruction.previous = carried["previous"].to(device)
+
+    def infer(self, visit: Visit) -> Tensor:
+        # So that the last of the usual rounds has the last noise.
+        done = min(visit.done * ROUNDS / (ROUNDS - 1), 1.0)
+        return self.reconstruction.advance(visit.step, done)
+
+    def learn(self, visit: Visit, inferred: Tensor) -> Energy:
+        reconstruction = self.reconstruction
+        mixtures = reconstruction.mixtures
+        if visit.done >= self.learns_from:
+            side = math.isqrt(mixtures.means.shape[2])
+            patches = reconstruction.patches(reconstruction.previous, side, visit.step)
+            pairs = zip(mixtures, mixtures_of(patches, inferred, len(mixtures[0])), strict=True)
+            mixtures.set([blend(old, new, LEARNING_RATE) for old, new in pairs])
+        change = reconstruction.pictures - reconstruction.previous
+        return Energy(change.square().sum() / 2, change.numel())
+
+    def settle(self, last: bool) -> None:
+        self.has_ended = last
+        self.settled()
+
+    def carried(self) -> dict[str, Tensor]:
+        if self.has_ended:
+            return {}
+        return {"pictures": self.reconstruction.pictures, "previous": self.reconstruction.previous}

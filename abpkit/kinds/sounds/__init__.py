@@ -1,0 +1,32 @@
+"""One recording (the paper's experiment 2)."""
+
+from typing import ClassVar
+
+from numpy.random import default_rng
+
+from abpkit.kinds.common.defaults import FAST_FIELD, PAPER_SHORT, Defaults
+from abpkit.kinds.common.kind import Kind
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.common.settings import Settings
+from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound
+from abpkit.kinds.sounds.method import SoundMethod
+from abpkit.media.arrays import Array
+
+
+class Sounds(Kind):
+    medium = Sound()
+    holds = "sounds"
+    options = ("sample_rate", "seconds", "tileable")
+    makes_fields = True
+    defaults: ClassVar[dict[str, Defaults]] = {
+        "fast": FAST_FIELD | {"generator": "sound", "latent_dim": 32, "sigma": 0.05},
+        "paper": PAPER_SHORT | {"generator": "paper-sound", "latent_dim": 1, "sample_rate": 11025},
+    }
+
+    def method(self, run: Run) -> Method:
+        return SoundMethod(run)
+
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
+        return "a crackling fire", fire(settings.sample_rate or HIGHEST_RATE, default_rng(0))

@@ -1,0 +1,71 @@
+"""A network on a field of latents along time, plus a grain of noise."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.units import Units, moments
+from abpkit.kinds.common.network.method import NetworkMethod
+from abpkit.kinds.common.network.sampling import FieldSynthesizer
+from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.sounds.medium import resample
+from abpkit.kinds.sounds.peers import SoundProcess
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.start import Guesses
+from abpkit.runtime.limits import check_output
+from abpkit.signals.grain import Grain
+from abpkit.signals.resizing import resample_periodic
+from abpkit.validation.problem import Problem, Split
+
+
+class SoundMethod(NetworkMethod):
+    process = SoundProcess()
+    synthesizer_class = FieldSynthesizer
+    n_previewed = 1
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.grain = self.keep("grain.", Grain())
+
+    def units(self, problem: Problem, guesses: Guesses) -> Units:
+        is_direct = problem.observation.sensor.direct
+        known = problem.store[:] if is_direct else Measurements(guesses.sample)
+        centre, spread = moments(known, self.run.shard.group)
+        if self.run.settings.preset == "paper":  # Its tanh cannot pass 1, so the peak is the unit.
+            spread = ((known.values - centre[:, None]) * known.observed).abs()
+        return Units.spread_about(centre, spread.max().expand_as(centre))
+
+    def stages(self, split: Split) -> Iterator[Trainer]:
+        yield from super().stages(split)
+        yield from self.detail_stage(split, self._fit_grain)
+
+    def _fit_grain(self, known: Measurements, generated: Tensor) -> None:
+        self.grain.fit(generated, known.values - generated, known.observed)
+
+    def add_detail(self, outputs: Tensor, rng: torch.Generator) -> None:
+        self.grain.add_to(outputs, rng)
+
+    def sample(self, order: Order, rng: torch.Generator) -> Sampled:
+        synthesizer = self.synthesizer(order)
+        facts = self.run.record.facts
+        if order.latents is not None:  # They are the segments of one sound.
+            sound = self.run.medium.arrange(synthesizer.decode(order.latents, rng), facts)
+            return Sampled(sound[None], [torch.from_numpy(sound).T])
+        rate = facts["rate"]
+        model_rate = facts["model_rate"]
+        count = order.count or 1
+        length = max(1, round((order.seconds or 10) * rate))
+        check_output(count, self.run.record.shape[0], length * math.ceil(model_rate / rate))
+
+        def one() -> Tensor:
+            made = synthesizer.grow([math.ceil(length * model_rate / rate)], rng, order.tileable)
+            if order.tileable:
+                return resample_periodic(made, [length])
+            return resample(made, model_rate, rate, length)
+
+        sounds = torch.stack([one() for _ in range(count)])
+        return Sampled(sounds.mT.numpy(), sounds)

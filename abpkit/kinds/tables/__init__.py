@@ -1,0 +1,139 @@
+"""A table of numbers, words and dates, with a likelihood for each column."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from numpy.random import default_rng
+
+from abpkit.data.store import Store
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.defaults import FAST, Defaults
+from abpkit.kinds.common.kind import NOISE_OPTIONS, Clues, Kind
+from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.common.settings import Settings
+from abpkit.kinds.tables.columns import learned
+from abpkit.kinds.tables.example import parcels
+from abpkit.kinds.tables.features import MOST_FEATURES, Features
+from abpkit.kinds.tables.likelihood import MixedLikelihood
+from abpkit.kinds.tables.medium import MixedTables, has_words_to_fill
+from abpkit.kinds.tables.method import PiecewiseTable
+from abpkit.kinds.tables.network import TableWithNetwork
+from abpkit.media.base import is_frame
+from abpkit.media.formats import Facts
+from abpkit.model.generator import Generator
+from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.model.mixture import MixtureGenerator
+from abpkit.model.observation import Observation
+from abpkit.model.registry import Registry
+from abpkit.runtime.errors import AbpError, AbpWarning
+
+PLAIN_NUMBER_MODELS = ("vector", "linear")
+
+
+class Tables(Kind):
+    medium = MixedTables()
+    holds = "tables"
+    options = ("types", "given")
+    defaults: ClassVar[dict[str, Defaults]] = {
+        "fast": FAST
+        | {"generator": "piecewise", "prior": "gaussian", "obs": "masked:nan", "latent_dim": 12}
+        | {"temperature": 1.0, "learning_rate": 1e-2, "weight_decay": 0.0, "weight_prior": 100}
+        | {"batch_size": 1024, "inference_steps": 20, "averaged_steps": 40}
+    }
+    network_defaults: ClassVar[Defaults] = {"generator": "vector", "epochs": 250, "updates": 1000}
+
+    def method(self, run: Run) -> Method:
+        if isinstance(run.model.generator, MixtureGenerator):
+            return PiecewiseTable(run, run.model.generator)
+        return TableWithNetwork(run)
+
+    def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
+        return "made-up parcels", parcels(400, default_rng(0))
+
+    def recognises(self, clues: Clues) -> bool:
+        return clues.holds == "tables" and not clues.is_readings
+
+    def rerouted(self, model: str, clues: Clues, given: Mapping[str, Any]) -> Defaults:
+        """Choose between this and the models of plain numbers, so that words are filled."""
+        if model not in (self.name, *PLAIN_NUMBER_MODELS) or given.get("model") == self.name:
+            return {}
+        to_numbers = {"model": "vector"} if model == self.name else {}
+        if option := _needs_plain_numbers(clues.observation, given):
+            if has_words_to_fill(clues.source, clues.formats):
+                message = f"{option}: it is for plain numbers, so gaps among words stay empty."
+                warnings.warn(f"{message} Leave it out to fill them.", AbpWarning, stacklevel=1)
+            return to_numbers
+        has_own_parts = bool(given.keys() & {"generator", "prior", *NOISE_OPTIONS})
+        is_exact = isinstance(
+            Registry().generator(given.get("generator", "vector")), MixtureGenerator
+        )
+        if model == self.name and (is_exact or not has_own_parts):
+            return {}
+        is_labelled = is_frame(clues.source) or _is_table_file(clues)
+        suits_columns = "types" in given or (
+            is_labelled and model == "vector" and not has_own_parts
+        )
+        if not (suits_columns or has_words_to_fill(clues.source, clues.formats)):
+            return to_numbers
+        if model == self.name:
+            return {}
+        # The same network and number of factors, with a likelihood for each column.
+        latent_dim = kind_named(model).defaults["fast"]["latent_dim"]
+        return {
+            "model": self.name,
+            "generator": model,
+            "latent_dim": given.get("latent_dim", latent_dim),
+        }
+
+    def observe(self, observation: Observation, facts: Facts) -> None:
+        if not _is_plain(observation):
+            raise AbpError(
+                f"--obs {observation.spec}: --model table has a likelihood for each column. "
+                "Use --model vector, or give a --type."
+            )
+        observation.likelihood = MixedLikelihood(learned(facts))
+
+    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
+        return {} if 0 < len(Features.of(observation)) <= MOST_FEATURES else self.network_defaults
+
+    def assemble(
+        self,
+        generator: Generator,
+        shape: tuple[int, ...],
+        latent_dim: int,
+        observation: Observation,
+    ) -> None:
+        if not isinstance(generator, MixtureGenerator):
+            return super().assemble(generator, shape, latent_dim, observation)
+        n_features = len(Features.of(observation))
+        if not 0 < n_features <= MOST_FEATURES:
+            raise AbpError(
+                f"the table has {n_features:,} numbers and levels, and it takes 1 to "
+                f"{MOST_FEATURES}. Leave it out."
+            )
+        generator.assemble(shape, latent_dim, logits=1, outputs=n_features)
+
+    def unused(self, generator: Generator) -> tuple[str, ...]:
+        """Each column's noise is learned, with any generator."""
+        return (*super().unused(generator), *NOISE_OPTIONS)
+
+
+def _is_plain(observation: Observation) -> bool:
+    return observation.sensor.direct and isinstance(observation.likelihood, DefaultLikelihood)
+
+
+def _is_table_file(clues: Clues) -> bool:
+    return isinstance(clues.source, Path) and not clues.formats.holds_an_array(clues.source)
+
+
+def _needs_plain_numbers(observation: Observation, given: Mapping[str, Any]) -> str | None:
+    """The option that does, if any."""
+    if not _is_plain(observation):
+        return f"--obs {observation.spec}"
+    if given.get("preset") == "paper":
+        return "--preset paper"
+    # A module's last layer has one output for each column of numbers.
+    return None if isinstance(given.get("generator", ""), str | Generator) else "generator="

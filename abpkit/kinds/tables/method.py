@@ -1,0 +1,240 @@
+"""An ensemble of piecewise-linear generators of rows, learned and inferred by exact steps."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.stack import chunks
+from abpkit.data.store import Store
+from abpkit.data.units import UNBOUNDED, Units
+from abpkit.inference.mixture import condition_on_observed
+from abpkit.kinds.common.method import Method, Preview, Recover, Rows
+from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.tables.ensemble import (
+    USUAL_COMPONENTS,
+    EnsembleSteps,
+    GaussianSteps,
+    ensemble_size,
+)
+from abpkit.kinds.tables.features import Features
+from abpkit.kinds.tables.given import given_row
+from abpkit.kinds.tables.medium import sample_frame
+from abpkit.kinds.tables.peers import BASELINE, Typical
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.course import MAIN
+from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.start import Guesses
+from abpkit.model.mixture import MixtureGenerator, Mixtures
+from abpkit.model.observation import Observation
+from abpkit.runtime.limits import check_output
+from abpkit.runtime.progress import Report
+from abpkit.runtime.seeds import stream
+from abpkit.validation.judging import Metric
+from abpkit.validation.peers import Peer
+from abpkit.validation.problem import Estimate, Problem, Split
+from abpkit.validation.withholding import like_the_gaps, nothing, spaced
+
+LEARNED_ROWS = 2**14  # A longer table is learned from so many.
+ROWS_AT_ONCE = 2**13
+DRAWN_AT_ONCE = 2048
+GAUSSIAN_EPOCHS = 6
+MIXTURE_EPOCHS = 5
+
+
+@dataclass(frozen=True)
+class EnsemblePosterior:
+    """Averaged over the members. See `features.py` for a belief.
+
+    deviation: [rows, columns], of its numbers. completed: the expected features.
+    energies: [rows], -log p of what is observed.
+    """
+
+    belief: Tensor
+    deviation: Tensor
+    completed: Tensor
+    energies: Tensor
+
+
+class TableMethod(Method):
+    """What a table's method is with a network or without one."""
+
+    def __init__(self, run: Run, mixtures: Mixtures) -> None:
+        super().__init__(run)
+        self.mixtures = mixtures
+        self.means_and_modes = self.keep("", Typical())
+
+    @property
+    def features(self) -> Features:
+        return Features.of(self.model.observation)
+
+    @property
+    def typical(self) -> Tensor:
+        return self.means_and_modes.typical
+
+    def problem(self, store: Store, observation: Observation) -> Problem:
+        likelihood = Features.of(observation).likelihood
+        fill = partial(self.means_and_modes.fill, likelihood=likelihood)
+        complete = store.masks is None
+        has_results = not complete or observation.sensor.finds_gaps
+        return Problem(
+            store,
+            Metric(observation, difference=likelihood.difference),
+            [Peer.simple(BASELINE, fill)],
+            fill,
+            withhold=nothing if complete else like_the_gaps,
+            complete=complete,
+            keeps_observed=has_results,
+            has_results=has_results,
+            # Multiple imputation needs the whole of the posterior's variance, so none is taken off.
+            scales=(1.0, math.inf),
+        )
+
+    def training_split(self, store: Store) -> Split:
+        if len(store) > LEARNED_ROWS:
+            store = Store([store.on_host(self.learned_rows(len(store)))]).to(store.device)
+        return super().training_split(store)
+
+    def learned_rows(self, count: int) -> Rows:
+        return spaced(count, LEARNED_ROWS)
+
+    def mixture_stages(
+        self, known: Measurements, name: str, epochs: int, most_components: int
+    ) -> Iterator[Trainer]:
+        """One Gaussian, and from it the ensemble. name: that of the second stage."""
+        features = self.features
+        rows = features.rows(known)
+        schedule = self.schedule("covariance", Budget(GAUSSIAN_EPOCHS), share=0.2)
+        if not schedule.state.ended:
+            yield Trainer(GaussianSteps(rows, features.floor, self.mixtures), schedule)
+        n_members = ensemble_size(*rows.values.shape)
+        schedule = self.schedule(name, Budget(epochs), rounds=Rounds(steps=n_members))
+        steps = EnsembleSteps(
+            rows,
+            features.floor,
+            self.mixtures,
+            n_members,
+            most_components,
+            schedule.seed,
+            self.settle,
+        )
+        yield Trainer(steps, schedule)
+
+    def settle(self) -> None:
+        """Bring up to date whatever follows from the mixtures."""
+
+    def parts(self, problem: Problem) -> list[slice]:
+        return chunks(len(problem.store), 1, ROWS_AT_ONCE)
+
+    def infer_rows(self, known: Measurements, report: Report) -> EnsemblePosterior:
+        features = self.features
+        rows = features.rows(known)
+        each = []
+        for index, member in enumerate(self.mixtures, start=1):
+            posterior = condition_on_observed(member, rows)
+            belief, variance = features.belief(posterior, self.typical)
+            each.append((belief, variance, posterior.mean, posterior.energies))
+            report(index / len(self.mixtures))
+        beliefs, variances, completed, energies = map(torch.stack, zip(*each, strict=True))
+        between = beliefs[..., : variances.shape[2]].var(0, correction=0)
+        deviation = (variances.mean(0) + between).sqrt()
+        return EnsemblePosterior(beliefs.mean(0), deviation, completed.mean(0), energies.mean(0))
+
+    def draws(self, known: Measurements, seed: int, count: int) -> Iterator[Tensor]:
+        """Each completion has another member's weights, as multiple imputation needs."""
+        features = self.features
+        for index in range(count):
+            rng = stream(seed, "draw", index, float(known.values.sum()))
+            member = self.mixtures[index % len(self.mixtures)]
+            yield features.draw(known, member, self.typical, rng, self.run.calibration.spread)
+
+    def spread_of_numbers(self, posterior: EnsemblePosterior) -> Tensor:
+        return posterior.deviation.masked_fill(self.features.likelihood.is_word, torch.nan)
+
+    def sample(self, order: Order, rng: torch.Generator) -> Sampled:
+        record = self.run.record
+        count = order.count or min(len(record.names), 1000)
+        check_output(count, *record.shape)
+        rows = self.new_rows(order, count, rng).cpu()
+        values = self.run.medium.arrange(rows, record.facts)
+        return Sampled(values, [rows], sample_frame(rows, record.facts))
+
+    def new_rows(self, order: Order, count: int, rng: torch.Generator) -> Tensor:
+        """Completions of a row that has only the given values."""
+        if order.latents is not None:
+            return self.decode(order.latents)
+        features = self.features
+        given = Measurements.without(given_row(self.run.record.facts, order.given or {}))
+        given = given.to(self.model.runtime.device)
+        size = min(math.ceil(count / len(self.mixtures)), DRAWN_AT_ONCE)
+        rows = []
+        for index, part in enumerate(chunks(count, 1, size)):
+            copies = given[torch.zeros(part.stop - part.start, dtype=torch.long)]
+            member = self.mixtures[index % len(self.mixtures)]
+            rows.append(features.draw(copies, member, self.typical, rng).cpu())
+        return torch.cat(rows)
+
+    def preview(self, problem: Problem) -> Preview:
+        def samples(rng: torch.Generator) -> Tensor:
+            return self.new_rows(Order(), 16, rng)
+
+        return replace(super().preview(problem), samples=samples)
+
+
+class PiecewiseTable(TableMethod):
+    def __init__(self, run: Run, generator: MixtureGenerator) -> None:
+        super().__init__(run, generator.mixtures)
+        self.generator = generator
+
+    def stages(self, split: Split) -> Iterator[Trainer]:
+        problem = split.shown
+        known = problem.store[:]
+        self.means_and_modes.count(known, self.features)
+        guesses = Guesses(problem.store, self.parts(problem), problem.plain, problem.store.size)
+        self.summarise(problem, guesses, standard_units(guesses))
+        epochs = self.run.settings.epochs or MIXTURE_EPOCHS
+        most_components = self.generator.pieces or USUAL_COMPONENTS
+        yield from self.mixture_stages(known, MAIN, epochs, most_components)
+
+    def settle(self) -> None:
+        self.generator.adopt(self.mixtures[0])
+
+    def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
+        likelihood = self.features.likelihood
+
+        def recover(rows: Rows, report: Report) -> Estimate:
+            known = problem.store[rows]
+            posterior = self.infer_rows(known, report)
+            latents = self.generator.encode(posterior.completed)
+            # In a gap, the generator's expected value is the fill itself.
+            generated = self.decode(latents).where(
+                known.observed, likelihood.best(posterior.belief)
+            )
+            return Estimate(
+                known.values.where(known.observed & problem.keeps_observed, generated),
+                latents,
+                generated,
+                anomaly=posterior.energies / known.counts.clamp(min=1),
+                draws=partial(self.draws, known, seed),
+                expected_error=self.spread_of_numbers(posterior),
+                without_generator=partial(problem.plain, known),
+            )
+
+        return recover
+
+    def decode(self, latents: Tensor) -> Tensor:
+        features = self.features
+        expected = self.generator(latents)
+        numbers = features.numbers(expected).clamp(*features.likelihood.ends)
+        return features.likelihood.with_words(numbers, features.chances(expected, self.typical))
+
+
+def standard_units(guesses: Guesses) -> Units:
+    """The medium has standardised the columns."""
+    ones = torch.ones_like(guesses.sample[0])
+    return Units(0 * ones, ones, UNBOUNDED.to(ones.device))

@@ -1,0 +1,149 @@
+"""A table: each row is an example, and each column of numbers a channel."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from abpkit.data.measurements import Example
+from abpkit.data.stack import Stack
+from abpkit.media import plots, sheets
+from abpkit.media.arrays import Array, cast, checked, to_tensor
+from abpkit.media.base import (
+    Medium,
+    Request,
+    Signals,
+    Source,
+    blank,
+    describe,
+    is_frame,
+    shard_names,
+)
+from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.markers import warn_of_markers
+from abpkit.media.names import match
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.limits import check_example
+from abpkit.runtime.shard import Shard
+
+
+@dataclass
+class NumberRows(Signals):
+    """The rows of one table, whose result is one file of the same kind.
+
+    like: the file that `contents` came from, if it is written back.
+    """
+
+    contents: Contents
+    formats: Formats
+    like: Path | None = None
+    order: list[int] | slice = field(default_factory=lambda: slice(None))
+
+    def _own(self, stack: Stack) -> Array:
+        """With the columns in DATA's order, and not the model's."""
+        return stack[:].numpy()[:, self.order if stack.row_shape[0] > 1 else slice(None)]
+
+    def restore(self, results: Stack, observed: Stack | None) -> Array:
+        if observed is None:
+            return self._own(results)
+        original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
+        return np.where(self._own(observed), original, self._own(results))
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Array:
+        if observed is None:
+            return self.restore(results, observed)
+        original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
+        return np.where(self._own(observed), original, cast(self._own(results), original.dtype))
+
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        return [folder / (self.like.name if self.like else "table.npy")]
+
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        values = self.shard.assemble(torch.from_numpy(self.restore(results, observed)))
+        if values is not None:
+            copy = replace(self.contents, values=values.numpy(), missing=None)
+            self.formats.write(copy, self.paths(folder, True)[0], "tables", self.like)
+
+
+class NumberTables(Medium):
+    """A CSV file or a two-dimensional array."""
+
+    noun = "row"
+    axes = 0
+    suffixes: tuple[str, ...] = (".csv", ".tsv", ".npy")
+    ordered = True
+    divisible = takes_frames = True
+
+    def read(self, source: Source, request: Request) -> Signals:
+        contents, files = request.open(source, "tables")
+        if is_frame(source):
+            numbers = contents.values.to_numpy(na_value=np.nan)
+            contents = Contents(
+                checked(numbers.copy(), "DATA"), facts={"columns": list(map(str, contents.values))}
+            )
+            if request.formats.missing is not None:
+                contents = replace(contents, missing=contents.values == request.formats.missing)
+        elif not files:  # The caller may change the array before the result is asked for.
+            contents = Contents(contents.array.copy())
+        array = contents.array
+        where = describe(files[0] if files else source)
+        if array.ndim != 2:
+            raise AbpError(f"{where}: shape {array.shape} is not a table's. Give [rows, columns].")
+        check_example(array.shape[1:], where)
+        header = contents.facts.get("columns")
+        learned = request.facts.get("columns")
+        order = match(learned, header) if header and learned else list(range(array.shape[1]))
+        renamed = None in order
+        if request.shape and (array.shape[1:] != request.shape or renamed):
+            raise AbpError(
+                f"{where}: its columns of numbers ({header or array.shape[1]}) are not the "
+                f"model's ({learned or request.shape[0]}). Give the same."
+            )
+        values = to_tensor(array, where)[None]
+        blanked = request.gaps.blanked(Example(files[0].stem if files else "table", values), where)
+        values = (values if blanked is None else blanked)[0]
+        if request.shape is None and (empty := values.isnan().all(0).nonzero()).numel():
+            raise AbpError(f"{where}: column {int(empty[0]) + 1} has no values. Remove it.")
+        for place, column in enumerate(values.T.numpy() if request.shape is None else ()):
+            warn_of_markers(header[place] if header else str(place + 1), column[~np.isnan(column)])
+        shard = Shard.dealt(len(values), request.group)
+        formats = request.formats
+        like = next((file for file in files if formats.of(file, "tables").writes_back), None)
+        own = Stack([values[shard.rows][:, order]])
+        facts = {"columns": header}
+        return NumberRows(
+            own,
+            shard_names(shard),
+            facts,
+            files,
+            shard,
+            contents,
+            formats,
+            like,
+            np.argsort(np.array(order)).tolist(),
+        )
+
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        columns = facts["columns"]
+        return columns is None or (isinstance(columns, list) and len(columns) == shape[0])
+
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
+        names = shard_names(shard)
+        facts = {"columns": None}
+        return NumberRows(blank(shape), names, facts, [], shard, Contents(None), request.formats)
+
+    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+        formats.write(Contents(sample.numpy(), facts=facts, is_sample=True), path, "tables")
+
+    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        everything = torch.cat([row for label, row in rows.items() if label != "spread"])
+        centre = everything.nanmean(0)
+        spread = (everything - centre).square().nanmean(0).sqrt().clamp(min=1e-12)
+        if "spread" in rows:  # From darkest at none to brightest at a column's own spread.
+            rows = rows | {"spread": centre + 5 * rows["spread"] - 2.5 * spread}
+        return sheets.labelled(
+            {label: plots.table(row, centre, spread) for label, row in rows.items()}
+        )

@@ -1,0 +1,65 @@
+"""A network for each frame, whose latents follow a prior in time, plus a flicker of noise."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from abpkit.data.measurements import Measurements
+from abpkit.kinds.common.network.pictures import PictureMethod
+from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.videos.loops import closed_loop
+from abpkit.kinds.videos.medium import DEFAULT_FPS
+from abpkit.kinds.videos.peers import FrameProcess
+from abpkit.learning.algorithm import Trainer
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.limits import check_output
+from abpkit.signals.grain import Grain
+from abpkit.signals.resizing import resize
+from abpkit.validation.problem import Split
+
+
+class VideoMethod(PictureMethod):
+    process = FrameProcess()
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.grain = self.keep("grain.", Grain())
+
+    def stages(self, split: Split) -> Iterator[Trainer]:
+        yield from super().stages(split)
+        yield from self.detail_stage(split, self._fit_grain)
+
+    def _fit_grain(self, known: Measurements, generated: Tensor) -> None:
+        self.grain.fit_frames(generated, known.values - generated, known.observed)
+
+    def add_detail(self, outputs: Tensor, rng: torch.Generator) -> None:
+        self.grain.add_to(outputs, rng)
+
+    def sample(self, order: Order, rng: torch.Generator) -> Sampled:
+        if order.frames and order.seconds:
+            raise AbpError("--frames and --seconds: both give the length. Keep one of them.")
+        synthesizer = self.synthesizer(order)
+        record = self.run.record
+        channels, *size = record.shape
+        fps = record.facts.get("fps", DEFAULT_FPS)
+        frames = order.frames or max(1, round((order.seconds or 8) * fps))
+        frames = frames if order.latents is None else len(order.latents)
+        count = order.count or 1
+        check_output(count, frames, channels, max(math.prod(size), math.prod(order.size or size)))
+
+        def one() -> Tensor:
+            draw = partial(self.model.draw, rng=rng)
+            if order.tileable:
+                latents = closed_loop(draw, frames, self.model.curvature)
+            else:
+                latents = draw(frames) if order.latents is None else order.latents
+            return resize(synthesizer.decode(latents, rng), order.size or size)
+
+        videos = torch.stack([one() for _ in range(count)])
+        values = np.stack([self.run.medium.arrange(video, record.facts) for video in videos])
+        return Sampled(values, videos)

@@ -1,0 +1,66 @@
+"""The exact learning step of a Gaussian mixture: the M-step of EM."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from abpkit.inference.mixture import RowPosterior
+from abpkit.model.mixture import GaussianMixture
+
+POOLED_ROWS = 15.0  # A component's covariance leans on that of all as on so many rows.
+LEAST_SIGNAL = 0.02  # In any direction, as a share of the noise.
+
+
+def maximise(posterior: RowPosterior, row_weights: Tensor, floor: Tensor) -> GaussianMixture:
+    """The M-step of Ghahramani and Jordan (1994), with covariances that borrow from each other.
+
+        Nₖ = Σₙ wₙ rₖₙ,    μₖ = Σₙ wₙ rₖₙ mₖₙ / Nₖ,
+        Sₖ = Σₙ wₙ rₖₙ ((mₖₙ - μₖ)(mₖₙ - μₖ)ᵀ + Cₖₙ)
+
+    r, m and C are the posterior's responsibilities, means and covariances.
+    row_weights: w, [rows]. floor: [columns], the least variance of each.
+    """
+    n_rows, n_columns = posterior.means.shape[1:]
+    weights = posterior.responsibilities * row_weights + 1e-9
+    counts = weights.sum(1)
+    means = (weights[:, None] @ posterior.means)[:, 0] / counts[:, None]
+    deviations = posterior.means - means[:, None]
+    scatter = (deviations * weights[..., None]).mT @ deviations
+    for (rows, gaps, _), covariance in zip(
+        posterior.rows.groups, posterior.covariances, strict=True
+    ):
+        entries = (gaps[:, :, None] * n_columns + gaps[:, None]).flatten()
+        weighted = covariance * weights[:, rows, None, None]
+        scatter.flatten(1).index_add_(1, entries, weighted.flatten(1))
+
+    # With few rows for so many columns, most of their correlations would be chance.
+    shrinkage = min(0.5, (n_columns / n_rows) ** 2)
+    pooled = scatter.sum(0) / counts.sum()
+    pooled = pooled.lerp(pooled.diagonal().diag(), shrinkage)
+    covariances = (scatter + POOLED_ROWS * pooled) / (counts[:, None, None] + POOLED_ROWS)
+    covariances = (covariances + covariances.mT) / 2 + floor.diag()
+    return GaussianMixture((counts + 1) / (counts + 1).sum(), means, covariances)
+
+
+def blend(old: GaussianMixture, new: GaussianMixture, rate: float) -> GaussianMixture:
+    """A step of online EM (Cappé and Moulines): move the sufficient statistics towards new ones."""
+    weights = old.weights.lerp(new.weights, rate)
+    share = (rate * new.weights / (weights + 1e-9))[:, None]
+    shift = new.means - old.means
+    # The law of total variance: within the two, plus between their means.
+    within = old.covariances.lerp(new.covariances, share[..., None])
+    between = (share * (1 - share) * shift)[:, :, None] * shift[:, None]
+    return GaussianMixture(weights, old.means + share * shift, within + between)
+
+
+def without_noise(noisy: GaussianMixture, noise: Tensor) -> GaussianMixture:
+    """The mixture of clean points, from that of noisy ones: Σ - N, kept positive.
+
+    noise: the diagonal of N, which broadcasts over the means.
+    """
+    deviation = noise.expand_as(noisy.means).sqrt()
+    scales = deviation[:, :, None] * deviation[:, None]
+    eigenvalues, axes = torch.linalg.eigh(noisy.covariances / scales)
+    signal = (eigenvalues - 1).clamp(min=LEAST_SIGNAL)
+    return replace(noisy, covariances=scales * (axes * signal[:, None] @ axes.mT))

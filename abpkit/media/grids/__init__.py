@@ -1,1 +1,0 @@
-"""Series of maps, as the CF conventions describe them."""

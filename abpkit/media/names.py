@@ -1,0 +1,21 @@
+"""Match the names of columns and of levels, however they are spelled."""
+
+import unicodedata
+from collections.abc import Sequence
+
+
+def key_of(value: object) -> str:
+    """What two spellings of one level share."""
+    text = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold().removesuffix(".")
+
+
+def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int | None]:
+    """Where each name stands among those offered. A repeated name is matched in order."""
+    free: list[str | None] = [key_of(name) for name in offered]
+    places: list[int | None] = []
+    for key in map(key_of, wanted):
+        places.append(place := free.index(key) if key in free else None)
+        if place is not None:
+            free[place] = None
+    return places

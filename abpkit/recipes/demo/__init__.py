@@ -1,1 +1,0 @@
-"""The built-in examples, which `train` uses when it is given no DATA."""

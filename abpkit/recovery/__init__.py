@@ -1,1 +1,0 @@
-"""Fill, validate, score, and say how sure."""

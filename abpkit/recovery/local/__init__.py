@@ -1,1 +1,0 @@
-"""The local level of the model: a prior over small patches, at the data's own size."""

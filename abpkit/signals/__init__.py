@@ -1,0 +1,1 @@
+"""Numerical parts that several kinds of data use."""

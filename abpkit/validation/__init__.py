@@ -1,0 +1,1 @@
+"""Withhold values, score beside the peers, calibrate intervals and give the verdict."""

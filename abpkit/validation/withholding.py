@@ -1,0 +1,127 @@
+"""Keep some observed values from training, to judge recoveries that have no originals.
+
+The choice is the same however the examples are sharded, so a resumed run keeps it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.stack import chunks
+from abpkit.data.store import Store
+from abpkit.runtime.shard import Shard
+from abpkit.runtime.tensors import per_example
+
+SHARE_OF_AN_EXAMPLE = 0.15  # More would make its gaps unlike the real ones.
+MOST_VALUES = 2**21  # In the signals of the examples that are judged: 170 pictures of 64×64.
+ALIKE = 0.02  # Two examples whose gaps differ by less are damaged in the same place.
+
+
+@dataclass(frozen=True)
+class Withheld:
+    """rows: the examples that are judged. hidden: for each of them, the values withheld.
+
+    everywhere: every example lacks the same ones, so that none teaches what they measure.
+    """
+
+    rows: Tensor
+    hidden: Tensor
+    everywhere: bool = False
+
+    def if_telling(self, store: Store) -> "Withheld | None":
+        """None unless something observed is withheld, and something is left."""
+        seen = store.shard.pick(lambda own: store.on_host(own).observed, self.rows)
+        return self if (self.hidden & seen).any() and (~self.hidden & seen).any() else None
+
+    def values(self, store: Store) -> Measurements:
+        """What is withheld of the judged examples."""
+        return store[self.rows].hiding(~self.hidden)
+
+    def remaining(self, store: Store) -> Store:
+        """What training may see."""
+        slots = torch.full((len(store),), -1)
+        slots[self.rows] = torch.arange(len(self.rows))
+
+        def part(rows: slice) -> Measurements:
+            withholds = per_example((slots[rows] >= 0) | self.everywhere, self.hidden)
+            return store.on_host(rows).hiding(self.hidden[slots[rows]] & withholds)
+
+        return Store(map(part, chunks(len(store), store.size)), store.shard).to(store.device)
+
+    def with_neighbours(self, count: int) -> "Withheld":
+        """The same values, in a sequence that is judged whole."""
+        shape = (count, *self.hidden.shape[1:])
+        if self.everywhere:
+            hidden = self.hidden[:1].expand(shape)
+        else:
+            hidden = self.hidden.new_zeros(shape).index_copy_(0, self.rows, self.hidden)
+        return replace(self, rows=torch.arange(count), hidden=hidden)
+
+    def within(self, shard: Shard) -> "Withheld":
+        """The part that one process owns. If that is none, one example stands in."""
+        owned, rows = shard.find(self.rows)
+        if not len(owned):
+            return replace(self, rows=rows.new_zeros(1), hidden=self.hidden[:1] & self.everywhere)
+        return replace(self, rows=rows, hidden=self.hidden[owned])
+
+
+# Chooses about a share of a store's observed values. Each kind has one, shaped like its real gaps.
+Pattern = Callable[[Store, float, torch.Generator], Withheld | None]
+
+
+def nothing(store: Store, share: float, rng: torch.Generator) -> None:
+    """For data that has no gaps to imitate."""
+
+
+def same_in_every_example(
+    store: Store, share: float, rng: torch.Generator, signal_size: int
+) -> Withheld:
+    """For indirect measurements of signals that have so many values."""
+    rows = spaced(store.shard.total, max(1, MOST_VALUES // signal_size))
+    hidden = torch.rand(1, *store.values.row_shape, generator=rng) < min(share, 0.1)
+    return Withheld(rows, hidden.expand(len(rows), *hidden.shape[1:]), everywhere=True)
+
+
+def like_the_gaps(store: Store, share: float, rng: torch.Generator) -> Withheld:
+    """In some examples, pieces of the gaps that others have. In rows, which have no axes, cells."""
+    assert store.masks
+    pick = store.shard.pick
+    count = store.shard.total
+    wanted = math.ceil(count * share / SHARE_OF_AN_EXAMPLE)
+    rows = spaced(count, min(wanted, max(1, MOST_VALUES // store.size)))
+    share_of_each = min(SHARE_OF_AN_EXAMPLE, 2 * share * count / len(rows))
+    is_damaged = pick(lambda own: store.counts[own] < store.size, torch.arange(count))
+    damaged = is_damaged.nonzero()[:, 0]
+    donors = damaged[torch.randint(len(damaged), rows.shape, generator=rng)]
+    seen = pick(store.masks.on_host, rows)
+    if seen.ndim == 2:
+        return Withheld(rows, seen & (torch.rand(seen.shape, generator=rng) < share_of_each))
+    gaps = ~pick(store.masks.on_host, donors)
+    if (seen & gaps).sum() < ALIKE * gaps.sum():
+        gaps = gaps.roll([side // 3 for side in gaps.shape[2:]], tuple(range(2, gaps.ndim)))
+    return Withheld(rows, pieces_of_gaps(seen, gaps, share_of_each, rng))
+
+
+def pieces_of_gaps(seen: Tensor, gaps: Tensor, share: float, rng: torch.Generator) -> Tensor:
+    """At most a share of `seen`, in pieces of `gaps`. Lone values would be far easier to fill.
+
+    Both are [examples, channels, ...].
+    """
+    size = seen.shape[2:]
+    offered = seen & gaps
+    n_edges = sum(int(gaps.diff(dim=axis).sum()) for axis in range(2, seen.ndim))
+    piece = max(3 * int(gaps.sum()) / max(n_edges, 1), 1)  # Area over perimeter gives a width.
+    grid = [math.ceil(side / piece) for side in size]
+    chance = functional.interpolate(torch.rand(len(seen), 1, *grid, generator=rng), tuple(size))
+    return offered & (chance * offered.sum() < share * seen.sum())
+
+
+def spaced(count: int, wanted: int) -> Tensor:
+    """At most so many places, spread evenly from 0 to `count`."""
+    wanted = min(count, wanted)
+    return (2 * torch.arange(wanted) + 1) * count // (2 * wanted)
