@@ -1,7 +1,7 @@
 """`abp fill` on simulated MRI, CT and photon counts of real slices, beside total variation.
 
 Each file is a TIFF stack of square slices. Measurements are made with NumPy and scikit-image.
-Mean PSNR is over 24 slices. Total variation gets the strength that is best against the truth.
+Mean PSNR is over 24 slices. Converged total variation gets its best strength against the truth.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from abpkit.api.inferring import _read
 from abpkit.api.inputs import Inputs
 from common import print_table
 
-SCORED, STRENGTHS = 24, (0.05, 0.1, 0.2, 0.4, 0.7, 1.2)
+SCORED, STRENGTHS = 24, (2.0, 1.2, 0.7, 0.4, 0.2, 0.1, 0.05, 0.02)
 
 
 def slices(path: Path, count: int) -> np.ndarray:
@@ -66,11 +66,11 @@ def compare(path: Path, job: str, count: int, samples: int, out: Path) -> dict[s
     seconds, scale = time.perf_counter() - began, 20 if job == "counts" else 1
 
     rows = np.arange(min(SCORED, count)) * max(1, count // SCORED)
-    run, truth = abpkit.load(folder)._run, truth[rows]
-    problem, rivals = _read(run, Inputs.of(data), obs, 0)[1], []
+    truth = truth[rows]
+    problem, rivals = _read(abpkit.load(folder)._method, Inputs.of(data), obs, 0)[1], []
     known = problem.store[torch.from_numpy(rows)]
-    for run.calibration.tv_strength in STRENGTHS:
-        rivals.append(psnr(problem.simple_fill(known)[:, 0].numpy() / scale, truth))
+    for fill in problem.peers[0].path(known, STRENGTHS):
+        rivals.append(psnr(fill[:, 0].numpy() / scale, truth))
         if rivals[-1] < max(rivals):
             break
     row = {
@@ -79,7 +79,6 @@ def compare(path: Path, job: str, count: int, samples: int, out: Path) -> dict[s
         "Plain": f"{psnr(problem.plain(known)[:, 0].numpy() / scale, truth):.1f}",
         "Total variation": f"{max(rivals):.1f}",
         "abpkit": f"{psnr(result[rows] / scale, truth):.2f}",
-        "f(Z)'s gain": f"{abpkit.evaluate(folder).generator_gain:.1%}",
         "Seconds": round(seconds),
     }
     if samples:

@@ -55,7 +55,7 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     maps.assign(chlor_a=maps.sst).to_netcdf("ocean.nc")
     monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 3)
     monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 2)
-    monkeypatch.setattr("abpkit.kinds.scans.peers.MOST_STEPS", 2)
+    monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 2)
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(scenes[:3, ..., 0]), (1, 2)))
     np.save("counts.npy", scenes[:3, ..., 0])
     np.save("sinograms.npy", rng.random((3, 4, 16)))

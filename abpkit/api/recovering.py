@@ -204,17 +204,21 @@ class Recoveries:
             for index, stack in enumerate(self.completions[:2], start=1):
                 panels[f"completion {index}"] = stack[shown]
         elif preview.draws_spread and not problem.complete:
-            # Examples that a prior ties together can be drawn only all at once.
-            is_coupled = self.method.model.prior.couples_examples
-            recover = self.method.recover(problem, self.seed, self.trained)
-            estimate = recover(slice(None) if is_coupled else shown, unreported)
-            spread = spread_of(estimate.draws(PREVIEW_DRAWS), estimate.mean)
-            panels["spread"] = spread[: len(shown)]
+            panels["spread"] = self._spread_of_the_first(len(shown))
         if with_samples and preview.samples:
             panels["samples"] = preview.samples(stream(run.settings.seed, "preview"))
         return run.medium.preview(
             {label: row.cpu() for label, row in panels.items()}, run.record.facts
         )
+
+    def _spread_of_the_first(self, count: int) -> Tensor:
+        estimate = self.first
+        # A helper's estimate has no draws left, and a large one has far more than are shown.
+        is_usable = self.helpers.size == 1 and len(estimate.mean) <= 2 * count
+        if not (is_usable or self.method.model.prior.couples_examples):
+            recover = self.method.recover(self.problem, self.seed, self.trained)
+            estimate = recover(slice(count), unreported)
+        return spread_of(estimate.draws(PREVIEW_DRAWS), estimate.mean)[:count]
 
     def result(self, model: Model, evaluation: Evaluation, paths: list[Path]) -> Result:
         signals = self.dataset.signals

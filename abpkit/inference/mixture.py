@@ -1,6 +1,5 @@
 """The exact inferential step of a Gaussian mixture, for examples that have gaps or noise."""
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,22 +8,22 @@ from torch import Tensor
 
 from abpkit.data.stack import chunks
 from abpkit.model.mixture import GaussianMixture
+from abpkit.runtime.linalg import invert_many
 
-GAP_COUNTS = (0, 1, 2, 4, 7, 11, 17, 26, 40, 64, 2**30)  # Rows between two are solved together.
-USUAL_COMPONENTS = 16  # For the size of a chunk.
+BLOCK_VALUES = 2**15  # For each component. The blocks of so many rows stay in the cache.
 LEAST_VARIANCE = 1e-5  # For values that have unit variance.
 POINTS_AT_ONCE = 1024  # The products of so many stay in the cache.
 
 
 class GapGroup(NamedTuple):
-    """Rows that have about as many gaps.
-
-    rows: [count]. gaps: [count, width], their columns. is_gap: like it, and 0 where it is padding.
-    """
+    """Rows that have equally many gaps. rows: [count]. gaps: [width, count], their columns."""
 
     rows: Tensor
     gaps: Tensor
-    is_gap: Tensor
+
+    def entries(self, n_columns: int) -> Tensor:
+        """[width² · count]: where each row's block lies in a flattened covariance."""
+        return (self.gaps[:, None] * n_columns + self.gaps).flatten()
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,12 @@ class IncompleteRows:
     def of(cls, values: Tensor, seen: Tensor) -> Self:
         n_gaps = (~seen).sum(1)
         groups = []
-        for fewer, most in itertools.pairwise(GAP_COUNTS):
-            alike = ((n_gaps > fewer) & (n_gaps <= most)).nonzero()[:, 0]
-            width = int(n_gaps[alike].max()) if len(alike) else 1
-            for part in chunks(len(alike), USUAL_COMPONENTS * width**2):
+        for width in n_gaps[n_gaps > 0].unique().tolist():
+            alike = (n_gaps == width).nonzero()[:, 0]
+            for part in chunks(len(alike), width**2, BLOCK_VALUES):
                 rows = alike[part]
-                gaps = seen[rows].byte().argsort(dim=1, stable=True)[:, :width]
-                is_gap = (~seen[rows]).gather(1, gaps).float()
-                groups.append(GapGroup(rows, gaps, is_gap))
+                gaps = (~seen[rows]).nonzero()[:, 1].view(-1, width)
+                groups.append(GapGroup(rows, gaps.T.contiguous()))
         return cls(values * seen, seen, groups)
 
 
@@ -55,7 +52,7 @@ class RowPosterior:
     """The posterior of each row's component and gaps.
 
     responsibilities: [components, rows]. means: [components, rows, columns].
-    covariances: for each group of `rows`, [components, count, width, width].
+    covariances: for each group of `rows`, [width, width, count, components].
     energies: [rows], -log p of what is observed, up to a constant.
     """
 
@@ -75,7 +72,7 @@ class RowPosterior:
         """[components, rows, columns]."""
         variances = torch.zeros_like(self.means)
         for group, covariance in zip(self.rows.groups, self.covariances, strict=True):
-            variances[:, group.rows[:, None], group.gaps] = covariance.diagonal(dim1=2, dim2=3)
+            variances[:, group.rows, group.gaps] = covariance.diagonal().permute(1, 2, 0)
         return variances
 
     def draw(self, rng: torch.Generator) -> Tensor:
@@ -83,12 +80,12 @@ class RowPosterior:
         device = self.means.device
         labels = _draw_labels(self.responsibilities.T, rng)
         drawn = self.means[labels, torch.arange(len(labels), device=device)]
-        for group, covariances in zip(self.rows.groups, self.covariances, strict=True):
-            own = covariances[labels[group.rows], torch.arange(len(group.rows), device=device)]
-            padding = (1 - group.is_gap + 1e-6).diag_embed()
-            root = torch.linalg.cholesky(own.double() + padding).float()
-            white = torch.randn(group.gaps.shape, generator=rng).to(device) * group.is_gap
-            drawn[group.rows[:, None], group.gaps] += (root @ white[..., None])[..., 0]
+        for (rows, gaps), covariances in zip(self.rows.groups, self.covariances, strict=True):
+            own = covariances[:, :, torch.arange(len(rows), device=device), labels[rows]]
+            jitter = 1e-6 * torch.eye(len(gaps), device=device)
+            roots = torch.linalg.cholesky(own.permute(2, 0, 1).double() + jitter).float()
+            white = torch.randn(len(rows), len(gaps), 1, generator=rng).to(device)
+            drawn[rows, gaps] += (roots @ white)[..., 0].T
         return drawn
 
 
@@ -109,17 +106,17 @@ def condition_on_observed(mixture: GaussianMixture, rows: IncompleteRows) -> Row
     # Twice the negative log density, with the gaps still at the component's mean.
     costs = (gradients * deviations).sum(2)
     costs += (log_determinant - 2 * mixture.weights.log())[:, None]
+    by_entry = precision.flatten(1).T.contiguous()
     covariances = []
-    for own, gaps, is_gap in rows.groups:
-        block = precision.flatten(1)[:, gaps[:, :, None] * n_columns + gaps[:, None]]
-        block = block * (is_gap[:, :, None] * is_gap[:, None]) + (1 - is_gap).diag_embed()
-        root = torch.linalg.cholesky(block)
-        covariance = torch.cholesky_inverse(root) * is_gap[:, None]
-        gradient = gradients[:, own[:, None], gaps] * is_gap
-        shift = -(covariance * gradient[:, :, None]).sum(3)
+    for group in rows.groups:
+        own, gaps = group
+        blocks = by_entry.index_select(0, group.entries(n_columns))
+        covariance, block_log_determinant = invert_many(blocks.unflatten(0, (-1, *gaps.shape)))
+        gradient = gradients.permute(1, 2, 0)[own, gaps]
+        shift = -(covariance * gradient).sum(1)
         # Integrating the gaps out moves them to their mode, and adds log det Λ_gg.
-        costs[:, own] += (shift * gradient).sum(2) + _log_determinant(root)
-        deviations[:, own[:, None], gaps] += shift
+        costs[:, own] += ((shift * gradient).sum(0) + block_log_determinant).T
+        deviations[:, own, gaps] = shift.permute(2, 0, 1)
         covariances.append(covariance)
     log_joint = -costs / 2
     means = deviations + mixture.means[:, None]
@@ -132,7 +129,7 @@ def noisy_roots(mixture: GaussianMixture, noise: Tensor | float) -> Tensor:
     Here and below, `noise` is the diagonal of N: a variance that broadcasts over the means.
     """
     variances = torch.zeros_like(mixture.means) + noise + LEAST_VARIANCE
-    slack = 1e-6 * mixture.covariances.diagonal(dim1=1, dim2=2)  # For rounding.
+    slack = 1e-5 * mixture.covariances.diagonal(dim1=1, dim2=2)  # For rounding.
     diagonal = (variances + slack).double().diag_embed()
     roots: Tensor = torch.linalg.cholesky(mixture.covariances + diagonal)
     return roots
@@ -158,9 +155,11 @@ def noisy_costs(mixture: GaussianMixture, points: Tensor, noise: Tensor | float)
     multiplicity = 2 - (2 * shifts % size == 0).double()
     quadratic = precision[:, places, (places + shifts[:, None]) % size] * multiplicity[:, None]
     quadratic = quadratic.flatten(1).T.float()
+    scratch = points.new_empty(POINTS_AT_ONCE, len(shifts), size)
     for part, own in zip(points.split(POINTS_AT_ONCE), costs.split(POINTS_AT_ONCE), strict=True):
         shifted = torch.cat([part, part[:, : size // 2]], 1).unfold(1, size, 1)
-        own.addmm_((shifted * part[:, None]).flatten(1), quadratic)
+        products = torch.mul(shifted, part[:, None], out=scratch[: len(part)])
+        own.addmm_(products.flatten(1), quadratic)
     return costs
 
 

@@ -27,12 +27,11 @@ def maximise(posterior: RowPosterior, row_weights: Tensor, floor: Tensor) -> Gau
     means = (weights[:, None] @ posterior.means)[:, 0] / counts[:, None]
     deviations = posterior.means - means[:, None]
     scatter = (deviations * weights[..., None]).mT @ deviations
-    for (rows, gaps, _), covariance in zip(
-        posterior.rows.groups, posterior.covariances, strict=True
-    ):
-        entries = (gaps[:, :, None] * n_columns + gaps[:, None]).flatten()
-        weighted = covariance * weights[:, rows, None, None]
-        scatter.flatten(1).index_add_(1, entries, weighted.flatten(1))
+    from_gaps = scatter.new_zeros(n_columns**2, len(counts))
+    for group, covariance in zip(posterior.rows.groups, posterior.covariances, strict=True):
+        weighted = covariance * weights.T[group.rows]
+        from_gaps.index_add_(0, group.entries(n_columns), weighted.flatten(0, 2))
+    scatter += from_gaps.T.reshape(scatter.shape)
 
     # With few rows for so many columns, most of their correlations would be chance.
     shrinkage = min(0.5, (n_columns / n_rows) ** 2)

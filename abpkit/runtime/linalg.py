@@ -7,6 +7,9 @@ from torch import Tensor
 
 from abpkit.runtime.tensors import per_example
 
+LARGEST_SWEPT = 32
+FEWEST_SWEPT = 64
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -54,3 +57,26 @@ def principal_components(rows: Tensor, count: int, rng: torch.Generator) -> tupl
     _, spread, turn = torch.linalg.svd(centred @ basis, full_matrices=False)
     rank = min(count, int((spread > 1e-4 * spread[0]).sum()))
     return mean, turn[:rank] @ basis.T
+
+
+def invert_many(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and the log determinants of positive definite [size, size, ...] matrices.
+
+    Small ones are overwritten by Goodnight's sweep operator, which works on all of them at once.
+    A library's routines take them one at a time, and are several times slower.
+    """
+    size = len(matrices)
+    if size > LARGEST_SWEPT or matrices[0, 0].numel() < FEWEST_SWEPT:
+        roots = torch.linalg.cholesky(matrices.movedim((0, 1), (-2, -1)))
+        log_determinants = 2 * roots.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return torch.cholesky_inverse(roots).movedim((-2, -1), (0, 1)), log_determinants
+    pivots = torch.empty_like(matrices[0])
+    for index in range(size):
+        row = matrices[index].clone()
+        pivots[index] = row[index]
+        scaled = row / row[index]
+        matrices.addcmul_(scaled[:, None], row, value=-1)
+        scaled[index] = -1 / row[index]
+        matrices[index] = scaled
+        matrices[:, index] = scaled
+    return matrices.neg_(), pivots.log().sum(0)

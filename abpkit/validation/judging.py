@@ -73,16 +73,19 @@ class Judge:
         return float(absolute * math.sqrt(square))
 
     def best(
-        self, candidates: Iterable[tuple[Option, Tensor]], patience: int = 1
+        self, candidates: Iterable[tuple[Option, Tensor]], patience: int = 1, margin: float = 0.0
     ) -> tuple[Option, Tensor]:
-        """Of ordered options with their signals, the best before so many in a row are worse."""
+        """Of ordered options with their signals, the best before so many in a row are worse.
+
+        margin: the share by which an option must lower the loss to count as better.
+        """
         remaining = iter(candidates)
         best = next(remaining)
         least = self.loss(best[1])
         n_worse = 0
         for candidate in remaining:
             loss = self.loss(candidate[1])
-            if loss <= least:
+            if loss <= (1 - margin) * least:
                 best = candidate
                 least = loss
                 n_worse = 0

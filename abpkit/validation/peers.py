@@ -1,5 +1,6 @@
 """What a user would try instead, tuned as that user would tune it."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -15,7 +16,7 @@ FillPath = Callable[[Measurements, Iterable[float]], Iterator[Tensor]]
 
 @dataclass(frozen=True)
 class Peer:
-    """strengths: those to try, in order. usual: the one to take where none can be chosen.
+    """strengths: those to try, in order. usual: the one of them that the search starts from.
 
     patience: the search ends after so many in a row are worse.
     needs_all: it fills an example from the others, so it cannot take the data in parts.
@@ -53,6 +54,15 @@ class TunedPeer:
 
     @classmethod
     def of(cls, peer: Peer, judge: Judge) -> Self:
-        strengths = peer.strengths if peer.strengths and judge.has_enough else [peer.usual]
-        candidates = zip(strengths, peer.path(judge.known, strengths), strict=False)
-        return cls(peer, *judge.best(candidates, peer.patience))
+        """Search onwards from the usual strength and, if nothing there is better, backwards."""
+        strengths = list(peer.strengths) if peer.strengths and judge.has_enough else [peer.usual]
+        start = strengths.index(peer.usual)
+        onwards = strengths[start:]
+        backwards = strengths[:start][::-1]
+        best = judge.best(
+            zip(onwards, peer.path(judge.known, onwards), strict=False), peer.patience
+        )
+        if backwards and best[0] == peer.usual:
+            others = zip(backwards, peer.path(judge.known, backwards), strict=False)
+            best = judge.best(itertools.chain([best], others), peer.patience)
+        return cls(peer, *best)

@@ -125,7 +125,7 @@ RELEASED = sorted(ROOT.glob("tests/released/format*.zip"))
 
 def test_every_format_has_a_checkpoint_of_every_model():
     wanted = {f"format{n + 1}-{model}" for n in range(FORMAT_VERSION) for model in MODELS}
-    wanted |= {f"format{FORMAT_VERSION}-{model}" for model in KINDS}
+    wanted |= {f"format{n}-{model}" for n in range(4, FORMAT_VERSION + 1) for model in KINDS}
     assert wanted <= {archive.stem for archive in RELEASED}
 
 
@@ -135,10 +135,23 @@ def test_a_released_checkpoint_opens_whole_and_resumes(archive):
     arrays, tensors = np.load("run/arrays.npz"), load_file("run/model.safetensors")
     model = abpkit.load("run", device="cpu")
     held = load_file(model.save("again"))
-    assert [name for name, value in tensors.items() if not held[name].equal(value)] == []
+    if "local.counts" in tensors:  # The one mixture of scans became one for each channel.
+        tensors["mixtures.weights"] = tensors.pop("local.counts")[None]
+        for name in ("means", "covariances"):
+            tensors[f"mixtures.{name}"] = tensors.pop(f"local.{name}").transpose(0, 1)
+    assert [name for name in tensors.keys() & held if not held[name].equal(tensors[name])] == []
+    # Only stand-ins for parts that the kind never had are left out.
+    dropped = {name: tensors[name].tolist() for name in tensors.keys() - held}
+    assert all(value in ([], 1.0, False) for value in dropped.values()), dropped
     before, after = metadata("run"), metadata("again")
     for old, new in {"network": "generator", "altered": "augmented"}.items():
         before |= {new: before.pop(old)} if old in before else {}
+    if "tv_strength" in before:
+        before["peer_strength"] = before.pop("tv_strength")
+    if archive.stem.startswith("format4") and archive.stem.endswith(
+        "table"
+    ):  # It was stored, and never used.
+        before["spread"] = 1.0
     assert before.items() <= after.items()
     generator = core(model).generator.eval()
     generator.autocast = False
@@ -151,7 +164,11 @@ def test_a_released_checkpoint_opens_whole_and_resumes(archive):
         or np.isfinite(abpkit.synthesize("run").values).all()
     )
     model._run.settings = replace(model._run.settings, inference_steps=3, averaged_steps=3)
-    assert np.isfinite(abpkit.infer(model, arrays["data"], samples=2).spread).all()
+    if "recovered" in arrays:  # What the release itself made of its data.
+        recovered = abpkit.infer("run", arrays["data"]).recovered
+        assert np.abs(recovered - arrays["recovered"]).mean() < 0.01 * np.std(arrays["data"])
+    obs = "masked:p0.3" if archive.stem.endswith("detail") else None
+    assert np.isfinite(abpkit.infer(model, arrays["data"], obs=obs, samples=2).spread).all()
 
     epochs = model._run.settings.epochs + 2
     assert np.isfinite(

@@ -12,6 +12,7 @@ from safetensors.torch import load_file, save_file
 
 import abpkit
 from abpkit.kinds.common.settings import parse_size
+from abpkit.learning.course import MAIN
 from abpkit.model import checkpoint
 from helpers import tiny
 
@@ -38,11 +39,13 @@ def test_a_checkpoint_reads_back_as_it_was_written(monkeypatch, kind, obs, d, se
     options |= {"model": kind, "obs": obs, "latent_dim": d, "seed": seed, "sampler": "joint"}
     model = abpkit.train(data, epochs=1, **options).model
     model._run.record.names[0] = name
-    run, again = model._run, abpkit.load(model.save("saved.safetensors"))._run
-    for part in ("settings", "record", "state", "calibration"):
+    loaded = abpkit.load(model.save("saved.safetensors"))
+    run, again = model._run, loaded._run
+    for part in ("settings", "record", "calibration"):
         assert getattr(again, part) == getattr(run, part)
-    for tensors in ((again.tensors(), run.tensors()), (again.moments, run.moments)):
-        torch.testing.assert_close(*tensors, atol=0, rtol=0)
+    assert again.course.states == run.course.states
+    torch.testing.assert_close(loaded._method.tensors(), model._method.tensors(), atol=0, rtol=0)
+    torch.testing.assert_close(again.course.carried[MAIN], run.course.carried[MAIN], atol=0, rtol=0)
 
 
 ODD = [None, "", "x", "linear", -1, 0, 1.5, 10**12, float("nan"), [], [0], [3, 10**6], {}, {"a": 1}]

@@ -109,11 +109,15 @@ def test_neighbouring_frames_fill_one_that_is_wholly_lost(rng):
     damaged = video.copy()
     damaged[[21, 50]] = np.nan
     options = {"model": "dynamic", "obs": "masked:nan", "size": 16, "latent_dim": 8, "epochs": 50}
+    runs = {prior: abpkit.train(damaged, prior=prior, **options) for prior in ("var", "gaussian")}
     errors = {
-        prior: np.abs(abpkit.train(damaged, prior=prior, **options).recovered - video).mean()
-        for prior in ("var", "gaussian")
+        prior: np.abs(run.model.decode(run.latents) - video)[[21, 50]].mean()
+        for prior, run in runs.items()
     }
-    assert errors["var"] < 0.2 * errors["gaussian"]
+    assert errors["var"] < 0.4 * errors["gaussian"]
+    # Without a prior in time the model is lost there, so the user gets the interpolation.
+    assert runs["gaussian"].evaluation.baseline_used
+    assert np.abs(runs["gaussian"].recovered - video)[[21, 50]].mean() < 0.4 * errors["gaussian"]
 
 
 def test_kriging_a_sound_matches_the_dense_formula():

@@ -11,10 +11,12 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import abpkit
+from abpkit.data.store import Store
 from abpkit.inference.mixture import noisy_costs
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.scans.patch_grid import PatchGrids
 from abpkit.kinds.scans.patch_prior import first_mixtures
+from abpkit.kinds.videos.example import waves
 from abpkit.plugin import Layout, Measurements
 from abpkit.testing import check_observation
 from abpkit_plugins.observations.fourier import Fourier
@@ -24,14 +26,14 @@ from helpers import seeded
 
 SQUARES = (np.arange(32) - 16) ** 2
 HEADS = heads(6, 32, np.random.default_rng(0)) * (SQUARES[:, None] + SQUARES <= 256)
-BRIEF = {"epochs": 2, "latent_dim": 4}
+BRIEF = {"latent_dim": 4}
 
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
     monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 10)
     monkeypatch.setattr("abpkit.kinds.scans.denoising.EM_STEPS", 6)
-    monkeypatch.setattr("abpkit.kinds.scans.peers.MOST_STEPS", 8)
+    monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 8)
 
 
 def spectrum(pictures, way=np.fft.fft2):
@@ -102,12 +104,29 @@ def test_the_mixtures_costs_are_gaussian_densities(size):
 
 def test_k_space_comes_back_as_pictures_far_better_than_zero_filled(rng, abp):
     np.save("k.npy", measured := undersampled(spectrum(HEADS), rng))
-    line = abp("fill", "k.npy", "--obs", "fourier", "--epochs", 2, "--samples", 2)
+    line = abp("fill", "k.npy", "--obs", "fourier", "--samples", 2)
     result, drawn = np.load("k-filled.npy"), np.load("k-filled-1.npy")
-    assert "total variation" in line.stdout
+    assert "On the held-back values" in line.stdout
     assert (result.shape, result.dtype) == (HEADS.shape, np.float32)
     assert error(result) < 0.7 * error(np.abs(spectrum(np.nan_to_num(measured), np.fft.ifft2)))
     assert 0 < error(drawn, result) < 3 * error(result)
+
+
+def test_it_beats_a_converged_total_variation_that_is_tuned_against_the_truth(rng, monkeypatch):
+    monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 32)
+    monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 500)
+    truth = np.stack([waves(1, 64, rng)[0, ..., 1] for _ in range(6)])
+    kept = (rng.random((6, 1, 64)) < 0.2) | (abs(np.arange(64) - 32) < 4)
+    run = abpkit.train(np.where(kept, spectrum(truth), np.nan), obs="fourier")
+    known = Measurements.without(
+        torch.view_as_real(torch.tensor(spectrum(truth)).cfloat())[:, None],
+        torch.tensor(~kept)[:, None, :, :, None].expand(6, 1, 64, 64, 2),
+    )
+    method = run.model._method
+    (peer,) = method.problem(Store([known]), method.model.observation).peers
+    theirs = min(error(x[:, 0].numpy(), truth) for x in peer.path(known, peer.strengths))
+    assert error(run.recovered[..., 0], truth) < 0.9 * theirs
+    assert run.evaluation.beats_baseline
 
 
 def test_complex_pictures_are_recovered_through_their_coils(rng):
@@ -192,7 +211,7 @@ def test_gaps_at_full_size_are_refined_and_scored_there(rng, monkeypatch):
     down, across = np.mgrid[:96, :96]
     truth = np.stack([0.5 + 0.4 * np.sin(1.3 * across + 0.4 * down + x) for x in range(4)])
     hidden = rng.random(truth.shape) < 0.4
-    run = abpkit.train(truth, mask=hidden, size=8, out="run", **BRIEF)
+    run = abpkit.train(truth, mask=hidden, size=8, out="run", epochs=2, **BRIEF)
     found = np.abs(run.recovered[..., 0] - truth)[hidden].mean()
     assert found == pytest.approx(run.evaluation.mae, rel=0.4)
     assert len(abpkit.load("run")._method.upsampler.refinement.weights)

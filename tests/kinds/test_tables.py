@@ -30,8 +30,9 @@ TRUTH, TABLE = (parcels(200, np.random.default_rng(0), gaps) for gaps in (0, 0.1
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    monkeypatch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 2)
-    for name, value in {"epochs": 3, "inference_steps": 1, "averaged_steps": 1}.items():
+    monkeypatch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 4)
+    monkeypatch.setitem(kind_named("table").network_defaults, "epochs", 3)
+    for name, value in {"inference_steps": 1, "averaged_steps": 1}.items():
         monkeypatch.setitem(kind_named("table").defaults["fast"], name, value)
 
 
@@ -70,7 +71,7 @@ def test_a_rows_posterior_is_the_gaussian_conditional():
     moved = (across @ known.inverse() @ (row[:, on] - means[:, on])[..., None])[..., 0]
     assert_close(found.means[:, 0, off], means[:, off] + moved)
     assert_close(
-        found.covariances[0][:, 0],
+        found.covariances[0][:, :, 0].permute(2, 0, 1),
         covariances[:, off][:, :, off] - across @ known.inverse() @ across.mT,
     )
     evidence = MultivariateNormal(means[:, on], known).log_prob(row[0, on]) + weights.log()

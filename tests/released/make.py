@@ -1,7 +1,7 @@
 """Write a tiny checkpoint of each model in the installed abpkit's format. Never redo an old one.
 
 Most weights are zeroed and the rest are rounded, so that each file compresses to a few kilobytes.
-Beside it go the data that it was trained on, and what its generator makes of its latents.
+Beside it go the data that it was trained on, and what the release makes of both.
 """
 
 import io
@@ -32,6 +32,7 @@ RUNS = {
     "grid": (frames[..., 0], {"model": "grid", "latent_dim": 4}),
     "scan": (frames[..., 0], {"obs": "fourier:simulate=2"}),
     "table": (table, {"model": "table"}),
+    "detail": (waves(100, 8, rng)[..., 0], {"size": 8, "obs": "full", "detail": "examples"}),
     "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
 }
 
@@ -60,7 +61,12 @@ for name, (data, options) in RUNS.items():
         save_file(tensors, file, metadata)
         model, arrays = abpkit.load(folder)._run.model.eval(), io.BytesIO()
         model.generator.autocast = False
-        np.savez(arrays, data=data, outputs=model.generator(model.latents[:2]).detach().cpu())
+        made = {"outputs": model.generator(model.latents[:2]).detach().cpu()}
+        if name == "detail":
+            made["samples"] = abpkit.synthesize(folder, count=2).values
+        if name in ("grid", "scan", "table"):
+            made["recovered"] = abpkit.infer(folder, data).recovered
+        np.savez(arrays, data=data, **made)
         place = Path(__file__).with_name(f"format{metadata['format_version']}-{name}.zip")
         with zipfile.ZipFile(place, "x", zipfile.ZIP_BZIP2) as archive:
             archive.write(file, file.name)

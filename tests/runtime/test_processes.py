@@ -21,6 +21,8 @@ from safetensors.torch import load_file
 import abpkit
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.example import draw_scenes
+from abpkit.kinds.scans.example import heads
+from abpkit.kinds.tables.example import parcels
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.shard import Shard
 from helpers import (
@@ -35,12 +37,24 @@ SHARED_FILLS = """
 import torch, abpkit
 from abpkit.cli import app
 from abpkit.kinds.maps import kriging, limits, practice
+from abpkit.kinds.objects import peers, refinement
+from abpkit.kinds.scans import method as scans, reconstruction
+from abpkit.kinds.tables import method as tables
 kriging.UPDATES, practice.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100
 torch.distributed.init_process_group("gloo")
-for line in ("in.nc --out shared.nc --checkpoint run", "in --size 16 --latent-dim 4"):
+refinement.MOST_UPDATES, peers.MOST_DRAWS, reconstruction.ROUNDS = 5, 1, 3
+scans.PIXELS_AT_ONCE, tables.ROWS_AT_ONCE = 512, 25
+for line in (
+    "in.nc --out shared.nc --checkpoint run",
+    "in --size 8 --latent-dim 4 --checkpoint pictures",
+    "in.csv --out shared.csv --samples 1",
+    "k.npy --obs fourier --out shared.npy --checkpoint scans",
+):
     assert not app(f"fill {line} --epochs 2".split(), standalone_mode=False)
 if torch.distributed.get_rank() == 0:
     abpkit.fill("in.nc", out="alone.nc", epochs=2)
+    abpkit.fill("in.csv", out="alone.csv", epochs=2, samples=1)
+    abpkit.fill("k.npy", obs="fourier", out="alone.npy", epochs=2)
 """
 
 
@@ -206,17 +220,23 @@ def test_a_signal_in_the_middle_of_saving_loses_nothing(scenes, number, code):
     assert_goes_on()
 
 
-def test_two_processes_share_a_series_and_a_folder_to_fill(rng, scenes):
+def test_two_processes_go_through_every_stage_and_share_the_filling(rng):
     under_clouds(sea(rng, (14, 12, 15)), rng).to_netcdf("in.nc")
     Path("in").mkdir()
-    for index, pixels in enumerate(scenes[:8]):
-        alpha = np.uint8(255) * (rng.random((16, 16, 1)) < 0.7)
+    parcels(60, rng).to_csv("in.csv", index=False)
+    spectra = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(heads(5, 16, rng), (1, 2))), (1, 2))
+    np.save("k.npy", np.where((np.arange(16) % 3 == 0) & (np.arange(16) != 9), np.nan, spectra))
+    for index, pixels in enumerate(draw_scenes(16, 72, rng)):
+        alpha = np.uint8(255) * (rng.random((72, 72, 1)) < 0.7)
         Image.fromarray(np.dstack([pixels, alpha])).save(f"in/{index}.png")
     Path("job.py").write_text(SHARED_FILLS)
     finish(torchrun(2, "job.py"))
     shared, alone = (xarray.load_dataset(name) for name in ("shared.nc", "alone.nc"))
     xarray.testing.assert_allclose(shared, alone, atol=1e-4)
     assert Path("run/preview.png").exists()
-    assert sorted(path.name for path in Path("in-filled").iterdir()) == [
-        f"{n}.png" for n in range(8)
-    ]
+    assert {path.name for path in Path("in-filled").iterdir()} == {f"{n}.png" for n in range(16)}
+    logged = map(json.loads, Path("pictures/metrics.jsonl").read_text().splitlines())
+    assert {entry["stage"] for entry in logged} == {"low-rank model", "generator", "refinement"}
+    for ending in (".csv", "-0.csv"):
+        assert Path("shared" + ending).read_text() == Path("alone" + ending).read_text()
+    np.testing.assert_allclose(np.load("shared.npy"), np.load("alone.npy"), atol=1e-3)

@@ -1,4 +1,4 @@
-"""Every model through every command, on a device that refuses mixed tensors."""
+"""On a device that refuses mixed tensors. `kinds/test_contract.py` has the usual cases."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,6 @@ from torch import nn
 import abpkit
 from abpkit.api import supervisor
 from abpkit.kinds import all_kinds, kind_named
-from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.tables.example import parcels
 from abpkit.learning.algorithm import Trainer
 from abpkit.runtime import devices
@@ -52,11 +51,10 @@ def test_the_simulation_is_strict(gpu):
     assert not (shades.to("cuda") / 255).cpu().equal(shades / 255)
 
 
-@pytest.mark.parametrize("preset", ["fast", "paper"])
 @pytest.mark.parametrize("model", MODELS)
-def test_every_command_runs(gpu, model, preset):
+def test_every_command_runs_with_the_papers_preset(gpu, model):
     data, options = tiny(model)
-    options |= {"model": model, "preset": preset, "steps": 1, "latent_dim": 2, "out": "run"}
+    options |= {"model": model, "preset": "paper", "steps": 1, "latent_dim": 2, "out": "run"}
     run = abpkit.train(data, obs="masked:p0.3", epochs=1, sampler="langevin", **options)
     assert core(run.model).latents.is_cuda
     abpkit.train(data, resume=True, epochs=2, out="run")
@@ -77,7 +75,7 @@ def test_every_command_runs(gpu, model, preset):
     "obs", ["fourier:simulate=2", "radon:simulate=4+poisson:simulate=9", "masked:p0.2+noisy", None]
 )
 def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
-    for name in ("reconstruction.ROUNDS", "denoising.EM_STEPS", "peers.MOST_STEPS"):
+    for name in ("reconstruction.ROUNDS", "denoising.EM_STEPS", "total_variation.MOST_STEPS"):
         monkeypatch.setattr(f"abpkit.kinds.scans.{name}", 2)
     monkeypatch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 1)
     data = rng.random((3, 12, 12)) if obs else parcels(30, rng)
@@ -95,15 +93,6 @@ def test_samples_take_detail_and_clipping_is_undone(gpu, rng):
     readings = pictures[:4, None].clip(0, 0.7)
     run = abpkit.train(readings, obs=lambda y: y.clamp(max=0.7), shape=(1, 8, 8), epochs=1)
     np.testing.assert_allclose(run.recovered[..., 0].clip(0, 0.7), readings[:, 0], atol=0.1)
-
-
-def test_maps_are_filled(gpu, monkeypatch):
-    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 2)
-    monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 1)
-    maps = under_clouds(sea(rng := np.random.default_rng(0), (6, 9, 8)), rng)
-    run = abpkit.train(maps, epochs=1, latent_dim=4, out="run")
-    result = abpkit.infer("run", maps, samples=1, out="new")
-    assert np.isfinite([run.evaluation.mae, np.nanmean(result.completions)]).all()
 
 
 def test_training_data_is_known_again_on_another_device(gpu, scenes, rng):

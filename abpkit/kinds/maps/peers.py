@@ -127,4 +127,4 @@ def dineof_peer(generator: Generator) -> Peer:
             yield centre + unit * maps
 
     counts = range(1, MOST_MODES + 1)
-    return Peer("DINEOF's method", path, counts, usual=5, patience=3, needs_all=True)
+    return Peer("DINEOF's method", path, counts, usual=1, patience=3, needs_all=True)

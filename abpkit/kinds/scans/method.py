@@ -26,7 +26,7 @@ from abpkit.kinds.scans.patch_prior import (
     patch_energy,
     patch_side,
 )
-from abpkit.kinds.scans.peers import total_variation, whole_lines
+from abpkit.kinds.scans.peers import total_variation_peer, whole_lines
 from abpkit.kinds.scans.reconstruction import (
     CLASSIFYING_NOISE,
     FIRST_NOISE,
@@ -52,6 +52,7 @@ from abpkit.validation.withholding import spaced
 LEARNED_PIXELS = 2**19  # Twice as many, if they are observed directly.
 PIXELS_AT_ONCE = 2**17
 NOISES = (USUAL_NOISE, 0.15**2, 0.3**2, 0.6**2)
+NOISE_MARGIN = 0.04  # More noise also smooths, which alone lowers the loss a little.
 SHARP_FROM = 0.7  # The second reconstruction learns only once the pictures are sharp.
 NEGATIVE_SHARE = 0.05  # Less below zero than this, once smoothed, is only noise and aliasing.
 PREVIEWED = 7
@@ -82,7 +83,7 @@ class ScanMethod(Method):
         return Problem(
             store,
             Metric(observation),
-            [total_variation(instrument)],
+            [total_variation_peer(instrument)],
             instrument.plain,
             withhold=partial(whole_lines, n_pixels=self.n_pixels, is_direct=is_direct),
             keeps_observed=False,
@@ -154,7 +155,7 @@ class ScanMethod(Method):
                     return
 
         if schedule.has_time_to_prepare():
-            self.run.calibration.nugget = judge.best(candidates())[0]
+            self.run.calibration.nugget = judge.best(candidates(), margin=NOISE_MARGIN)[0]
 
     def settle(self) -> None:
         """Bring up to date whatever follows from the mixtures."""

@@ -7,58 +7,24 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.instrument import Instrument
+from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.validation.peers import Peer
 from abpkit.validation.withholding import Withheld, spaced
 
 JUDGED_PIXELS = 2**17
 WITHHELD_SHARE = 0.08
-STRENGTHS = (1.6, 0.8, 0.4, 0.2, 0.1, 0.05, 0.02)  # As multiples of 1 / σ.
+STRENGTHS = (6.4, 3.2, 1.6, 0.8, 0.4, 0.2, 0.08, 0.03, 0.01, 0.003)  # As multiples of 1 / σ.
 USUAL_STRENGTH = 0.2
-PRIMAL_STEP = 0.2
-MOST_STEPS = 400
-STEPS_BETWEEN_CHECKS = 10
-TOLERANCE = 1e-3
 
 
-def total_variation(instrument: Instrument) -> Peer:
+def total_variation_peer(instrument: Instrument) -> Peer:
     def path(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
-        solver = TotalVariation(
-            instrument.data_fit(known), instrument.plain(known) / instrument.unit
-        )
-        return (instrument.unit * solver.solve(strength) for strength in strengths)
+        data = instrument.data_fit(known)
+        solver = TotalVariation(data, instrument.plain(known) / instrument.unit)
+        return (instrument.unit * solver.solve(strength / data.noise) for strength in strengths)
 
     return Peer("total variation", path, STRENGTHS, USUAL_STRENGTH)
-
-
-class TotalVariation:
-    """The least of data(x) + strength / σ · TV(x), by Chambolle and Pock's method (2011).
-
-    Each solution starts from the one before.
-    """
-
-    def __init__(self, data: DataFit, start: Tensor) -> None:
-        self.data = data
-        self.pictures = start
-        self.dual = start.new_zeros(2, *start.shape)
-
-    def solve(self, strength: float) -> Tensor:
-        weight = strength / self.data.noise
-        step = PRIMAL_STEP / weight
-        dual = self.dual
-        ahead = self.pictures
-        for _ in range(60):
-            dual[0, :, :, :-1].add_(ahead.diff(dim=2), alpha=1 / (8 * step))
-            dual[1, ..., :-1].add_(ahead.diff(dim=3), alpha=1 / (8 * step))
-            dual /= (dual.square().sum((0, 2), keepdim=True).sqrt() / weight).clamp(min=1)
-            divergence = dual[0] - dual[0].roll(1, 2) + dual[1] - dual[1].roll(1, 3)
-            new = self.data.allowed(
-                self.data.nearest(self.pictures + step * divergence, 1 / step, 2, self.pictures)
-            )
-            ahead = 2 * new - self.pictures
-            self.pictures = new
-        return self.pictures
 
 
 def whole_lines(

@@ -17,7 +17,7 @@ from abpkit.learning.schedule import Visit
 from abpkit.model.mixture import GaussianMixture, Mixtures
 from abpkit.runtime.seeds import stream
 
-ROWS_A_COMPONENT = 50
+ROWS_A_COMPONENT = 30
 USUAL_COMPONENTS = 16
 MIN_ENSEMBLE = 3
 MAX_ENSEMBLE = 12

@@ -83,10 +83,11 @@ class Piecewise(MixtureGenerator):
 
         centres = offsets @ projection
         cross_covariances = projection.T @ covariances
-        jitter = LEAST_VARIANCE * torch.eye(self.latent_dim)
-        roots = torch.linalg.cholesky(cross_covariances @ projection + jitter)
-        loadings = torch.cholesky_solve(cross_covariances, roots)
-        log_determinants = 2 * roots.diagonal(dim1=1, dim2=2).log().sum(1)
+        variances, axes = torch.linalg.eigh(cross_covariances @ projection)
+        variances = variances.clamp(min=LEAST_VARIANCE)
+        whitenings = axes / variances.sqrt()[:, None]
+        loadings = whitenings @ whitenings.mT @ cross_covariances
+        log_determinants = variances.log().sum(1)
 
         self.mean.copy_(mean)
         self.projection.copy_(projection)
@@ -96,7 +97,7 @@ class Piecewise(MixtureGenerator):
         network.loadings.copy_(loadings[pieces])
         network.biases.copy_((means - (centres[:, None] @ loadings)[:, 0])[pieces])
         network.centres.copy_(centres[pieces])
-        network.whitenings.copy_(roots.inverse().mT[pieces])
+        network.whitenings.copy_(whitenings[pieces])
         network.costs.copy_((log_determinants - 2 * (weights + 1e-30).log())[pieces])
 
     def encode(self, values: Tensor) -> Tensor:

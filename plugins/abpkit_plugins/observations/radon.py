@@ -16,6 +16,7 @@ from abpkit.plugin import AbpError, Layout, Measurements, Sensor, hookimpl, read
 
 MOST_ANGLES = 2**26
 _SAMPLES_AT_ONCE = 2**19
+_SAMPLES_KEPT = 2**24
 
 
 def _grids(degrees: Tensor, side: int) -> Iterator[tuple[slice, Tensor]]:
@@ -33,24 +34,33 @@ def _grids(degrees: Tensor, side: int) -> Iterator[tuple[slice, Tensor]]:
         yield views, torch.view_as_real(grid.flatten(1, 2))
 
 
+class _Grids:
+    """Those of some angles. A solver asks for them again and again, so they are kept if few."""
+
+    def __init__(self, degrees: Tensor, side: int) -> None:
+        self.degrees = degrees
+        self.side = side
+        is_small = degrees.numel() * side**2 <= _SAMPLES_KEPT
+        self._kept = list(_grids(degrees, side)) if is_small else []
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        return iter(self._kept) if self._kept else _grids(self.degrees, self.side)
+
+
 class _Projection(torch.autograd.Function):
-    """It keeps no grids for the backward pass, which for many views would fill the memory."""
+    """Autograd's own backward pass would keep every grid, which for many views fills the memory."""
 
     @staticmethod
-    def forward(context: Any, pictures: Tensor, degrees: Tensor) -> Tensor:
-        context.degrees = degrees
-        side = pictures.shape[3]
-        turned = (
-            functional.grid_sample(pictures, grid, align_corners=False)
-            for _, grid in _grids(degrees, side)
-        )
-        return torch.cat([part.unflatten(2, (-1, side)).sum(3) for part in turned], 2)
+    def forward(context: Any, pictures: Tensor, grids: _Grids) -> Tensor:
+        context.grids = grids
+        turned = (functional.grid_sample(pictures, grid, align_corners=False) for _, grid in grids)
+        return torch.cat([part.unflatten(2, (-1, grids.side)).sum(3) for part in turned], 2)
 
     @staticmethod
     def backward(context: Any, sums: Tensor) -> tuple[Tensor, None]:
         side = sums.shape[3]
         total = sums.new_zeros(*sums.shape[:2], side, side)
-        for views, grid in _grids(context.degrees, side):
+        for views, grid in context.grids:
             smeared = sums[:, :, views].repeat_interleave(side, 2)
             total += torch.ops.aten.grid_sampler_2d_backward(
                 smeared, total, grid, 0, 0, False, [True, False]
@@ -68,6 +78,7 @@ class Radon(Sensor):
     scans = True
     angles: Tensor
     circle: Tensor
+    _grids: _Grids | None = None
 
     def __init__(self, arguments: str = "") -> None:
         super().__init__()
@@ -116,6 +127,7 @@ class Radon(Sensor):
         if len(layout.shape) != 3 or layout.shape[1] != layout.shape[2]:
             raise AbpError("it measures square pictures. Give those, or a --size.")
         self.side = layout.shape[1]
+        self._grids = None
         squares = (torch.arange(self.side) - self.side // 2) ** 2
         inside = squares[:, None] + squares <= (self.side // 2) ** 2
         self.register_buffer("circle", inside.float(), persistent=False)
@@ -128,7 +140,9 @@ class Radon(Sensor):
         return (self.angles if self.angles.ndim == 1 else self.angles[index]).cpu()
 
     def forward(self, signals: Tensor, *degrees: Tensor) -> Tensor:
-        sums: Tensor = _Projection.apply(signals * self.circle, degrees[0])
+        if self._grids is None or self._grids.degrees is not degrees[0]:
+            self._grids = _Grids(degrees[0], self.side)
+        sums: Tensor = _Projection.apply(signals * self.circle, self._grids)
         return sums
 
     def measure(self, data: Tensor, rng: torch.Generator, *degrees: Tensor) -> Measurements:

@@ -1,0 +1,86 @@
+"""Total variation, solved to convergence by FISTA (Beck and Teboulle, 2009)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from abpkit.kinds.scans.data_fit import DataFit
+from abpkit.runtime.seeds import stream
+from abpkit.runtime.tensors import per_example
+
+MOST_STEPS = 500
+STEPS_BETWEEN_CHECKS = 10
+TOLERANCE = 2e-3  # Of the objective's fall between two checks, as a share of it.
+DUAL_STEPS = 4  # For each proximal step. They go on from where those of the last one ended.
+POWER_STEPS = 8
+
+
+def gradient(pictures: Tensor) -> Tensor:
+    """[2, count, channels, H, W]: forward differences, with zeros at the far edges."""
+    slopes = pictures.new_zeros(2, *pictures.shape)
+    slopes[0, :, :, :-1] = pictures.diff(dim=2)
+    slopes[1, ..., :-1] = pictures.diff(dim=3)
+    return slopes
+
+
+def divergence(field: Tensor) -> Tensor:
+    """The negative adjoint of `gradient`."""
+    return field[0] - field[0].roll(1, 2) + field[1] - field[1].roll(1, 3)
+
+
+def _lengths(field: Tensor) -> Tensor:
+    """At each pixel, over both directions and all channels."""
+    return field.square().sum((0, 2), keepdim=True).sqrt()
+
+
+class TotalVariation:
+    """The least of data(x) + weight · Σ ‖∇x‖ over the allowed x. Each starts from the last."""
+
+    def __init__(self, data: DataFit, start: Tensor) -> None:
+        self.data = data
+        self.pictures = data.allowed(start)
+        self.dual = start.new_zeros(2, *start.shape)
+        self.curvature = self._greatest_curvature()
+
+    def _greatest_curvature(self) -> float:
+        """The Lipschitz constant of the data's gradient, by power iteration and with a margin."""
+        rng = stream(0, "power iteration")
+        vector = torch.rand(self.pictures.shape, generator=rng).to(self.pictures.device)
+        for _ in range(POWER_STEPS):
+            measured, adjoint = self.data.measure(vector)
+            image = adjoint(self.data.weights * measured)
+            norms = image.flatten(1).norm(dim=1).clamp(min=1e-30)
+            vector = image / per_example(norms, image)
+        return 1.25 * float(norms.max())
+
+    def objective(self, weight: float) -> float:
+        data = self.data
+        residual = data.sense(self.pictures, data.known) - data.known.values
+        misfit = (data.weights * residual.square()).sum() / 2
+        return float(misfit + weight * _lengths(gradient(self.pictures)).sum())
+
+    def solve(self, weight: float) -> Tensor:
+        data = self.data
+        ahead = self.pictures
+        last = math.inf
+        for step in range(1, MOST_STEPS + 1):
+            measured, adjoint = data.measure(ahead)
+            slope = adjoint(data.weights * (measured - data.known.values))
+            previous = self.pictures
+            self.pictures = self._proximal(ahead - slope / self.curvature, weight)
+            ahead = self.pictures.lerp(previous, -(step - 1) / (step + 2))
+            if step % STEPS_BETWEEN_CHECKS == 0:
+                objective = self.objective(weight)
+                if last - objective <= TOLERANCE * objective:
+                    break
+                last = objective
+        return self.pictures
+
+    def _proximal(self, pictures: Tensor, weight: float) -> Tensor:
+        """Denoising by total variation, through projected gradient steps on its dual."""
+        for _ in range(DUAL_STEPS):
+            primal = self.data.allowed(pictures + divergence(self.dual) / self.curvature)
+            self.dual.add_(gradient(primal), alpha=self.curvature / 8)
+            self.dual /= (_lengths(self.dual) / weight).clamp(min=1)
+        return self.data.allowed(pictures + divergence(self.dual) / self.curvature)
