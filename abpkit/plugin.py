@@ -59,6 +59,12 @@ def read_mask(path: Path, size: Sequence[int]) -> Tensor:
     """[1, *size], True where a picture is painted or an .npy is not zero.
 
     When it is resized, a position is missing if any part of it was.
+
+    Examples:
+        >>> import numpy as np
+        >>> np.save("mask.npy", [[0, 1]])
+        >>> read_mask(Path("mask.npy"), (1, 4)).tolist()
+        [[[False, False, True, True]]]
     """
     return masks.read_mask(path, size, _formats())
 

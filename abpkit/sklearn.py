@@ -28,6 +28,12 @@ class ABPImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Attributes:
         model_: The `abpkit.Model` that `fit` trained.
+
+    Examples:
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> imputer = ABPImputer(random_state=0).fit(rows)
+        >>> imputer.transform([[10.0, np.nan]]).round().tolist()
+        [[10.0, 20.0]]
     """
 
     def __init__(

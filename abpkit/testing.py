@@ -78,6 +78,9 @@ def check_observation(
     By default they are 16×12 pictures, in colour if it takes those and else grey. With `linear`,
     the sensor must also pass the adjoint test. acquisition: that of four examples or more, for a
     sensor that is given it and does not `acquire` it.
+
+    Examples:
+        >>> check_observation("masked:p0.5")
     """
     try:
         observation, signals, like = _prepared(spec, shape or _SHAPES[2], acquisition)
@@ -149,7 +152,11 @@ def _check_likelihood(likelihood: Likelihood, shape: torch.Size) -> None:
 
 
 def check_prior(spec: AnyPrior, shape: tuple[int, ...] = (5,)) -> None:
-    """Check a `prior` on latents of a shape: (d,), or (d, *grid) for a field."""
+    """Check a `prior` on latents of a shape: (d,), or (d, *grid) for a field.
+
+    Examples:
+        >>> check_prior("gaussian")
+    """
     prior = copy.deepcopy(Registry().prior(spec))
     rng = stream(0, "check")
     prior.prepare(Layout(shape, bounded=False, ordered=True), rng)
@@ -199,7 +206,11 @@ def _check_learning(prior: Prior, shape: tuple[int, ...]) -> None:
 def check_generator(
     spec: AnyGenerator, shape: tuple[int, ...] | None = None, latent_dim: int = 4
 ) -> None:
-    """Check a `generator` on signals of a shape, by default a small one with the axes it makes."""
+    """Check a `generator` on signals of a shape, by default a small one with the axes it makes.
+
+    Examples:
+        >>> check_generator("linear")
+    """
     generator = Registry().generator(spec)
     shape = shape or _SHAPES[2 if generator.axes is None else generator.axes]
     with _asserting():
@@ -232,6 +243,9 @@ def check_format(spec: str | Format, values: Array | None = None) -> None:
     """Check that a format reads what it wrote, writes it back, and refuses a damaged file.
 
     values: an array that it can hold, if not random bytes or floats of the usual layout.
+
+    Examples:
+        >>> check_format("npy")
     """
     entries = Registry().entries["format"]
     if isinstance(spec, str) and spec not in entries:

@@ -66,6 +66,13 @@ def fill(
 
     Returns:
         The same kind of object, with every observed value unchanged. For a path, the result's.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows[10, 1] = np.nan
+        >>> abpkit.fill(rows)[10].round().tolist()
+        [10.0, 20.0]
     """
     return fill_and_report(data, out, samples, checkpoint, overwrite, options).data
 

@@ -150,6 +150,13 @@ def infer(
         out: The folder for results. Without it, nothing is written.
 
     The other arguments are as for `train`.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> abpkit.infer(run.model, np.array([[10.0, np.nan]])).recovered.round().tolist()
+        [[10.0, 20.0]]
     """
     check_ranges(seed=seed, samples=samples)
     if out is not None:
@@ -214,6 +221,13 @@ def evaluate(
 
     Where damage is real, so that there are no originals, some observed values are held back.
     The arguments are as for `infer`.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> abpkit.evaluate(run.model, rows + 0.5, obs="masked:p0.2").on
+        'hidden values'
     """
     inputs = Inputs.of(data, mask, acquisition)
     if data is not None:

@@ -30,6 +30,13 @@ def load(
 
     A checkpoint stores no code. Give `obs`, `prior` or `generator` again if it was an object:
     the saved weights are loaded into it. The error names any that is needed.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1, out="run")
+        >>> abpkit.load("run").decode(run.latents).shape
+        (20, 2)
     """
     parts = Parts(obs, prior, generator)
     if unused := [
@@ -61,7 +68,15 @@ def _usable(method: Method, where: object) -> Method:
 
 
 def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
-    """What a checkpoint holds and how it was trained. Its plugins need not be installed."""
+    """What a checkpoint holds and how it was trained. Its plugins need not be installed.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1, out="run")
+        >>> abpkit.info("run")["examples"]
+        20
+    """
     header = checkpoints.read_header(Path(checkpoint))
     record = header.record
     state = header.states[MAIN]
@@ -81,7 +96,13 @@ def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def plugins() -> list[dict[str, str]]:
-    """The kind ("obs", "prior", "generator" or "format"), name, package and summary of each."""
+    """The kind ("obs", "prior", "generator" or "format"), name, package and summary of each.
+
+    Examples:
+        >>> import abpkit
+        >>> "piecewise" in [entry["name"] for entry in abpkit.plugins()]
+        True
+    """
     return [
         {"kind": kind, "name": name, "package": entry.package, "summary": entry.summary}
         for kind, entries in Registry().entries.items()

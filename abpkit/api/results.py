@@ -21,6 +21,13 @@ class Result:
     names, latents: one for each example. paths: the files and folders written.
     scores: one for each example, and higher for more unusual ones. It is -log p(Y, Z) for each
         value, so compare only scores from one model and one kind of observation.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> run.names[:2], run.recovered.shape, run.scores.shape
+        (['00', '01'], (20, 2), (20,))
     """
 
     model: Model
@@ -76,6 +83,14 @@ class Samples:
         width, channels] for videos, [count, samples, channels] for sounds, and [count, columns]
         for tables. paths: the files written.
     table: for `--model table`, all columns as a DataFrame.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> samples = abpkit.synthesize(run.model, count=3, out="rows.csv")
+        >>> len(samples.table), samples.paths[0].name
+        (3, 'rows.csv')
     """
 
     values: Array

@@ -60,6 +60,13 @@ def synthesize(
         out: A file, whose extension gives the format, or a folder, which gets a file a sample.
             Without it, nothing is written.
         device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> abpkit.synthesize(run.model, count=3).values.shape
+        (3, 2)
     """
     check_ranges(count=count, seconds=seconds, frames=frames, grid=grid, seed=seed)
     order = Order(count, parse_size(size), seconds, frames, grid, tileable, given=given)

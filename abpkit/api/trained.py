@@ -21,6 +21,15 @@ class Model:
     """A trained generator, with its prior, its observation model and its examples' latents.
 
     It comes from `train`, `load` or `wrap`, and goes wherever a checkpoint's path would.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> run.model.decode(run.latents)[10].round().tolist()
+        [10.0, 20.0]
+        >>> run.model.save("run").name
+        'model.safetensors'
     """
 
     def __init__(self, method: Method) -> None:

@@ -103,6 +103,13 @@ def train(
 
     Raises:
         AbpError: For bad input. The message names the cause and the remedy.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> run.latents.shape
+        (20, 1)
     """
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)

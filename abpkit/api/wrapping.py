@@ -57,6 +57,12 @@ def wrap(
         sigma: How far data strays from what it can make, on the scale of `train`'s.
         device: "auto", "cpu", "cuda" or "cuda:N". The generator is moved there.
         backend: "auto", "triton" or "torch".
+
+    Examples:
+        >>> import abpkit, numpy as np, torch
+        >>> model = abpkit.wrap(lambda z: z @ torch.tensor([[1.0, 2.0]]), latent_dim=1)
+        >>> abpkit.infer(model, np.array([[1.0, np.nan]])).recovered.round().tolist()
+        [[1.0, 2.0]]
     """
     runtime = choose_runtime(device, backend)
     registry = Registry()

@@ -17,6 +17,10 @@ class Example:
     values: [channels, ...], NaN where a value is blank. A table comes whole, as [1, rows, columns].
     alpha: [1, ...] opacity on [0, 1], if the file has any.
     path: its file, if it has one to itself.
+
+    Examples:
+        >>> Example("photo", torch.zeros(3, 8, 8)).alpha is None
+        True
     """
 
     name: str
@@ -32,6 +36,11 @@ class Measurements:
     values: [examples, channels, ...]. Hidden ones are zero.
     mask: True where observed; shaped like `values`, or with one channel. None if all are.
     acquisition: [examples, ...], how each was measured, if the sensor differs between them.
+
+    Examples:
+        >>> known = Measurements.without(torch.tensor([[3.0, torch.nan]]))
+        >>> known.values.tolist(), known.observed.tolist()
+        ([[3.0, 0.0]], [[True, False]])
     """
 
     values: Tensor

@@ -17,6 +17,11 @@ def read_array(path: Path, real: bool = True) -> Array:
     """The numbers in an .npy file. It is mapped, not loaded, and never unpickled.
 
     real: refuse complex ones.
+
+    Examples:
+        >>> np.save("a.npy", np.eye(2))
+        >>> read_array(Path("a.npy")).shape
+        (2, 2)
     """
     if not path.is_file():
         raise AbpError(f"{path}: there is no such file. Check the path.")

@@ -36,6 +36,11 @@ class Contents:
         A video's "suffix" is that of a file which can hold its result.
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
     is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
+
+    Examples:
+        >>> contents = Contents(np.array([4, -999]), missing=np.array([False, True]))
+        >>> contents.array.tolist()
+        [4, None]
     """
 
     values: Any
@@ -75,6 +80,17 @@ class Format:
     writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
     longest: by extension, the most pixels a side, or rows, that a file can hold.
+
+    Examples:
+        >>> class Text(Format):
+        ...     suffixes = (".dat",)
+        ...     def read(self, path):
+        ...         return Contents(np.loadtxt(path))
+        ...     def write(self, contents, path):
+        ...         np.savetxt(path, contents.values)
+        >>> Text().write(Contents(np.eye(2)), Path("a.dat"))
+        >>> Text().read(Path("a.dat")).array.shape
+        (2, 2)
     """
 
     suffixes: tuple[str, ...] = ()

@@ -24,7 +24,12 @@ _NAMES = (
 
 
 def masked_name(name: str) -> str | None:
-    """The name of the picture for which this is a usual name of a mask, such as a for a_mask."""
+    """The name of the picture for which this is a usual name of a mask, such as a for a_mask.
+
+    Examples:
+        >>> masked_name("cat_mask"), masked_name("cat")
+        ('cat', None)
+    """
     return next(("".join(match.groups()) for x in _NAMES if (match := x.fullmatch(name))), None)
 
 

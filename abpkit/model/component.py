@@ -18,6 +18,10 @@ class Layout:
     model: the `--model` name, for messages.
     bounded: the signal lies on [0, 1], as pictures do.
     ordered: the examples may be a sequence, as frames and rows may.
+
+    Examples:
+        >>> Layout((3, 64, 64)).bounded
+        True
     """
 
     shape: tuple[int, ...]

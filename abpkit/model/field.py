@@ -19,6 +19,14 @@ class FieldGenerator(Generator):
     margin: spare cells around a training example. An unpadded network needs `reach` of them.
     shifts: train on copies that lie differently on the grid of cells, each with its own Z, so
         that no position within a cell is special. The field gets one more cell for this.
+
+    Examples:
+        >>> class Blocks(FieldGenerator):
+        ...     stride, reach = 4, 0
+        ...     def build(self, shape, latent_dim):
+        ...         return torch.nn.ConvTranspose2d(latent_dim, shape[0], 4, 4)
+        >>> Blocks().assemble((3, 16, 16), latent_dim=2).latent_shape
+        (2, 4, 4)
     """
 
     stride: int

@@ -23,6 +23,14 @@ class Generator(Component):
 
     axes: how many its signals have: 2 for pictures, 1 for sounds, 0 for rows. None stands for any.
     mixed_precision: the network may run in bfloat16, with its weights stored channels last.
+
+    Examples:
+        >>> class Linear(Generator):
+        ...     def build(self, shape, latent_dim):
+        ...         return nn.Linear(latent_dim, math.prod(shape))
+        >>> generator = Linear().assemble((3, 8, 8), latent_dim=2)
+        >>> generator(torch.zeros(5, 2)).shape
+        torch.Size([5, 3, 8, 8])
     """
 
     axes: int | None = None

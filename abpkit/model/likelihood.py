@@ -19,6 +19,14 @@ class Likelihood(Component):
         [batch, logits · channels, ...]. At 0, f gives the signal itself.
     simulates: DATA is clean, and `sample` adds the noise. Evaluation may then use the originals.
     denoises: the noise is real, and a result is the signal under it. See `variance`.
+
+    Examples:
+        >>> class Laplace(Likelihood):
+        ...     def energy(self, prediction, measurements):
+        ...         errors = (prediction - measurements.values) * measurements.observed
+        ...         return errors.abs().flatten(1).sum(1)
+        >>> Laplace().energy_and_gradient(torch.tensor([[3.0]]), Measurements(torch.ones(1, 1)))
+        (tensor([2.]), tensor([[1.]]))
     """
 
     logits: int = 0
@@ -73,6 +81,12 @@ class GaussianLikelihood(Likelihood):
 
     A positive `robustness` a makes the cost linear past σ/a (Charbonnier's loss).
     sigma: if it is known, in the measurements' own units. `--sigma` then has no say.
+
+    Examples:
+        >>> likelihood = GaussianLikelihood(sigma=2.0)
+        >>> likelihood.prepare(Layout((1,)), torch.Generator())
+        >>> likelihood.energy(torch.tensor([[4.0]]), Measurements(torch.zeros(1, 1)))
+        tensor([2.])
     """
 
     sigma: Tensor
@@ -131,7 +145,7 @@ class GaussianLikelihood(Likelihood):
 
 
 class DefaultLikelihood(GaussianLikelihood):
-    """The noise of an `--obs` that names none. The recipe sets its tails."""
+    """The noise of an `--obs` that names none. The kind's defaults set its tails."""
 
     def sharpened(self, factor: float) -> Self:
         """A copy with so much less σ."""

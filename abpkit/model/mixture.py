@@ -20,7 +20,7 @@ class GaussianMixture:
 
     weights: [components]. means: [components, values]. covariances: [components, values, values].
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[0.0], [2.0], [10.0]])
         >>> mixture = GaussianMixture.of_clusters(points, torch.tensor([0, 0, 1]), 2)
         >>> mixture.weights.tolist(), mixture.means.tolist()
@@ -103,7 +103,7 @@ class MixtureGenerator(Generator):
     `adopt` it. Any other kind trains f by its gradient, as it would a network.
     pieces: the most that it may have, if its spec names a number.
 
-    Example:
+    Examples:
         >>> from abpkit_plugins.generators.piecewise import Piecewise
         >>> generator = Piecewise("2").assemble(shape=(3,), latent_dim=1)
         >>> isinstance(generator, MixtureGenerator), generator.pieces

@@ -14,6 +14,11 @@ class Neighbours:
 
     sequence: [examples, ...], everyone's latents. index: [batch], the minibatch's rows in it.
     dates: [examples], everyone's in days, where the examples have dates.
+
+    Examples:
+        >>> neighbours = Neighbours(torch.tensor([[5.0], [6.0], [7.0]]), index=torch.tensor([2]))
+        >>> neighbours.sequence[neighbours.index - 1]
+        tensor([[6.]])
     """
 
     sequence: Tensor
@@ -31,6 +36,14 @@ class Prior(Component):
     learns_online: `fast` calls `fit` all through training, and not only at its end.
     couples_examples: example t depends on t - 1 and t + 1. No minibatch then holds two neighbours.
     aligns_factors: its factors are independent and not normal, so `fast` turns Z to suit it.
+
+    Examples:
+        >>> class Laplace(Prior):
+        ...     def energy(self, latents, neighbours):
+        ...         return latents.abs().sum(1)
+        >>> latents = torch.tensor([[2.0, -3.0]])
+        >>> Laplace().gradient(latents, Neighbours(latents, torch.arange(1)))
+        tensor([[-1.,  1.]])
     """
 
     learns_online: bool = False

@@ -22,6 +22,13 @@ class Sensor(Component):
 
     A sensor that differs between examples defines `acquire`, or is given `acquisition=`. Its
     `forward` and `measure` then get one more argument: the batch's acquisitions, [batch, ...].
+
+    Examples:
+        >>> class RowSums(Sensor):
+        ...     def forward(self, signals):
+        ...         return signals.sum(3)
+        >>> RowSums().measure(torch.ones(1, 1, 2, 3), torch.Generator()).values
+        tensor([[[3., 3.]]])
     """
 
     simulates: bool = False

@@ -6,11 +6,28 @@ from contextlib import contextmanager
 
 
 class AbpError(Exception):
-    """Bad input. The message names the file or option, the cause and the remedy."""
+    """Bad input. The message names the file or option, the cause and the remedy.
+
+    Examples:
+        >>> import abpkit
+        >>> try:
+        ...     abpkit.train(epochs=0)
+        ... except abpkit.AbpError as error:
+        ...     print(error)
+        --epochs: 0 is out of range. Give 1 to 1e+09.
+    """
 
 
 class AbpWarning(UserWarning):
-    """Something was passed over or worked around, and the job went on."""
+    """Something was passed over or worked around, and the job went on.
+
+    Examples:
+        >>> import abpkit, numpy as np, warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as said:
+        ...     run = abpkit.train(np.eye(9), model="table", steps=5)
+        >>> said[0].category is abpkit.AbpWarning, str(said[0].message)[:7]
+        (True, '--steps')
+    """
 
 
 def unknown_name(option: str, name: str, known: Iterable[str], label: str = "Choose") -> AbpError:

@@ -24,7 +24,15 @@ def check_size(
     seconds: float = 1.0,
     cells: int = 1,
 ) -> None:
-    """Refuse a picture, video, sound or table by what its header says, before any of it is read."""
+    """Refuse a picture, video, sound or table by what its header says, before any of it is read.
+
+    Examples:
+        >>> try:
+        ...     check_size("long.mp4", frames=10**6)
+        ... except AbpError as error:
+        ...     print(error)
+        long.mp4: it has over 100,000 frames. Cut a piece from it.
+    """
     check_table([cells], where)
     if pixels > PICTURE_PIXELS:
         raise AbpError(f"{where}: it has over {PICTURE_PIXELS:,} pixels. Make it smaller.")

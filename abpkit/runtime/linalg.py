@@ -20,6 +20,10 @@ def conjugate_gradient(
 
     The operator, and the preconditioner that approximates its inverse, must be symmetric and
     positive semi-definite.
+
+    Examples:
+        >>> conjugate_gradient(lambda x: 2 * x, torch.tensor([[4.0, 6.0]]), iterations=1)
+        tensor([[2., 3.]])
     """
 
     def dot(left: Tensor, right: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ class Progress:
     energy: in training, -log p(Y | Z) for each observed value, up to a constant.
     part: in training, what is being learned, such as "generator". Each goes from 0 to 1.
 
-    Example:
+    Examples:
         >>> progress = Progress("training", done=0.25, step=50)
         >>> f"{progress.stage} {progress.done:.0%}"
         'training 25%'

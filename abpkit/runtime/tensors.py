@@ -24,7 +24,13 @@ def crop(signals: Tensor, start: Sequence[int], size: Sequence[int]) -> Tensor:
 
 
 def crop_centre(signals: Tensor, size: Sequence[int]) -> Tensor:
-    """The middle of [batch, channels, ...] signals."""
+    """The middle of [batch, channels, ...] signals.
+
+    Examples:
+        >>> import torch
+        >>> crop_centre(torch.arange(5).view(1, 1, 5), [3])
+        tensor([[[1, 2, 3]]])
+    """
     spare = [have - want for have, want in zip(signals.shape[2:], size, strict=True)]
     return crop(signals, [extra // 2 for extra in spare], size) if any(spare) else signals
 

@@ -11,7 +11,7 @@ def patch_cells(starts: Sequence[Tensor], side: int, grid: Sequence[int]) -> Ten
 
     starts: for each axis. There is a patch at every combination of them.
 
-    Example:
+    Examples:
         >>> patch_cells([torch.tensor([0, 3])], side=2, grid=[4]).tolist()
         [[0, 1], [3, 0]]
     """
@@ -29,7 +29,7 @@ class PatchAverage:
 
     like: a canvas, [..., channels, cells].
 
-    Example:
+    Examples:
         >>> average = PatchAverage(torch.zeros(1, 3))
         >>> cells = torch.tensor([[0, 1], [1, 2]])
         >>> average.add(cells, torch.tensor([[[2.0, 2.0], [4.0, 4.0]]]), torch.ones(1))

@@ -22,7 +22,7 @@ class Evaluation:
     units. A table's errors, and those of several variables, are in standard deviations. A PSNR's
     peak is 1 for pictures, and otherwise the range of the data.
 
-    Example:
+    Examples:
         >>> scores = Evaluation("hidden values", 9, 0.1, 20.0, 0.2, 14.0, "PCA", 0.3, 10.0)
         >>> scores.beats_baseline
         True

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from skimage.transform import radon
+from skimage.data import camera
+from skimage.transform import radon, resize
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
@@ -16,7 +17,6 @@ from abpkit.inference.mixture import noisy_costs
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.scans.patch_grid import PatchGrids
 from abpkit.kinds.scans.patch_prior import first_mixtures
-from abpkit.kinds.videos.example import waves
 from abpkit.plugin import Layout, Measurements
 from abpkit.testing import check_observation
 from abpkit_plugins.observations.fourier import Fourier
@@ -115,7 +115,7 @@ def test_k_space_comes_back_as_pictures_far_better_than_zero_filled(rng, abp):
 def test_it_beats_a_converged_total_variation_that_is_tuned_against_the_truth(rng, monkeypatch):
     monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 32)
     monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 500)
-    truth = np.stack([waves(1, 64, rng)[0, ..., 1] for _ in range(6)])
+    truth = resize(camera(), (128, 192)).reshape(2, 64, 3, 64).swapaxes(1, 2).reshape(6, 64, 64)
     kept = (rng.random((6, 1, 64)) < 0.2) | (abs(np.arange(64) - 32) < 4)
     run = abpkit.train(np.where(kept, spectrum(truth), np.nan), obs="fourier")
     known = Measurements.without(
