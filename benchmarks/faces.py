@@ -51,7 +51,9 @@ def pca_samples(pictures: Tensor) -> Tensor:
 
 
 def contenders(pictures: Tensor, minutes: float, out: Path) -> Iterator[tuple[str, Tensor]]:
-    run = abpkit.train(pictures, minutes=minutes, detail="examples", out=out / "faces", overwrite=True)
+    run = abpkit.train(
+        pictures, minutes=minutes, detail="examples", out=out / "faces", overwrite=True
+    )
     for name, plain in (("abpkit", True), ("With --detail examples", False)):
         yield name, torch.from_numpy(abpkit.synthesize(run.model, count=COUNT, plain=plain).values)
     yield "PCA", pca_samples(pictures)

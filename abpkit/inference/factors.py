@@ -10,9 +10,6 @@ from abpkit.model.factors import FactorModel
 from abpkit.model.prior import Neighbours
 from abpkit.signals.regressions import solver_for
 
-# What the factors miss is alike in neighbouring pixels. So however many are observed, they tell
-# only about as much as this many independent values would.
-INDEPENDENT_VALUES = 100
 SWEEPS = 12
 
 
@@ -26,7 +23,7 @@ def infer_factors(model: FactorModel) -> FactorModel:
     """
     n_fixed = 1 + model.n_known
     counts = model.seen.sum(1, keepdim=True)
-    gain = 1 / (model.noise()[:, None] * (1 + counts / INDEPENDENT_VALUES))
+    gain = 1 / (model.noise()[:, None] * (1 + counts / model.independent_values))
     fixed_inputs = model.inputs[:, :n_fixed]
     fixed_weights, loadings = model.weights.tensor_split([n_fixed], 1)
     doubt = model.population.doubt

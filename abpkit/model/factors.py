@@ -47,6 +47,8 @@ class FactorModel:
     latent_covariance: [examples or 1, 1 + d, 1 + d], the posterior's, of a 1 and the latents.
     anchor: for new examples, the weights that training gave. Learning updates their posterior.
     known_noise: [examples or 1], σ² where other values have shown it.
+    independent_values: what the factors miss is alike in neighbouring pixels. So however many are
+        observed, they tell only about as much as this many independent values would.
     """
 
     values: Tensor
@@ -60,6 +62,7 @@ class FactorModel:
     latent_covariance: Tensor | None = None
     anchor: Tensor | None = None
     known_noise: Tensor | None = None
+    independent_values: float = 100
 
     @property
     def inputs(self) -> Tensor:

@@ -10,6 +10,8 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.validation.judging import Judge
 
+MARGIN = 0.004  # A strength that lowers the loss by less changes the error by under 0.2%.
+
 # A fill for each of some strengths in turn, so that each may start from the one before.
 FillPath = Callable[[Measurements, Iterable[float]], Iterator[Tensor]]
 
@@ -60,9 +62,9 @@ class TunedPeer:
         onwards = strengths[start:]
         backwards = strengths[:start][::-1]
         best = judge.best(
-            zip(onwards, peer.path(judge.known, onwards), strict=False), peer.patience
+            zip(onwards, peer.path(judge.known, onwards), strict=False), peer.patience, MARGIN
         )
         if backwards and best[0] == peer.usual:
             others = zip(backwards, peer.path(judge.known, backwards), strict=False)
-            best = judge.best(itertools.chain([best], others), peer.patience)
+            best = judge.best(itertools.chain([best], others), peer.patience, MARGIN)
         return cls(peer, *best)

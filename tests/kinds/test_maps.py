@@ -36,7 +36,7 @@ def test_inference_gives_the_dense_posterior_mean_and_leaves_known_factors(fit, 
     monkeypatch.setattr(factors, "SWEEPS", 200)
     apart = (torch.arange(5)[:, None] - torch.arange(5)).abs()
     kernel = CLOSEST**apart * (-(fit.dates[:, None] - fit.dates).abs() / 3).exp()
-    gain = 1 / fit.noise() / (1 + fit.seen.sum(1) / factors.INDEPENDENT_VALUES)
+    gain = 1 / fit.noise() / (1 + fit.seen.sum(1) / fit.independent_values)
     left = (fit.values - fit.inputs[:, :2] @ fit.weights[:, :2].T) * fit.seen
     precision = kernel.inverse() + (gain * (fit.seen @ fit.weights[:, 2] ** 2)).diag()
     found = infer_factors(fit).latents

@@ -25,7 +25,8 @@ from abpkit.validation.problem import Problem
 SIDE = 32
 RANK = 128
 EXAMPLES_A_FACTOR = 8
-ROUNDS = 4
+ROUNDS = 6
+INDEPENDENT_VALUES = 200
 INFERENCES = 3  # Each goes on from the last, by a few conjugate gradients.
 UNIT = 0.02  # About the size of a loading on [0, 1], so that the model's floors lie far below.
 # The most that it is fitted to. For complete pictures it will serve only new data.
@@ -64,6 +65,7 @@ class LowRank(nn.Module):
             Prior(),
             Population(rank).to(values.device),
             known_noise=self.noise / UNIT**2,
+            independent_values=INDEPENDENT_VALUES,
         )
         for _ in range(INFERENCES):
             model = infer_factors(model)
@@ -147,7 +149,15 @@ def _from_principal_components(values: Tensor, seen: Tensor, seed: int) -> Facto
     deviations = scores.std(0)
     weights = functional.pad(basis.T * deviations / seen.mean(), (1, 0))
     population = Population(len(basis)).to(values.device)
-    model = FactorModel(values, seen, scores / deviations, weights, Prior(), population)
+    model = FactorModel(
+        values,
+        seen,
+        scores / deviations,
+        weights,
+        Prior(),
+        population,
+        independent_values=INDEPENDENT_VALUES,
+    )
     population.covariance = (weights.square().mean(0) + LEAST_VARIANCE).diag()
     population.noise = model.squared_errors().sum() / seen.sum() + LEAST_VARIANCE
     return model

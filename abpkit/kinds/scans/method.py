@@ -112,7 +112,7 @@ class ScanMethod(Method):
                 yield Trainer(steps, schedule)
             return
 
-        schedule, carried = self._resumed(name, epochs or reconstruction.ROUNDS, share=0.4)
+        schedule, carried = self._resumed(name, epochs or reconstruction.ROUNDS // 2, share=0.3)
         if schedule.done < 1:
             self.run.calibration.nugget = USUAL_NOISE
             rough = Reconstruction(self.mixtures, instrument.data_fit(known), self.is_complex)
@@ -149,7 +149,10 @@ class ScanMethod(Method):
                 data = instrument.data_fit(judge.known, noise)
                 yield (
                     noise,
-                    instrument.unit * Reconstruction(self.mixtures, data, self.is_complex).run(),
+                    instrument.unit
+                    * Reconstruction(self.mixtures, data, self.is_complex).run(
+                        reconstruction.ROUNDS // 2
+                    ),
                 )
                 if not schedule.has_time_to_prepare():
                     return
@@ -171,7 +174,9 @@ class ScanMethod(Method):
             rng = stream(seed, "imputation")
             return instrument.unit * instrument.noisy_pictures(known).denoised(self.mixtures, rng)
         data = instrument.data_fit(known)
-        return instrument.unit * Reconstruction(self.mixtures, data, self.is_complex).run(report)
+        return instrument.unit * Reconstruction(self.mixtures, data, self.is_complex).run(
+            reconstruction.ROUNDS, report
+        )
 
     def draws(
         self, instrument: Instrument, known: Measurements, mean: Tensor, seed: int, count: int

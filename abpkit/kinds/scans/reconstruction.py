@@ -52,10 +52,10 @@ class Reconstruction:
         self.pictures = self.data.nearest(filtered, STIFFNESS / variance, iterations=2)
         return labels
 
-    def run(self, report: Report = unreported) -> Tensor:
-        for turn in range(ROUNDS):
-            self.advance(turn, turn / (ROUNDS - 1))
-            report((turn + 1) / ROUNDS)
+    def run(self, n_rounds: int, report: Report = unreported) -> Tensor:
+        for turn in range(n_rounds):
+            self.advance(turn, turn / max(n_rounds - 1, 1))
+            report((turn + 1) / n_rounds)
         return self.pictures
 
     def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:
