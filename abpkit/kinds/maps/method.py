@@ -163,7 +163,7 @@ class MapMethod(Method):
         schedule = self.schedule("kriging", Budget(updates=kriging.UPDATES))
         if schedule.state.ended:
             return
-        cases = practice_cases(factors, store, self.model.latents, schedule)
+        cases = practice_cases(factors, store, self.model.latents, self.run.settings.seed, schedule)
         if cases is None:
             return
         if not schedule.state.step:

@@ -31,7 +31,7 @@ class Cases:
 
 
 def practice_cases(
-    factors: MapFactors, store: Store, latents: Tensor, schedule: Schedule
+    factors: MapFactors, store: Store, latents: Tensor, seed: int, schedule: Schedule
 ) -> Cases | None:
     """Cloud some dates over, and fit the factors without those values. None if none can be."""
     whole = factors.on(store, latents)
@@ -39,11 +39,11 @@ def practice_cases(
     seen = known.observed.cpu()
     truth = factors.standardised(known.values)
     contiguous = factors.mosaic.contiguous if factors.mosaic else True
-    order = clear_dates(seen, stream(schedule.seed, "turns"))
+    order = clear_dates(seen, stream(seed, "turns"))
     around: list[Surroundings] = []
     values = []
     for fold in range(FOLDS):
-        rng = stream(schedule.seed, "clouds", fold)
+        rng = stream(seed, "clouds", fold)
         hidden = borrowed_clouds(seen, order[fold % TURNS :: TURNS], rng, HEAVY)
         wanted = hidden & contiguous
         wanted &= torch.rand(hidden.shape, generator=rng) * wanted.sum() < PLACES_A_FOLD
