@@ -20,6 +20,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=["explicit", "generate"],  # To shrink a failure that trains would take minutes.
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import abpkit
 from abpkit.api import migrations
-from abpkit.api.parts import Parts
+from abpkit.api.parts import Parts, without_folders
 from abpkit.inference.samplers import SAMPLERS
 from abpkit.kinds import kind_named
 from abpkit.kinds.common.assembly import Assembly
@@ -65,7 +65,9 @@ def save(method: Method, path: Path) -> None:
     tensors = method.tensors() | {"latents": latents}
     for stage, carried in run.course.carried.items():
         tensors |= {_prefix(stage) + name: tensor for name, tensor in carried.items()}
-    checkpoint.write(path, abpkit.__version__, asdict(run.settings), record, tensors)
+    settings = asdict(run.settings)
+    settings |= {role: without_folders(settings[role]) for role in vars(Parts())}
+    checkpoint.write(path, abpkit.__version__, settings, record, tensors)
 
 
 def _prefix(stage: str) -> str:

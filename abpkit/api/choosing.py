@@ -15,6 +15,7 @@ from abpkit.kinds.common.settings import Settings, misplaced
 from abpkit.media.base import is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
+from abpkit.media.markers import Missing
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.registry import Registry
 from abpkit.runtime.errors import AbpWarning, flag, unknown_name
@@ -22,7 +23,7 @@ from abpkit.runtime.errors import AbpWarning, flag, unknown_name
 SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
 
 
-def formats_for(missing: float | None = None) -> Formats:
+def formats_for(missing: Missing | None = None) -> Formats:
     """The installed formats, which can tell the model for any file that is given to another."""
     formats = Registry().formats(missing)
     formats.models = {kind.holds: kind.name for kind in all_kinds() if kind.holds}

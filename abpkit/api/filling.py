@@ -22,9 +22,10 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.common.kind import FINDS_GAPS
 from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import Signals, numbered
+from abpkit.media.markers import parsed_markers
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, renaming
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.progress import Progress, silent
 from abpkit.validation.evaluation import Evaluation
@@ -98,7 +99,11 @@ def fill_and_report(
     check_ranges(samples=samples)
     if unknown := options.keys() - (inspect.signature(train).parameters.keys() - {"distributed"}):
         raise AbpError(f"{min(unknown)}=: fill has no such option. See help(abpkit.train).")
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {
+        name: value
+        for name, value in options.items()
+        if value is not None and not (name == "missing" and not parsed_markers(value))
+    }
 
     def take(*names: str) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
@@ -225,7 +230,8 @@ class _Destination:
                     tempfile.TemporaryDirectory(".partial", ".", path.parent)
                 )
             draft = Path(writers.broadcast(scratch), "new")
-            signals.save_alone(results, recoveries.observed, draft)
+            with renaming(draft / product if product else draft, path):
+                signals.save_alone(results, recoveries.observed, draft)
             names = [name for own in writers.gather(_names(signals)) for name in own]
             if not writers.is_root:
                 return

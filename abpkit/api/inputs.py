@@ -10,8 +10,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from abpkit.media.arrays import Array, checked, marked_by
+from abpkit.media.arrays import Array, checked
 from abpkit.media.base import Medium, Source, is_frame, is_xarray
+from abpkit.media.markers import Markers, Missing
+from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
@@ -38,6 +40,7 @@ class Inputs:
         shape: tuple[int, ...] | None = None,
     ) -> Self:
         source: Source | None
+        data = to_pandas(data) if is_polars(data) else data
         if data is None or isinstance(data, str | os.PathLike):
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
@@ -57,7 +60,7 @@ class Inputs:
         sides = None if shape is None else tuple(map(int, shape))
         return cls(source, None if acquisition is None else _acquisition(acquisition), sides)
 
-    def for_medium(self, medium: Medium, missing: float | None) -> Self:
+    def for_medium(self, medium: Medium, missing: Missing | None) -> Self:
         """With labels only if the medium reads them, and an array's gaps masked."""
         source = self.source
         if is_xarray(source) and not medium.labelled:
@@ -67,7 +70,7 @@ class Inputs:
         if is_frame(source) and not medium.takes_frames:
             source = np.asarray(source)
         if missing is not None and isinstance(source, np.ndarray):
-            source = marked_by(missing, source)
+            source = Markers.of(missing).masked(source)
         return replace(self, source=source)
 
     @property
@@ -92,6 +95,8 @@ def to_array(values: Values) -> Array:
 
 def same_kind(data: Any, filled: Any) -> Any:
     """An array or a data set of results, as the kind of object that `data` is."""
+    if is_polars(data):
+        return with_gaps_from(data, same_kind(to_pandas(data), filled))
     if isinstance(data, Tensor):
         return torch.from_numpy(filled).to(data.device)
     if isinstance(data, np.ma.MaskedArray):

@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from abpkit.kinds.common.method import Method
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.common.settings import Size, parse_size
 from abpkit.media.base import Signals
+from abpkit.media.markers import Missing, parsed_markers
 from abpkit.media.sheets import save_picture
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
@@ -40,7 +41,11 @@ log = logging.getLogger("abpkit")
 
 
 def chosen(
-    size: Size | None = None, variable: Any = None, types: Any = None, **options: object
+    size: Size | None = None,
+    variable: Any = None,
+    types: Any = None,
+    missing: Missing | None = None,
+    **options: object,
 ) -> dict[str, Any]:
     """The settings for those of some options that were given."""
     variables = [variable] if isinstance(variable, str) else list(variable or ())
@@ -48,6 +53,9 @@ def chosen(
         types = [f"{name}={kind}" for name, kind in types.items()]
     options["size"] = parse_size(size)
     options["variables"] = variables or None
+    marks = parsed_markers(missing)
+    is_one_number = len(marks) == 1 and not isinstance(marks[0], str)
+    options["missing"] = marks[0] if is_one_number else marks or None
     options["types"] = list(types) if types else None
     return {name: value for name, value in options.items() if value is not None}
 
@@ -142,14 +150,12 @@ class Job:
         checkpoints.save(recoveries.method, folder.checkpoint)
         if folder.group.is_root:
             save_picture(recoveries.preview(with_samples=True), folder.preview)
-        if not self.resume:
-            folder.clear_recovered()
         paths = [folder.checkpoint, folder.preview]
-        if recoveries.problem.has_results:
-            log.info(f"Writing {folder.recovered}.")
-            signals = recoveries.dataset.signals
-            signals.save(recoveries.signals, recoveries.observed, folder.recovered)
-            paths.append(folder.recovered)
+        with nullcontext(folder.recovered) if self.resume else folder.new_results() as place:
+            if recoveries.problem.has_results:
+                log.info(f"Writing {folder.recovered}.")
+                recoveries.dataset.signals.save(recoveries.signals, recoveries.observed, place)
+                paths.append(folder.recovered)
         folder.group.barrier()
         return paths
 

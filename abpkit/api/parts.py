@@ -1,5 +1,6 @@
 """The parts that a caller chooses, each by a spec or as an object."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,14 @@ from abpkit.runtime.errors import AbpError
 AnyObs = Obs | Sequence[Obs]
 AnyPrior = str | Prior
 AnyGenerator = str | Callable[[Tensor], Tensor]
+
+
+_FOLDERS = re.compile(r"(?<=[=:,])(?:~\w*|[A-Za-z]:)?[\\/](?:[^=]*[\\/](?=[^\\/]))?")
+
+
+def without_folders(spec: str) -> str:
+    """The spec, with only the last name of any absolute path. People share checkpoints."""
+    return _FOLDERS.sub("", spec)
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,15 @@ class Parts:
             raise AbpError(
                 f"its {extra[0]} is {getattr(settings, extra[0])}. Leave out {extra[0]}=."
             )
-        return Parts(**{kind: getattr(self, kind) for kind in objects}).with_defaults(settings)
+        # A spec that is given again has the folders that the checkpoint lacks.
+        respecified = [
+            role
+            for role, spec in self.labels.items()
+            if without_folders(spec) == getattr(settings, role)
+        ]
+        return Parts(
+            **{role: getattr(self, role) for role in (*objects, *respecified)}
+        ).with_defaults(settings)
 
     def build(
         self, registry: Registry, adapter: type[ModuleGenerator]

@@ -11,8 +11,8 @@ from filelock import FileLock, Timeout
 
 from abpkit.model.checkpoint import FILE_NAME
 from abpkit.runtime.distributed import ALONE, Group
-from abpkit.runtime.errors import AbpError
-from abpkit.runtime.files import check_writable, make_folder, writing
+from abpkit.runtime.errors import AbpError, renaming
+from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.progress import Progress
 
 _LOCK = ".lock"
@@ -100,8 +100,21 @@ class RunFolder:
         with writing(self.metrics), self.metrics.open("a") as file:
             file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
 
-    def clear_recovered(self) -> None:
-        """Remove an earlier run's results, which would pass for this one's."""
-        if self.group.is_root and self.recovered.is_dir():
-            shutil.rmtree(self.recovered)
+    @contextmanager
+    def new_results(self) -> Iterator[Path]:
+        """A folder to write in. Once all is there, it takes the place of an earlier run's."""
+        draft = self.path / ".recovered.partial"
+        if self.group.is_root:
+            shutil.rmtree(draft, ignore_errors=True)
         self.group.barrier()
+        try:
+            with renaming(draft, self.recovered):
+                yield draft
+            self.group.barrier()
+            if self.group.is_root and draft.exists():
+                put_in_place(draft, self.recovered)
+            elif self.group.is_root and self.recovered.is_dir():  # It would pass for this run's.
+                shutil.rmtree(self.recovered)
+        finally:
+            if self.group.is_root:
+                shutil.rmtree(draft, ignore_errors=True)

@@ -17,7 +17,7 @@ from abpkit.api.choosing import (
 )
 from abpkit.api.dataset import Dataset, read_dataset
 from abpkit.api.inputs import Inputs
-from abpkit.api.parts import AnyObs, Parts
+from abpkit.api.parts import AnyObs, Parts, without_folders
 from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
@@ -168,6 +168,9 @@ def reopen(
         # A model that another took over lives on as that one's generator.
         if name in kind.fixed or (name == "model" and value == run.settings.generator):
             continue
+        if name in vars(Parts()):
+            before = without_folders(before)
+            value = without_folders(value)
         if name not in NO_BUDGET and before not in (value, f"{FINDS_GAPS}+{value}"):
             raise AbpError(
                 f"--resume: {flag(name)} is {value}, but the run began with {before}. "

@@ -8,6 +8,7 @@ from abpkit.api.job import Job, chosen
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
 from abpkit.api.results import Result
 from abpkit.kinds.common.settings import Size
+from abpkit.media.markers import Missing
 from abpkit.runtime.progress import Reporter, silent
 
 
@@ -29,7 +30,7 @@ def train(
     sample_rate: int | None = None,
     variable: str | Sequence[str] | None = None,
     log: bool | None = None,
-    missing: float | None = None,
+    missing: Missing | None = None,
     types: dict[str, str] | Sequence[str] | None = None,
     detail: str | None = None,
     epochs: int | None = None,
@@ -76,7 +77,7 @@ def train(
         sample_rate: The rate at which to model a sound, and that of a sound given as an array.
         variable: For "grid", which of a data set's to fill, if it has several series.
         log: For "grid", whether to model logarithms. By default, for skewed positive data.
-        missing: A value that marks a gap, such as -999.
+        missing: A number or a word that marks a gap, such as -999, or a list of them.
         types: For "table", the types of some columns, such as {"zip": "category"}.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".

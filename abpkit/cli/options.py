@@ -39,7 +39,10 @@ Variables = Annotated[
     list[str] | None, option("Which of a NetCDF file's. It may be repeated.", "NAME")
 ]
 Log = Annotated[bool | None, Option(help="Model the logarithm of maps. Default: if skewed.")]
-Missing = Annotated[float | None, option("A value that marks a gap, such as -999.", "VALUE")]
+Missing = Annotated[
+    list[str] | None,
+    option("A number or a word that marks a gap, such as -999. It may be repeated.", "VALUE"),
+]
 Types = Annotated[
     list[str] | None,
     Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),

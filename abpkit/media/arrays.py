@@ -62,9 +62,3 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     if dtype.kind in "iu":
         values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
     return values.astype(dtype)
-
-
-def marked_by(missing: float, array: Array) -> Array:
-    """The array, masked also wherever it holds a value that stands for a gap."""
-    value = array.dtype.type(missing) if array.dtype.kind == "f" else missing
-    return np.ma.MaskedArray(array, np.asarray(array) == value)

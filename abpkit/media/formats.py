@@ -1,16 +1,20 @@
 """File formats: what a plugin supplies, and how the one for a file is found."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from abpkit.media.arrays import Array, checked, marked_by
-from abpkit.runtime.errors import AbpError, blaming
+from abpkit.media import guard
+from abpkit.media.arrays import Array, checked
+from abpkit.media.markers import Markers, Missing
+from abpkit.runtime.errors import AbpError, blaming, quietly
 from abpkit.runtime.files import replacing
 
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
@@ -24,6 +28,9 @@ USUAL_SUFFIX = {
 }
 
 
+READING_ERRORS = (OSError, ValueError, KeyError, EOFError, RuntimeError)
+
+
 @dataclass(frozen=True)
 class Contents:
     """What one file holds.
@@ -31,9 +38,10 @@ class Contents:
     values: an array, laid out as it would be given in Python, with NaN in any gaps. One picture
         is [H, W] or [H, W, channels]. A video may be any iterable of pictures, and
         grids are an xarray Dataset that has not been decoded.
-    missing: True at more gaps, for types that have no NaN.
+    missing: True at more gaps, for types that have no NaN. In a result, at those that are left.
     facts: a sound's "rate", a video's "fps", a table's "columns", or a picture file's "frames".
-        A video's "suffix" is that of a file which can hold its result.
+        A video's "suffix" is that of a file which can hold its result. "alpha" is false if no
+        channel is transparency. "unwritten" has each grid's value for what was never written.
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
     is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
 
@@ -80,6 +88,9 @@ class Format:
     writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
     longest: by extension, the most pixels a side, or rows, that a file can hold.
+    gap_words: the core sets it to the words that `--missing` names, in lower case.
+
+    A result is read back before it takes its place, so `read` must give what `write` was given.
 
     Examples:
         >>> class Text(Format):
@@ -96,6 +107,7 @@ class Format:
     suffixes: tuple[str, ...] = ()
     holds: str = "arrays"
     writes_back: bool = True
+    gap_words: frozenset[str] = frozenset()
     longest: Mapping[str, int] = MappingProxyType({})
 
     def read(self, path: Path) -> Contents:
@@ -133,7 +145,7 @@ class Format:
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, KeyError, EOFError) as error:
+    except READING_ERRORS as error:
         raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
 
 
@@ -143,9 +155,11 @@ class Formats:
     models: for messages, the `--model` that reads what a format holds.
     """
 
-    def __init__(self, formats: Iterable[Format], missing: float | None = None) -> None:
+    def __init__(self, formats: Iterable[Format], missing: Missing | None = None) -> None:
         self.formats = list(formats)
-        self.missing = missing
+        self.missing = Markers.of(missing)
+        for one in self.formats:
+            one.gap_words = self.missing.words
         self.models: dict[str, str] = {}
 
     def claiming(self, path: Path, kind: str, by_content: bool = True) -> Format | None:
@@ -185,20 +199,86 @@ class Formats:
             contents = self.of(path, kind).read(path)
         if isinstance(contents.values, np.ndarray):
             checked(contents.values if real else contents.values.real, path)
-            if self.missing is not None:
-                marked = marked_by(self.missing, contents.array)
+            if self.missing.numbers:
+                marked = self.missing.masked(contents.array)
                 return replace(contents, missing=np.ma.getmaskarray(marked))
         return contents
 
-    def write(self, contents: Contents, path: Path, kind: str, like: Path | None = None) -> None:
-        """Write in the format of the path's extension, or in that of the file `like`."""
-        with replacing(path) as draft, blaming(path):
-            self.of(like or path, kind).write(contents, draft)
+    def write(
+        self,
+        contents: Contents,
+        path: Path,
+        kind: str,
+        like: Path | None = None,
+        original: Contents | None = None,
+    ) -> None:
+        """Write in the format of the path's extension, or in that of the file `like`.
+
+        original: for tables and grids, DATA as it was read. Its observed values must be unchanged.
+        """
+        codec = self.of(like or path, kind)
+        n_frames = itertools.count()
+        if kind == "videos" and not isinstance(contents.values, Sized):
+            frames = zip(contents.values, n_frames, strict=False)
+            contents = replace(contents, values=(frame for frame, _ in frames))
+
+        def compare(draft: Path) -> str | None:
+            if contents.is_sample:  # It has no observed values, and its format may be lossy.
+                return None
+            back = codec.read(draft)
+            if kind == "videos":
+                count = (
+                    len(contents.values) if isinstance(contents.values, Sized) else next(n_frames)
+                )
+                return guard.compare_frames(back.values, count, may_merge=codec.writes_back)
+            if isinstance(contents.values, np.ndarray) and original is None:
+                return guard.compare_arrays(back.array, contents.array)
+            if original is None:
+                return None
+            if isinstance(original.values, np.ndarray):
+                return guard.compare_arrays(back.array, original.array)
+            return guard.compare_datasets(back.values, original.values, contents.facts["changed"])
+
+        _write_guarded(path, partial(codec.write, contents), compare)
 
     def read_frame(self, path: Path) -> Contents:
         with _reading(path):
             return self.of(path, "tables").read_frame(path)
 
-    def write_frame(self, contents: Contents, path: Path, like: Path | None = None) -> None:
-        with replacing(path) as draft, blaming(path):
-            self.of(like or path, "tables").write_frame(contents, draft)
+    def write_frame(
+        self,
+        contents: Contents,
+        path: Path,
+        like: Path | None = None,
+        original: Contents | None = None,
+    ) -> None:
+        """original: DATA as it was read. Only cells that `contents` marks may differ."""
+        codec = self.of(like or path, "tables")
+
+        def compare(draft: Path) -> str | None:
+            if original is None or contents.missing is None:
+                return None
+            return guard.compare_tables(
+                codec.read_frame(draft).values, original.values, contents.missing
+            )
+
+        _write_guarded(path, partial(codec.write_frame, contents), compare)
+
+
+def _write_guarded(
+    path: Path, write: Callable[[Path], None], compare: Callable[[Path], str | None]
+) -> None:
+    """Write a draft, read it back, and only then let it replace the file."""
+    with replacing(path) as draft:
+        with blaming(path):
+            write(draft)
+        try:
+            with quietly():  # The reader has said all that it has to say of DATA.
+                difference = compare(draft)
+        except (AbpError, *READING_ERRORS):
+            difference = "it cannot be read back"
+        if difference:
+            raise AbpError(
+                f"{path}: cannot write it whole ({difference}), so nothing was replaced. "
+                "Check that the disk has room, or save DATA in another format."
+            )

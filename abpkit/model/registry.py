@@ -15,6 +15,7 @@ import pluggy
 from torch import Tensor
 
 from abpkit.media.formats import USUAL_SUFFIX, Format, Formats
+from abpkit.media.markers import Missing
 from abpkit.model import hooks
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
@@ -39,7 +40,7 @@ _ONCE_FREE = {
     "obs": ("fourier", "noisy", "poisson", "radon"),
     "prior": ("nonnegative", "recurrent", "sparse"),
     "generator": ("coarse", "piecewise", "shortcut", "warped"),
-    "format": ("pages", "parquet", "xlsx"),
+    "format": ("geotiff", "pages", "parquet", "xlsx"),
 }
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
 
@@ -199,7 +200,7 @@ class Registry:
         module = self._build_one("generator", generator, Callable, "a torch.nn.Module")
         return module if isinstance(module, Generator) else adapter(module)
 
-    def formats(self, missing: float | None = None) -> Formats:
+    def formats(self, missing: Missing | None = None) -> Formats:
         return Formats([entry.factory() for entry in self.entries["format"].values()], missing)
 
     def packages(self, kind: str, part: Part | Sequence[Part]) -> dict[str, str]:

@@ -1,6 +1,8 @@
 """The one exception that a user's mistake raises, and how it names the option at fault."""
 
 import difflib
+import logging
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -50,3 +52,25 @@ def blaming(culprit: object) -> Iterator[None]:
         yield
     except AbpError as error:
         raise AbpError(f"{culprit}: {error}") from error
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without warnings or notes."""
+    log = logging.getLogger("abpkit")
+    was_disabled = log.disabled
+    log.disabled = True
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.disabled = was_disabled
+
+
+@contextmanager
+def renaming(scratch: object, name: object) -> Iterator[None]:
+    """In a complaint, put the name that the user knows in place of a scratch file's."""
+    try:
+        yield
+    except AbpError as error:
+        raise AbpError(str(error).replace(str(scratch), str(name))) from error

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, renaming
 
 
 def check_writable(folder: Path) -> None:
@@ -47,7 +47,7 @@ def replacing(path: Path) -> Iterator[Path]:
     make_folder(path.parent)
     draft = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
-        with writing(path):
+        with renaming(draft.name, path.name), writing(path):
             _remove(draft)
             yield draft
             put_in_place(draft, path)

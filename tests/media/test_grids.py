@@ -166,7 +166,7 @@ def test_another_calendar_has_its_own_year(calendar, year, day):
 def test_a_packed_fill_is_valid_near_and_never_a_gap(dtype, scale, gaps, limited, values):
     attributes = {"scale_factor": scale, "missing_value": np.array(sorted(gaps), dtype)}
     attributes |= {"valid_range": np.array([0, 100], dtype)} if limited else {}
-    packing = Packing.of(np.dtype(dtype), attributes, None)
+    packing = Packing.of(np.dtype(dtype), attributes)
     back = packing.unpack(packing.pack(values))
     nearest = scale * np.clip(values.astype(float) / scale, *packing.valid)
     np.testing.assert_allclose(back, nearest, rtol=1e-6, atol=abs(scale) * (0.51 + len(gaps)))

@@ -62,7 +62,7 @@ class Settings:
     variables: list[str] | None = None
     log: bool | None = None
     types: list[str] | None = None  # Of columns, each as NAME=TYPE.
-    missing: float | None = None  # A value that marks a gap.
+    missing: float | list[float | str] | None = None  # What marks a gap.
     detail: str | None = None  # Where the samples of objects take theirs from.
     stops_early: bool = False
     shares_minutes: bool = False  # The caller gave them, so they are for all stages together.

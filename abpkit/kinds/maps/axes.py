@@ -87,8 +87,11 @@ def choose_variables(dataset: "Dataset", time: "DataArray", wanted: Sequence[str
     if len({frozenset(map_axes(series[name], time)) for name in wanted}) > 1:
         raise AbpError(f"{' and '.join(wanted)} lie on different grids. Fill each alone.")
     flags = {name for name, x in series.items() if {"flag_values", "flag_masks"} & x.attrs.keys()}
+    flags = set() if len(series) == 1 else flags
     aids = {n for x in series.values() for n in str(x.attrs.get("ancillary_variables", "")).split()}
     found = list(dict.fromkeys(wanted)) or [name for name in series if name not in flags | aids]
     if not wanted and len(found) != 1:
         raise AbpError(f"it has the series {', '.join(series)}. Choose with --variable NAME.")
+    if bits := [name for name in found if "flag_masks" in series[name].attrs]:
+        raise AbpError(f"'{bits[0]}' holds bits of flags, which cannot be filled. Choose another.")
     return found

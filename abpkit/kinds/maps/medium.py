@@ -16,6 +16,7 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack, chunks
 from abpkit.kinds.maps import limits
+from abpkit.kinds.maps.alignment import grid_of, rises
 from abpkit.kinds.maps.axes import inventory
 from abpkit.kinds.maps.census import Census
 from abpkit.kinds.maps.series import Series
@@ -43,7 +44,9 @@ class MapSeries(Signals):
     def _in_units(self, values: Tensor) -> Tensor:
         return values.where(~torch.tensor(self.facts["log"]).view(-1, 1, 1), 10**values)
 
-    def _fills(self, results: Stack, first: int, dates: slice) -> tuple[Array, Array]:
+    def _fills(
+        self, results: Stack, series: Series, first: int, dates: slice
+    ) -> tuple[Array, Array]:
         """For some dates of the inputs from the `first`. A logarithm's spread is of first order."""
         assert self.spread
         rows = torch.from_numpy(np.argsort(self.order)[first:][dates])
@@ -51,27 +54,40 @@ class MapSeries(Signals):
         logged = torch.tensor(self.facts["log"])
         slope = (math.log(10) * values).where(logged.view(-1, 1, 1), 1)
         self.report((first + (dates.start or 0)) / len(self.order))
-        return values.numpy(), (self.spread[rows] * slope).numpy()
+        back = series.alignment.from_model
+        return back(values.numpy()), back((self.spread[rows] * slope).numpy(), is_spread=True)
 
     def _filled(self, results: Stack) -> Iterator[Contents]:
         first = 0
         for contents, series in self.pieces:
-            dataset, changed = series.filled(partial(self._fills, results, first))
+            dataset, changed = series.filled(partial(self._fills, results, series, first))
             first += series.shape[0]
             if isinstance(contents.values, np.ndarray):
                 maps = np.stack([dataset[name].values for name in series.names], -1)
-                yield replace(contents, values=maps.reshape(contents.values.shape), missing=None)
+                flags = np.stack([dataset[f"{name}_filled"].values for name in series.names], -1)
+                is_new = flags.reshape(contents.values.shape) > 0
+                values = np.where(is_new, maps.reshape(is_new.shape), np.asarray(contents.values))
+                left = np.ma.getmaskarray(contents.array) & ~is_new
+                yield replace(contents, values=values, missing=left if left.any() else None)
             else:
                 yield replace(contents, values=dataset, facts={"changed": changed})
 
+    def _all_fills(self, results: Stack) -> Iterator[tuple[Array, Array]]:
+        first = 0
+        for _, series in self.pieces:
+            yield self._fills(results, series, first, slice(series.shape[0]))
+            first += series.shape[0]
+
     def restore(self, results: Stack, observed: Stack | None) -> Array:
         given = np.concatenate([series.values() for _, series in self.pieces])
-        values = self._fills(results, 0, slice(None))[0]
+        values = np.concatenate([values for values, _ in self._all_fills(results)])
         return np.moveaxis(np.where(np.isnan(given), values, given), 1, -1)
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Array:
         assert self.results
-        return np.moveaxis(self._fills(self.results, 0, slice(None))[1], 1, -1)
+        return np.moveaxis(
+            np.concatenate([spread for _, spread in self._all_fills(self.results)]), 1, -1
+        )
 
     def as_given(self, results: Stack, observed: Stack | None) -> Any:
         filled = next(self._filled(results))
@@ -93,7 +109,9 @@ class MapSeries(Signals):
         for index, (path, copy) in enumerate(
             zip(self.paths(folder, True), self._filled(results), strict=True)
         ):
-            self.formats.write(copy, path, "grids", like=self.files[index] if self.files else None)
+            like = self.files[index] if self.files else None
+            original = self.pieces[index][0] if like and "changed" in copy.facts else None
+            self.formats.write(copy, path, "grids", like, original)
             self.report((index + 1) / len(self.pieces))
 
     def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
@@ -172,7 +190,12 @@ class Grids(Medium):
             with blaming(file or "DATA"):
                 dataset = _dataset(contents)
                 names = list(dataset) if isinstance(contents.values, np.ndarray) else wanted
-                pieces.append((contents, series := Series(dataset, names, request.formats.missing)))
+                is_raw = file is not None and not isinstance(contents.values, np.ndarray)
+                unwritten = contents.facts.get("unwritten", {}) if is_raw else None
+                series = Series(
+                    dataset, names, request.formats.missing.numbers, unwritten, request.facts
+                )
+                pieces.append((contents, series))
                 wanted = series.names
                 if series.shape[1:] != pieces[0][1].shape[1:]:
                     raise AbpError(f"its grid is not that of {files[0]}. Move it elsewhere.")
@@ -204,12 +227,14 @@ class Grids(Medium):
             "units": units,
             "log": logged,
             "year": year,
-            "rises": series.rises,
+            "rises": rises(series.dataset, series.axes[0]),
+            "grid": grid_of(series.dataset, series.axes),
         }
 
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         lists = [facts[key] for key in ("variables", "units", "log")]
         fits = all(isinstance(items, list) and len(items) == shape[0] for items in lists)
+        fits = fits and all(len(axis) == 2 for axis in facts.get("grid", ()))
         return fits and 0 < (facts["year"] or 1) < math.inf and "rises" in facts
 
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
@@ -237,7 +262,9 @@ def _in_order(pieces: list[Series], order: Array, request: Request, where: str) 
         owners = np.searchsorted(starts, wanted, side="right") - 1
         block = np.empty((len(wanted), *pieces[0].shape[1:]), np.float32)
         for owner in np.unique(owners):
-            block[owners == owner] = pieces[owner].values(wanted[owners == owner] - starts[owner])
+            with blaming(where):
+                own = pieces[owner].values(wanted[owners == owner] - starts[owner])
+            block[owners == owner] = pieces[owner].alignment.to_model(own)
         values = torch.from_numpy(block)
         for index, maps in enumerate(values if request.gaps.files else (), rows.start):
             maps.copy_(request.gaps.blanked(Example(str(index), maps), where))

@@ -1,7 +1,7 @@
 """Between a variable's stored numbers and the values that they stand for."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,51 +9,76 @@ import numpy as np
 from abpkit.media.arrays import Array
 
 _UNWRITTEN = 9.96e36  # NetCDF leaves about this in floats that nothing was written to.
-PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True)
 class Packing:
-    """value = stored · scale + offset. gaps: stored numbers that mark one. valid: their range."""
+    """value = stored · scale + offset. All else is in stored numbers.
+
+    gaps: those that mark one. valid: any beyond these two are gaps too.
+    writable: a fill lies between these two. levels: a fill is one of these, if there are any.
+    codes: those that say why there is no value, such as "land". They are never filled.
+    """
 
     dtype: np.dtype[Any]
     scale: float
     offset: float
     gaps: Array
     valid: tuple[float, float]
+    writable: tuple[float, float]
+    levels: Array
+    codes: Array
 
     @classmethod
     def of(
-        cls, stored: np.dtype[Any], attributes: Mapping[Any, Any], missing: float | None
+        cls,
+        stored: np.dtype[Any],
+        attributes: Mapping[Any, Any],
+        missing: Sequence[float] = (),
+        unwritten: float | None = None,
     ) -> Self:
+        """missing: more gaps, stored or not. unwritten: what the format leaves where nothing is."""
         unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored.newbyteorder("=")
-        scale, offset = (
-            float(np.ravel(attributes.get(name, usual))[0])
-            for name, usual in (("scale_factor", 1), ("add_offset", 0))
-        )
+        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
 
-        def numbers(name: str, is_limit: bool = False) -> Array:
-            found = np.ravel(attributes.get(name, []))
-            if is_limit and found.dtype.kind == "f" and dtype.kind != "f":  # Given unpacked.
-                return (found - offset) / scale
-            return found.astype(stored).astype(dtype) if unsigned else found.astype(float)
+        def numbers(name: str) -> Array:
+            found = numbers_of(attributes.get(name, []))
+            return (
+                found.astype(stored).astype(dtype)
+                if unsigned and found.dtype.kind == "i"
+                else found
+            )
 
         widest = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
-        ends = np.sort(numbers("valid_range", True))
-        low = max([max(float(widest.min), -_UNWRITTEN), *numbers("valid_min", True), *ends[:1]])
-        high = min([min(float(widest.max), _UNWRITTEN), *numbers("valid_max", True), *ends[1:]])
-        named = [] if missing is None else [missing, (missing - offset) / scale]
+        ends = np.sort(numbers("valid_range"))
+        low = float(max([float(widest.min), -_UNWRITTEN, *numbers("valid_min"), *ends[:1]]))
+        high = float(min([float(widest.max), _UNWRITTEN, *numbers("valid_max"), *ends[1:]]))
+        named = [*missing, *((marker - offset) / scale for marker in missing)]
+        named += [] if unwritten is None else [unwritten]
         gaps = np.concatenate([numbers("_FillValue"), numbers("missing_value"), named])
+        gaps = gaps.astype(dtype if dtype.kind == "f" else float)
+        flags = numbers("flag_values").astype(gaps.dtype)
+        flags = flags[~np.isin(flags, gaps)]
+        is_valid = (flags >= low) & (flags <= high)
         return cls(
-            dtype, scale, offset, gaps.astype(dtype if dtype.kind == "f" else float), (low, high)
+            dtype, scale, offset, gaps, (low, high), (low, high), flags[is_valid], flags[~is_valid]
         )
 
     def is_gap(self, stored: Array) -> Array:
+        """Whether there is no value to learn from."""
         numbers = stored.astype(self.dtype, copy=False)
-        return ~((numbers >= self.valid[0]) & (numbers <= self.valid[1])) | np.isin(
-            numbers, self.gaps
-        )
+        is_valid = (numbers >= self.valid[0]) & (numbers <= self.valid[1])
+        return ~is_valid | np.isin(numbers, self.gaps) | self.is_code(stored)
+
+    def is_code(self, stored: Array) -> Array:
+        numbers = stored.astype(self.dtype, copy=False)
+        found = np.zeros(numbers.shape, bool)
+        for code in self.codes:  # Once unpacked, they are no longer exact.
+            found |= np.isclose(numbers, code, rtol=1e-6 * (self.dtype.kind == "f"), atol=0)
+        return found
 
     def unpack(self, stored: Array) -> Array:
         """Floats, with NaN in the gaps."""
@@ -61,9 +86,12 @@ class Packing:
         return np.where(self.is_gap(stored), np.nan, values).astype(np.float32)
 
     def pack(self, values: Array) -> Array:
-        """The nearest stored numbers that are valid, and that mark no gap."""
-        low, high = self.valid
+        """The nearest stored numbers that can be written, and that mark no gap."""
+        low, high = self.writable
         exact = (values.astype(float) - self.offset) / self.scale
+        if len(self.levels):
+            levels = np.sort(self.levels)
+            return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, exact)].astype(self.dtype)
         if self.dtype.kind == "f":
             floats = exact.clip(low, high).astype(self.dtype)
             inwards = np.nextafter(floats, self.dtype.type(low / 2 + high / 2 or 1))
@@ -79,3 +107,20 @@ class Packing:
         nearest = np.where(unfit, np.inf, np.abs(others - exact[taken, None])).argmin(1)
         numbers[taken] = others[np.arange(len(others)), nearest]
         return numbers.astype(self.dtype)
+
+    def admitting(self, values: Array) -> Self:
+        """Without any limits on fills that these observed values show to be out of date."""
+        stored = (values[~np.isnan(values)].astype(float) - self.offset) / self.scale
+        if self.writable == self.valid or not len(stored):
+            return self
+        low, high = self.writable
+        slack = 1e-6 * max(abs(stored.min()), abs(stored.max()))
+        if low - slack <= stored.min() and stored.max() <= high + slack:
+            return self
+        return replace(self, writable=self.valid, levels=self.levels[:0])
+
+
+def numbers_of(attribute: Any) -> Array:
+    """Those of an attribute. One that is text has none."""
+    found = np.ravel(attribute)
+    return found if found.dtype.kind in "iuf" else np.empty(0)

@@ -15,7 +15,6 @@ from abpkit.validation.withholding import Withheld
 HIDDEN_SHARES = (0.15, 0.85)  # Of a date's observed values, under a borrowed cloud.
 MOST_MODES = 20
 MOST_ROUNDS = 12
-TOLERANCE = 1e-3
 _TRIES = 20
 
 

@@ -1,7 +1,7 @@
 """The maps that one data set holds, and that data set again with its gaps filled."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,12 +10,14 @@ import numpy as np
 
 from abpkit.data.stack import chunks
 from abpkit.kinds.maps import axes
-from abpkit.kinds.maps.packing import PACKING_ATTRIBUTES, Packing
+from abpkit.kinds.maps.alignment import Alignment
+from abpkit.kinds.maps.gaps import packing_of
 from abpkit.media.arrays import Array
+from abpkit.media.formats import READING_ERRORS, Facts
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset, Variable
+    from xarray import Dataset, Variable
 
 Fills = Callable[[slice], tuple[Array, Array]]  # For some dates: values, and their spread.
 
@@ -27,26 +29,39 @@ _STORAGE = ("zlib", "complevel", "shuffle", "chunksizes", "chunks")
 class Series:
     """Some variables of a data set, whose values may be packed or already decoded."""
 
-    def __init__(self, dataset: "Dataset", wanted: Sequence[str], missing: float | None) -> None:
+    def __init__(
+        self,
+        dataset: "Dataset",
+        wanted: Sequence[str],
+        missing: Sequence[float],
+        unwritten: Mapping[str, float] | None,
+        facts: Facts,
+    ) -> None:
+        """unwritten: for a file, what it leaves in each variable where nothing was written.
+
+        facts: those of a trained model, to whose grid and units the maps are brought.
+        """
         self.dataset = dataset
         self.time = axes.time_of(dataset)
         self.names = axes.choose_variables(dataset, self.time, wanted)
-        self.axes = axes.map_axes(dataset[self.names[0]], self.time)
+        own_axes = axes.map_axes(dataset[self.names[0]], self.time)
+        self.alignment = Alignment.of(dataset, self.names, own_axes, facts)
+        self.axes = self.alignment.axes
         self.shape = (self.time.size, len(self.names), *(dataset.sizes[axis] for axis in self.axes))
         self.days, self.year = axes.days_of(self.time)
         if not np.isfinite(self.days).all():
             raise AbpError(f"some of its '{self.time.name}' is missing. Drop those dates.")
-        self.packings = [_packing(dataset[name], missing) for name in self.names]
-
-    @property
-    def rises(self) -> bool:
-        """Whether the first axis of a map counts up, as latitudes do from the south."""
-        places = self.dataset.coords.get(self.axes[0])
-        return places is not None and places.dtype.kind in "iuf" and bool(places[-1] > places[0])
+        self.packings = [
+            packing_of(dataset[name], missing, unwritten is not None, (unwritten or {}).get(name))
+            for name in self.names
+        ]
 
     def _arranged(self, name: str, dates: slice | Array) -> "Variable":
         variable = self.dataset[name].variable.isel(dict.fromkeys(self.time.dims, dates))
-        return variable.compute().transpose(*self.time.dims, *self.axes, ...)
+        try:
+            return variable.compute().transpose(*self.time.dims, *self.axes, ...)
+        except READING_ERRORS as error:
+            raise AbpError(f"'{name}' is damaged, and cannot be read. Copy it again.") from error
 
     @property
     def block(self) -> int:
@@ -57,10 +72,13 @@ class Series:
         return most // stored * stored or most
 
     def values(self, dates: slice | Array = slice(None)) -> Array:
-        """[dates, variables, height, width], with NaN in the gaps."""
-        stored = (self._arranged(name, dates).values for name in self.names)
-        maps = (packing.unpack(part) for packing, part in zip(self.packings, stored, strict=True))
-        return np.stack([part.reshape(-1, *self.shape[2:]) for part in maps], 1)
+        """[dates, variables, height, width] as the data set has them, with NaN in the gaps."""
+        maps = []
+        for index, name in enumerate(self.names):
+            unpacked = self.packings[index].unpack(self._arranged(name, dates).values)
+            self.packings[index] = self.packings[index].admitting(unpacked)
+            maps.append(unpacked.reshape(-1, *self.shape[2:]))
+        return np.stack(maps, 1)
 
     def _filled_block(self, index: int, dates: slice, fills: Fills) -> tuple[Array, Array, Array]:
         """A variable's stored numbers, its flags and its standard deviations."""
@@ -68,7 +86,7 @@ class Series:
         packing = self.packings[index]
         values, spread = (part[:, index].reshape(stored.shape) for part in fills(dates))
         missing = packing.is_gap(stored)
-        gaps = missing & ~np.isnan(values)
+        gaps = missing & ~np.isnan(values) & ~packing.is_code(stored)
         stored[gaps] = packing.pack(values[gaps]).astype(stored.dtype)
         # Zero where the value was observed, and missing where it still is.
         spread = np.where(gaps, spread, np.where(missing, np.float32("nan"), np.float32(0)))
@@ -115,23 +133,6 @@ class Series:
             filter(None, [str(dataset.attrs.get("history", "")), line])
         )
         return dataset, changed
-
-
-def _packing(variable: "DataArray", missing: float | None) -> Packing:
-    """A decoded variable's valid range is still in stored units, and its encoding limits fills."""
-    encoding = {
-        key: variable.encoding[key] for key in PACKING_ATTRIBUTES if key in variable.encoding
-    }
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    if stored.kind not in "iu" or variable.dtype.kind != "f":
-        return Packing.of(variable.dtype, variable.attrs, missing)
-    packed = Packing.of(stored, {**variable.attrs, **encoding}, None)
-    extremes = packed.pack(np.array([-math.inf, math.inf])) + np.sign(packed.scale) * np.array(
-        [-0.4, 0.4]
-    )
-    return Packing.of(
-        variable.dtype, {"valid_range": extremes * packed.scale + packed.offset}, missing
-    )
 
 
 def _beside(variable: "Variable", values: Array, attributes: dict[str, object]) -> "Variable":

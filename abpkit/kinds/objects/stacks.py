@@ -49,6 +49,7 @@ class ArrayPictures(PictureSource):
         channels = math.prod(shape[3:])
         # A picture's bytes may have transparency. Other numbers have it only if it is asked for.
         alpha = request.gaps.reads_alpha or array.dtype == np.uint8
+        alpha = alpha and self.contents.facts.get("alpha", True)
         alpha = channels in (2, 4) and (request.shape[0] != channels if request.shape else alpha)
         self.coding = Coding(alpha=alpha)
         self.is_viewable = channels - alpha in (1, 3)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,11 +38,19 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
     present = cells.dropna()
     is_categorical = hasattr(cells.dtype, "categories")
     present = present if is_categorical else present.infer_objects()
+    if (
+        present.dtype.kind == "O"
+        and not is_categorical
+        and all(isinstance(x, Decimal) for x in present)
+    ):
+        present = present.astype(float)
     numeric = present.dtype.kind in "iuf"
     if present.empty or kind in KEPT:
         return Column(name, kind or "text", numeric)
     if kind in (None, "date") and not is_categorical and (form := dates.find_format(present, name)):
-        column = Column(name, "date", numeric, date_format=form)
+        column = Column(
+            name, "date", numeric, date_format=form, offsets=dates.find_offsets(present, form)
+        )
         return _measured(column, column.quantities(present))
     if kind == "date" or (kind not in (None, "ordered", *WORDS) and not numeric):
         raise AbpError(f"--type {name}={kind}: it holds '{present.iloc[0]}'. Choose another type.")

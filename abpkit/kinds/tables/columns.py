@@ -25,6 +25,7 @@ class Column:
     numeric: its cells are numbers. low, high, deviation: of the quantities.
     step: their resolution. values: the only ones that occur, if they are few.
     shift: if it is given, the model sees log(quantity + shift). centre, scale: of what it sees.
+    offsets: for times that spell theirs from UTC, each day on which it changes, and its minutes.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Column:
     shift: float | None = None
     centre: float = 0.0
     scale: float = 1.0
+    offsets: list[list[float]] = field(default_factory=list)
 
     def quantities(self, cells: "Series") -> Array:
         """NaN in the gaps, and wherever a cell is nothing that this column knows."""
@@ -75,7 +77,7 @@ class Column:
             return np.array(self.levels, object)[quantities.astype(int)]
         if not self.date_format:
             return quantities
-        spelled = dates.from_days(quantities, self.date_format)
+        spelled = dates.from_days(quantities, self.date_format, self.offsets)
         return np.array(spelled, float if self.numeric else object)
 
 

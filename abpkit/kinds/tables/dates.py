@@ -2,10 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abpkit.kinds.tables.times import TIME_FORMATS, find_time_format, times_from_days, times_to_days
 from abpkit.media.arrays import Array
 from abpkit.runtime.errors import AbpWarning
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 NATIVE = "native"
 COMPACT = "%Y%m%d"
 _UNPADDED = "!"  # Before a format: days and months have no leading zero.
+_WITH_COLON = "%:z"  # An offset such as +02:00.
+MOST_OFFSETS = 500
 _DAYS = [
     *(mark.join(("%Y", "%m", "%d")) for mark in "-/."),
     *(
@@ -37,6 +41,12 @@ _TIMES = (
     "T%H:%M",
     "T%H:%M:%S",
     "T%H:%M:%SZ",
+    *(
+        mark + clock + zone
+        for zone in (_WITH_COLON, "%z")
+        for mark in " T"
+        for clock in ("%H:%M:%S", "%H:%M")
+    ),
     " %I:%M %p",
     " %I:%M:%S %p",
 )
@@ -50,29 +60,67 @@ def _parsed(values: "Series", form: str) -> "Series":
     if values.dtype.kind in "iuf":
         values = values.astype("Float64").round().astype("Int64")
     text = values.astype("string").str.strip()
-    return pandas.to_datetime(text, format=form.removeprefix(_UNPADDED), errors="coerce")
+    has_colon = text.str.contains(r":[0-9]{2}$", na=False).all()
+    if form.endswith(_WITH_COLON) and not has_colon and text.notna().all():
+        return pandas.Series(pandas.NaT, values.index)
+    spelling = form.removeprefix(_UNPADDED).replace(_WITH_COLON, "%z")
+    return pandas.to_datetime(text, format=spelling, errors="coerce", utc=True).dt.tz_localize(None)
 
 
 def to_days(values: "Series", form: str) -> Array:
+    if form in TIME_FORMATS:
+        return times_to_days(values, form)
     stamps = _parsed(values, form).to_numpy("datetime64[ms]")
     return (stamps - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
 
 
-def from_days(days: Array, form: str) -> list[Any]:
+def from_days(days: Array, form: str, offsets: Sequence[Sequence[float]] = ()) -> list[Any]:
+    """offsets: as `find_offsets` gives them."""
     import pandas
 
-    stamps = pandas.to_datetime((days * 86400).round(), unit="s")
+    if form in TIME_FORMATS:
+        return times_from_days(days, form)
+    minutes = np.zeros(len(days), int)
+    if offsets:
+        starts, own = np.array(offsets).T
+        minutes = own[(np.searchsorted(starts, days, "right") - 1).clip(0)].astype(int)
+    seconds = (days * 86400).round().astype(np.int64) + 60 * minutes
+    stamps = pandas.DatetimeIndex(seconds.astype("datetime64[s]"))
     if form == NATIVE:
         return list(stamps)
-    spelled = stamps.strftime(form.removeprefix(_UNPADDED))
+    spelling = form.removeprefix(_UNPADDED)
+    spelled = list(stamps.strftime(spelling.removesuffix(_WITH_COLON).removesuffix("%z")))
     if form.startswith(_UNPADDED):
-        return [re.sub(r"(?<![0-9:])0(?=[1-9][^0-9:])", "", text) for text in spelled]
-    return list(spelled)
+        spelled = [re.sub(r"(?<![0-9:])0(?=[1-9][^0-9:])", "", text) for text in spelled]
+    if not offsets:
+        return spelled
+    colon = ":" * form.endswith(_WITH_COLON)
+    zones = (f"{'-' if x < 0 else '+'}{abs(x) // 60:02}{colon}{abs(x) % 60:02}" for x in minutes)
+    return [text + zone for text, zone in zip(spelled, zones, strict=True)]
+
+
+def find_offsets(present: "Series", form: str) -> list[list[float]]:
+    """Each day from which the column's offset from UTC is another, with that in minutes."""
+    if not form.endswith(("%z", _WITH_COLON)):
+        return []
+    parts = present.astype("string").str.extract(r"([+-])([0-9]{2}):?([0-9]{2})\s*$").fillna("0")
+    minutes = 60 * parts[1].to_numpy(int) + parts[2].to_numpy(int)
+    minutes = np.where(parts[0] == "-", -minutes, minutes)
+    days = to_days(present, form)
+    order = days.argsort(kind="stable")
+    days = days[order]
+    minutes = minutes[order]
+    changes = np.flatnonzero(np.diff(minutes, prepend=minutes[0] + 1))
+    if len(changes) > MOST_OFFSETS:  # The rows come from many places, and no clock was changed.
+        return [[float(days[0]), float(np.sort(minutes)[len(minutes) // 2])]]
+    return np.column_stack([days[changes], minutes[changes]]).tolist()
 
 
 def find_format(present: "Series", name: str) -> str | None:
     """That in which all of a column's values are dates, if there is one."""
     first = present.iloc[0]
+    if form := find_time_format(present):
+        return form
     if present.dtype.kind == "M" or hasattr(first, "toordinal"):
         return NATIVE if _parsed(present, NATIVE).notna().all() else None
     if present.dtype.kind in "iuf":

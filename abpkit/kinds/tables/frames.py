@@ -1,26 +1,38 @@
 """Mark the gaps of a data frame, and put fills into it."""
 
+import ast
+import datetime
+import re
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from abpkit.media.arrays import Array
+from abpkit.media.markers import Markers
 from abpkit.media.names import key_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 
-def without_marker(frame: "DataFrame", missing: float | None) -> "DataFrame":
-    """With gaps also wherever a number marks one."""
-    if missing is None:
+_BYTES = re.compile(r"""b('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
+
+
+def without_marker(frame: "DataFrame", markers: Markers) -> "DataFrame":
+    """With gaps also wherever a number or a word marks one."""
+    if not markers:
         return frame
+    numbers = [*markers.numbers, *map(np.float32, markers.numbers)]
+    words = markers.words | {f"{number:g}" for number in markers.numbers}
     marked = frame.copy()
     for place in range(frame.shape[1]):
-        if (cells := frame.iloc[:, place]).dtype.kind in "iufO":
-            marked.isetitem(
-                place, cells.mask(cells.isin([missing, np.float32(missing), f"{missing:g}"]))
-            )
+        cells = frame.iloc[:, place]
+        if cells.dtype.kind in "iuf":
+            marked.isetitem(place, cells.mask(cells.isin(numbers)))
+        elif cells.dtype.kind in "OUT":
+            is_word = cells.astype("string").str.strip().str.lower().isin(words)
+            marked.isetitem(place, cells.mask(cells.isin(numbers) | is_word))
     return marked
 
 
@@ -39,8 +51,27 @@ def with_fills(cells: "Series", gaps: Array, fills: Any) -> "Series":
         new = new.round()
     elif cells.dtype.kind == "f" and new.dtype.kind not in "iuf":
         cells = cells.astype(object)  # As an empty column of words is made.
-    elif new.dtype.kind == "M" and type(next(iter(cells.dropna()), None)).__name__ == "date":
-        new = new.dt.date
+    elif cells.dtype.kind in "OS":
+        new = pandas.Series(_like(cells[~gaps].dropna().tolist(), new.tolist()), dtype=object)
     filled = cells.array.copy()
     filled[gaps] = new.astype(cells.dtype).array
     return pandas.Series(filled, cells.index, cells.dtype, cells.name)
+
+
+def _like(present: list[Any], fills: list[Any]) -> list[Any]:
+    """Fills as the kind of object that a column holds. A model knows only numbers and text."""
+    first = next(iter(present), "")
+    if isinstance(first, Decimal):
+        places = max(-min(cell.as_tuple().exponent for cell in present), 0)
+        return [Decimal(f"{float(fill):.{places}f}") for fill in fills]
+    if isinstance(first, datetime.date) and isinstance(fills[0], datetime.datetime):
+        if not isinstance(first, datetime.datetime):
+            return [fill.date() for fill in fills]
+        if first.tzinfo:
+            return [fill.tz_localize("UTC").tz_convert(first.tzinfo) for fill in fills]
+    objects = {str(cell): cell for cell in present if not isinstance(cell, str)}
+    if isinstance(first, bytes):  # Also a level that these rows lack.
+        objects |= {
+            fill: ast.literal_eval(fill) for fill in set(fills) if _BYTES.fullmatch(str(fill))
+        }
+    return [objects.get(fill, fill) if isinstance(fill, str) else fill for fill in fills]

@@ -24,7 +24,7 @@ from abpkit.media.folders import find_file
 from abpkit.media.formats import Contents, Facts, Formats, as_frame
 from abpkit.media.names import match
 from abpkit.runtime import limits
-from abpkit.runtime.errors import AbpError, AbpWarning, blaming, unknown_name
+from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly, unknown_name
 from abpkit.runtime.shard import Shard
 
 if TYPE_CHECKING:
@@ -100,17 +100,15 @@ class MixedRows(Signals):
 
     def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
         contents = Contents(self._spreads(spread), facts=self.contents.facts)
-        self.formats.write_frame(contents, self.paths(folder, False)[0], *self._like)
+        self.formats.write_frame(contents, self.paths(folder, False)[0], self._like)
 
     @property
-    def _like(self) -> list[Path]:
-        return [file for file in self.files if self.formats.of(file, "tables").writes_back]
+    def _like(self) -> Path | None:
+        return next((x for x in self.files if self.formats.of(x, "tables").writes_back), None)
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         plain = not is_frame(self.given) or not is_frame(self._shaped(self.given))
-        return [
-            folder / (self._like[0].name if self._like else "table.npy" if plain else "table.csv")
-        ]
+        return [folder / (self._like.name if self._like else "table.npy" if plain else "table.csv")]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         frame = self.contents.values.copy(deep=False)
@@ -119,7 +117,8 @@ class MixedRows(Signals):
             frame.isetitem(place, frames.with_fills(frame.iloc[:, place], gaps, fills))
             changed[:, place] = gaps
         contents = replace(self.contents, values=frame, missing=changed)
-        self.formats.write_frame(contents, self.paths(folder, True)[0], *self._like)
+        original = self.contents if self._like else None
+        self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)
 
 
 def _open(source: Source, request: Request) -> tuple[Contents, list[Path]]:
@@ -136,7 +135,8 @@ def has_words_to_fill(source: Source | None, formats: Formats) -> bool:
         return np.asarray(source).dtype.kind not in "biuf"
     if not isinstance(source, Path) or formats.holds_an_array(source):
         return False
-    frame = formats.read_frame(find_file(source, "tables", formats)).values
+    with quietly():  # Reading proper says the same.
+        frame = formats.read_frame(find_file(source, "tables", formats)).values
     return bool(frame.select_dtypes(exclude="number").isna().to_numpy().any())
 
 
@@ -192,6 +192,30 @@ def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int 
     return [place for _, place in pairs]
 
 
+def _check_units(own: dict[str, str], wanted: dict[str, str]) -> None:
+    """Those that columns spell with each number, by the columns' names."""
+    for name in sorted(own.keys() & wanted.keys()):
+        if own[name] != wanted[name]:
+            raise AbpError(
+                f"column '{name}' is in {own[name]}, and the model learned it in {wanted[name]}. "
+                "Convert it."
+            )
+
+
+def _warn_if_far(column: Column, quantities: Array, where: str) -> None:
+    known = quantities[~np.isnan(quantities)]
+    if column.levels or column.date_format or not len(known) or column.high == column.low:
+        return
+    middle = float(np.median(known))
+    if max(column.low - middle, middle - column.high) > column.high - column.low:
+        warnings.warn(
+            f"{where}: column '{column.name}' is about {middle:g}, and the model learned "
+            f"{column.low:g} to {column.high:g}. If its units differ, convert it.",
+            AbpWarning,
+            stacklevel=1,
+        )
+
+
 def sample_frame(rows: Tensor, facts: Facts) -> "DataFrame":
     """New rows. Identifiers count up, and free text is empty."""
     import pandas
@@ -229,7 +253,9 @@ class MixedTables(NumberTables):
                     map(asdict, _describe(frame, names, list(request.resampling.types or ())))
                 ),
                 "columns": names if has_header else None,
+                "units": contents.facts.get("units", {}),
             }
+            _check_units(contents.facts.get("units", {}), facts.get("units", {}))
             places = _places(columns_of(facts), names, has_header and bool(facts["columns"]))
         values = torch.full((len(frame), len(places)), torch.nan)
         strange = []
@@ -237,6 +263,8 @@ class MixedTables(NumberTables):
             strange.append(np.array([], int))
             if place is not None:
                 quantities = column.quantities(cells := frame.iloc[:, place])
+                if request.facts:
+                    _warn_if_far(column, quantities, where)
                 values[:, index] = to_tensor(column.encode(quantities), where)
                 strange[-1] = np.flatnonzero(np.isnan(quantities) & cells.notna().to_numpy())
                 if len(strange[-1]):

@@ -63,9 +63,13 @@ class NumberRows(Signals):
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         values = self.shard.assemble(torch.from_numpy(self.restore(results, observed)))
-        if values is not None:
-            copy = replace(self.contents, values=values.numpy(), missing=None)
-            self.formats.write(copy, self.paths(folder, True)[0], "tables", self.like)
+        if values is None:
+            return
+        copy = replace(self.contents, values=values.numpy(), missing=None)
+        # Text rounds new values, so only those that were kept must read back exactly.
+        is_new = True if observed is None else copy.values != np.asarray(self.contents.values)
+        kept = replace(copy, missing=np.asarray(is_new))
+        self.formats.write(copy, self.paths(folder, True)[0], "tables", self.like, kept)
 
 
 class NumberTables(Medium):
@@ -84,8 +88,9 @@ class NumberTables(Medium):
             contents = Contents(
                 checked(numbers.copy(), "DATA"), facts={"columns": list(map(str, contents.values))}
             )
-            if request.formats.missing is not None:
-                contents = replace(contents, missing=contents.values == request.formats.missing)
+            if request.formats.missing:
+                marked = request.formats.missing.masked(contents.values)
+                contents = replace(contents, missing=np.ma.getmaskarray(marked))
         elif not files:  # The caller may change the array before the result is asked for.
             contents = Contents(contents.array.copy())
         array = contents.array

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import io
 import itertools
 import re
@@ -16,9 +17,11 @@ import numpy as np
 
 from abpkit.plugin import AbpError, AbpWarning
 
+SAMPLED_CHARACTERS = 2**16
 _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "?", "-", "--", "."}
 _BLANKS |= {"#div/0!", "#value!", "#num!", "#ref!"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
+_SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
 _DEBIT = re.compile(r"\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-")  # As accountants write a minus.
 _FORMULA = re.compile(r"\s*[=+@-]")
@@ -41,12 +44,18 @@ class Dialect:
     delimiter: str = ","
     decimal: str = "."
     newline: str = "\n"
+    markers: frozenset[str] = frozenset()  # More words for a gap, in lower case.
+
+    def is_blank(self, cell: str) -> bool:
+        """Whether it is a gap in a column of numbers."""
+        text = cell.strip().lower()
+        return text in _BLANKS or text in self.markers
 
     def is_number(self, cell: str) -> bool:
-        return bool(_NUMBER.fullmatch(self._plain(cell)))
+        return _is_number(str(cell), self.decimal) if len(cell) < 64 else False
 
     def parse(self, cell: str) -> float:
-        return np.nan if is_blank(cell) else float(self._plain(cell))
+        return np.nan if self.is_blank(cell) else float(_plain(cell, self.decimal))
 
     def spell(self, value: float) -> str:
         digits = repr(float(value)).removesuffix(".0")
@@ -65,13 +74,22 @@ class Dialect:
             cell = "'" + cell
         return '"' + cell.replace('"', '""') + '"' if quoted else cell
 
-    def _plain(self, cell: str) -> str:
-        cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
-        if debit := _DEBIT.fullmatch(cell):
-            cell = "-" + (debit[1] or debit[2])
-        if self.decimal == ",":
-            cell = cell.translate(str.maketrans(",.", ".,"))
-        return re.sub(r"[,'\s]", "", cell) if _GROUPED.fullmatch(cell) else cell
+
+@functools.lru_cache(2**14)
+def _is_number(cell: str, decimal: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(cell, decimal)))
+
+
+def _plain(cell: str, decimal: str) -> str:
+    """As Python spells a number, if it is one."""
+    if decimal == "." and _SIMPLE.fullmatch(cell):  # Most are, and it is quick.
+        return cell
+    cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+    if debit := _DEBIT.fullmatch(cell):
+        cell = "-" + (debit[1] or debit[2])
+    if decimal == ",":
+        cell = cell.translate(str.maketrans(",.", ".,"))
+    return re.sub(r"[,'\s]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 class Quoted(str):
@@ -105,15 +123,6 @@ def write_lines(lines: Iterable[list[str]], dialect: Dialect, path: Path) -> Non
             file.write(dialect.delimiter.join(map(dialect.escape, line)) + dialect.newline)
 
 
-def is_blank(cell: str) -> bool:
-    return cell.strip().lower() in _BLANKS
-
-
-def is_blank_word(cell: str) -> bool:
-    """Among words, "none" is an answer."""
-    return is_blank(cell) and cell.strip().lower() not in ("none", "nil")
-
-
 def decode(raw: bytes, path: Path) -> tuple[str, str]:
     marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
     if not marked and b"\0" in raw[:2]:
@@ -132,16 +141,21 @@ def _split(text: str, delimiter: str) -> list[list[str]]:
     return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
 
 
-def find_dialect(text: str, encoding: str, path: Path) -> Dialect:
+def find_dialect(text: str, encoding: str, path: Path, markers: frozenset[str]) -> Dialect:
     """The spelling under which the start of the file holds the most evenly split numbers."""
     ending = re.search(r"\r\n|\n|\r", text)
     start = re.match(r"\ufeff?(?:sep=([,;|\t])(?:\r\n|\n|\r))?", text)
     assert start
-    base = Dialect(encoding, start[0], newline=ending[0] if ending else "\n")
+    base = Dialect(encoding, start[0], newline=ending[0] if ending else "\n", markers=markers)
+
+    @functools.cache
+    def split(delimiter: str) -> list[list[str]]:
+        return _split(text[start.end() : SAMPLED_CHARACTERS], delimiter)
 
     def sample(dialect: Dialect) -> list[list[str]]:
-        return _split(text[start.end() : 2**17], dialect.delimiter)
+        return split(dialect.delimiter)
 
+    @functools.cache
     def merit(dialect: Dialect) -> tuple[int, int]:
         lines = sample(dialect)
         width, even = Counter(len(line) for line in lines if line).most_common(1)[0]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from abpkit_plugins.formats._dialect import Dialect, is_blank
+from abpkit_plugins.formats._dialect import Dialect
 
 SAMPLED_ROWS = 2000
 CODE = re.compile(r"0[0-9]+")  # Such as a postcode: no one writes a quantity so.
@@ -20,6 +20,7 @@ class Layout:
     rows: list[int]
     numeric: list[int]
     width: int
+    header_row: int | None = None
 
 
 def cell_of(line: list[str], column: int) -> str:
@@ -27,7 +28,7 @@ def cell_of(line: list[str], column: int) -> str:
 
 
 def _is_header(line: list[str], columns: list[int], dialect: Dialect) -> bool:
-    cells = [cell for column in columns if not is_blank(cell := cell_of(line, column))]
+    cells = [cell for column in columns if not dialect.is_blank(cell := cell_of(line, column))]
     if not columns or not all(map(dialect.is_number, cells)):
         return True
     # Columns are often labelled 0, 1, 2 or by year.
@@ -38,7 +39,7 @@ def _is_header(line: list[str], columns: list[int], dialect: Dialect) -> bool:
 def _numeric_columns(lines: Sequence[list[str]], dialect: Dialect) -> list[int]:
     columns = []
     for column, cells in enumerate(itertools.zip_longest(*lines, fillvalue="")):
-        filled = [cell.strip() for cell in cells if not is_blank(cell)]
+        filled = [cell.strip() for cell in cells if not dialect.is_blank(cell)]
         numbers = [cell for cell in filled if dialect.is_number(cell)]
         if numbers and 2 * len(numbers) >= len(filled) and not any(map(CODE.fullmatch, numbers)):
             columns.append(column)
@@ -60,25 +61,29 @@ def find_layout(
     def is_note(row: int) -> bool:
         if row not in sparse or columns == [0] or width == 1:
             return False
-        return not dialect.is_number(first := line(row)[0]) and not is_blank(first)
+        return not dialect.is_number(first := line(row)[0]) and not dialect.is_blank(first)
 
     def is_label(row: int) -> bool:
-        cells = [cell for column in columns if not is_blank(cell := cell_of(line(row), column))]
+        cells = [
+            cell for column in columns if not dialect.is_blank(cell := cell_of(line(row), column))
+        ]
         return bool(cells) and not any(map(dialect.is_number, cells))
 
     rows = list(itertools.dropwhile(is_note, rows))
-    header = None
+    header_row = None
     if rows and _is_header(line(rows[0]), columns, dialect):
-        header = line(rows[0])
+        header_row = rows[0]
         rows = rows[1:]
-    if header and rows and re.fullmatch(r"\s*[-=][-=\s]+", "".join(line(rows[0]))):
+    if header_row is not None and rows and re.fullmatch(r"\s*[-=][-=\s]+", "".join(line(rows[0]))):
         rows = rows[1:]  # A rule under the header, or dashes for units.
     while rows and is_label(rows[0]):  # More header, or units.
-        if header and any(is_blank(cell_of(header, column)) for column in columns):
-            header = line(rows[0])  # The line above named groups of columns.
+        above = [] if header_row is None else line(header_row)
+        if above and any(dialect.is_blank(cell_of(above, column)) for column in columns):
+            header_row = rows[0]  # The line above named groups of columns.
         rows = rows[1:]
     # Below the header, a lone word with its delimiters may label a row that is all gaps.
     rows = [row for row in rows if not (is_note(row) and (len(line(row)) == 1 or 0 in columns))]
     if rows and line(rows[-1])[0].strip(" :").lower() in _TOTALS:
         rows.pop()
-    return Layout(header, rows, columns, width)
+    header = None if header_row is None else line(header_row)
+    return Layout(header, rows, columns, width, header_row)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from abpkit.plugin import AbpError, Contents, Format, hookimpl
+from abpkit_plugins.formats._netcdf3 import needed_length
 
 
 class NetCdf(Format):
@@ -17,12 +18,17 @@ class NetCdf(Format):
         import xarray
 
         try:
+            if path.stat().st_size < (needed := needed_length(path)):
+                raise AbpError(
+                    f"{path}: it is cut short, at {path.stat().st_size:,} of {needed:,} bytes. "
+                    "Copy it again."
+                )
             # Absolute, so that no name is taken for a URL. Values are read when they are used.
             with xarray.open_dataset(
                 path.absolute(), engine="netcdf4", decode_cf=False, cache=False
             ) as dataset:
-                return Contents(dataset, encoding=path)
-        except (OSError, ValueError) as error:
+                return Contents(dataset, facts={"unwritten": _unwritten(dataset)}, encoding=path)
+        except (OSError, ValueError, EOFError, LookupError, RuntimeError) as error:
             raise AbpError(f"{path}: it is damaged, or not NetCDF. Copy it again.") from error
 
     def write(self, contents: Contents, path: Path) -> None:
@@ -47,6 +53,19 @@ class NetCdf(Format):
                 )
         except RuntimeError as error:  # As the library words a full disk.
             raise OSError(str(error)) from error
+
+
+def _unwritten(dataset: Any) -> dict[str, Any]:
+    """The library's own fill value, where a variable names none. Bytes have none to spare."""
+    from netCDF4 import default_fillvals
+
+    return {
+        name: default_fillvals[variable.dtype.str[1:]]
+        for name, variable in dataset.data_vars.items()
+        if variable.dtype.kind in "iuf"
+        and variable.dtype.itemsize > 1
+        and "_FillValue" not in variable.attrs
+    }
 
 
 def _variable(file: Any, name: str, variable: Any) -> Any:

@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,15 @@ from numpy.typing import NDArray
 from abpkit.plugin import AbpError, AbpWarning, Contents, Format, hookimpl
 from abpkit_plugins.formats._dialect import (
     Dialect,
+    Quoted,
     decode,
     find_dialect,
-    is_blank,
-    is_blank_word,
     read_lines,
     split_records,
     write_lines,
 )
 from abpkit_plugins.formats._frames import FrameFormat
+from abpkit_plugins.formats._gap_words import gaps_among_words
 from abpkit_plugins.formats._layout import CODE, SAMPLED_ROWS, Layout, cell_of, find_layout
 
 LARGEST = 2**31  # In bytes.
@@ -44,7 +45,9 @@ class Spelling:
     def parse(self, cell: str) -> float:
         """Raises `ValueError` for a word."""
         bare = cell.strip().removeprefix(self.prefix).removesuffix(self.suffix)
-        if not (is_blank(bare) or self.dialect.is_number(bare)) or CODE.fullmatch(bare):
+        if not (self.dialect.is_blank(bare) or self.dialect.is_number(bare)) or CODE.fullmatch(
+            bare
+        ):
             raise ValueError(cell)
         return self.dialect.parse(bare)
 
@@ -72,6 +75,7 @@ class Table:
             )
             yield read_lines("\n".join(records) + "\n", self.dialect)
 
+    @cached_property
     def spellings(self) -> dict[int, Spelling]:
         """For the columns that seem to hold numbers."""
         rows = self.layout.rows
@@ -79,7 +83,11 @@ class Table:
         other = replace(self.dialect, decimal="," if self.dialect.decimal == "." else ".")
         sample = next(self.lines(rows[:: len(rows) // SAMPLED_ROWS + 1]))
         for column in range(self.layout.width):
-            cells = [cell.strip() for line in sample if not is_blank(cell := cell_of(line, column))]
+            cells = [
+                cell.strip()
+                for line in sample
+                if not self.dialect.is_blank(cell := cell_of(line, column))
+            ]
             units = {match and (match[1], match[3]) for match in map(_UNIT.fullmatch, cells)}
             unit = (units.pop() if len(units) == 1 else None) or ("", "")
             # A column may have its own decimal mark, if it was pasted in from elsewhere.
@@ -93,40 +101,61 @@ class Table:
 
     def columns(self, path: Path) -> list[Any]:
         """Floats where all cells are numbers or blank, and else words."""
+        numbers, among_numbers = self._numbers(path)
+        width = self.layout.width
+        words = self._words([n for n in range(width) if n not in numbers], among_numbers, path)
+        return [np.concatenate(numbers.pop(n)) if n in numbers else words[n] for n in range(width)]
+
+    def _numbers(self, path: Path) -> tuple[dict[int, list[NDArray[Any]]], set[str]]:
+        """The columns that are numbers throughout, in parts, and how they spell their gaps."""
         import pandas
 
-        spellings = self.spellings()
-        width = self.layout.width
-        numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in spellings}
+        numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in self.spellings}
+        gaps: set[str] = set()
         for lines in self.lines(self.layout.rows):
             for column in list(numbers):
-                codes, distinct = pandas.factorize(
-                    np.array([cell_of(x, column) for x in lines], object)
-                )
+                cells = np.array([cell_of(line, column) for line in lines], object)
+                codes, distinct = pandas.factorize(cells)
                 try:
-                    numbers[column].append(
-                        np.array(list(map(spellings[column].parse, distinct)))[codes]
-                    )
+                    parsed = np.array(list(map(self.spellings[column].parse, distinct)))
                 except ValueError as stray:
                     del numbers[column]
                     if column in self.layout.numeric:
-                        message = (
-                            f"{path}: column {column + 1} is read as words: it holds '{stray}'."
+                        warnings.warn(
+                            f"{path}: column {column + 1} is read as words: it holds '{stray}'. "
+                            f"If that marks a gap, add --missing '{stray}'.",
+                            AbpWarning,
+                            stacklevel=1,
                         )
-                        warnings.warn(message, AbpWarning, stacklevel=1)
-        words: dict[int, list[str | None]] = {n: [] for n in range(width) if n not in numbers}
-        for lines in self.lines(self.layout.rows if words else []):
-            for column, found in words.items():
-                cells = [str(cell_of(line, column)) for line in lines]
-                shared = {cell: None if is_blank_word(cell) else cell for cell in set(cells)}
-                found += map(shared.get, cells)
-        return [
-            np.concatenate(numbers.pop(n)) if n in numbers else np.array(words[n], object)
-            for n in range(width)
-        ]
+                    continue
+                numbers[column].append(parsed[codes])
+                gaps.update(cell.strip() for cell in distinct[np.isnan(parsed)])
+        return numbers, gaps
+
+    def _words(
+        self, columns: list[int], among_numbers: set[str], path: Path
+    ) -> dict[int, NDArray[Any]]:
+        """Each with None in its gaps."""
+        words: dict[int, list[str]] = {column: [] for column in columns}
+        quoted: dict[int, set[str]] = {column: set() for column in columns}
+        quotes_all = True
+        for lines in self.lines(self.layout.rows if columns else []):
+            quotes_all = quotes_all and all(type(cell) is Quoted for line in lines for cell in line)
+            for column in columns:
+                cells = [cell_of(line, column) for line in lines]
+                quoted[column].update(cell for cell in cells if type(cell) is Quoted)
+                shared = {cell: str(cell) for cell in cells}  # One copy of each, to save memory.
+                words[column] += [shared[cell] for cell in cells]
+        found = {}
+        for column, cells in words.items():
+            name = cell_of(self.layout.header or [], column).strip() or str(column + 1)
+            told = () if quotes_all else quoted[column]
+            gaps = gaps_among_words(set(cells), self.dialect, among_numbers, told, (path, name))
+            found[column] = np.array([None if cell in gaps else cell for cell in cells], object)
+        return found
 
     def filled(self, frame: Any, changed: NDArray[np.bool_]) -> Iterator[list[str]]:
-        spellings = self.spellings()
+        spellings = self.spellings
         plain = Spelling(self.dialect)
         columns = [frame.iloc[:, column].to_numpy() for column in range(frame.shape[1])]
         slots = np.full(len(self.records), -1)
@@ -140,7 +169,23 @@ class Table:
             yield line
 
 
-def read_table(path: Path) -> Table:
+def _check_cells(records: list[str], dialect: Dialect, path: Path) -> None:
+    for number, record in enumerate(records, start=1):
+        if len(record) >= csv.field_size_limit():
+            try:
+                read_lines(record, dialect)
+            except csv.Error as error:
+                raise _too_long(path, f"row {number:,}") from error
+
+
+def _too_long(path: Path, where: str) -> AbpError:
+    return AbpError(
+        f"{path}: {where} has a cell of over {csv.field_size_limit():,} characters. "
+        "Shorten it, or look for a quote that is never closed."
+    )
+
+
+def read_table(path: Path, markers: frozenset[str]) -> Table:
     if path.stat().st_size > LARGEST:
         raise AbpError(f"{path}: it has over {LARGEST >> 30} GiB. Split it.")
     text, encoding = decode(path.read_bytes(), path)
@@ -148,17 +193,20 @@ def read_table(path: Path) -> Table:
     if not text[: 2**17].strip("\ufeff\r\n \t"):
         raise no_table
     try:
-        dialect = find_dialect(text, encoding, path)
+        dialect = find_dialect(text, encoding, path, markers)
         records = split_records(text, dialect)
         nothing = f'\r\n \t"{dialect.delimiter}'
         rows = [row for row, record in enumerate(records) if record.strip(nothing)]
         lone = re.compile(f'(?:"(?:[^"]|"")*"|[^{dialect.delimiter}]*)[{nothing}]*')
         sparse = {row for row in rows if lone.fullmatch(records[row])}
+        _check_cells(records, dialect, path)
         layout = find_layout(
             lambda row: read_lines(records[row], dialect)[0], rows, sparse, dialect
         )
     except csv.Error as error:
-        raise AbpError(f"{path}: it is not valid CSV ({error}). Check its quotes.") from error
+        if "field larger" in str(error):
+            raise _too_long(path, "it") from error
+        raise AbpError(f"{path}: it is not valid CSV. Check its quotes.") from error
     if not layout.rows:
         raise no_table
     return Table(records, dialect, layout)
@@ -172,10 +220,14 @@ class Csv(FrameFormat):
     def read_frame(self, path: Path) -> Contents:
         import pandas
 
-        header = (table := read_table(path)).layout.header
+        header = (table := read_table(path, self.gap_words)).layout.header
         frame = pandas.DataFrame(dict(enumerate(table.columns(path))), copy=False)
         frame.columns = [cell_of(header, n).strip() if header else str(n + 1) for n in frame]
-        return Contents(frame, facts={"columns": bool(header)}, encoding=table)
+        spelled = {
+            frame.columns[n]: (x.prefix + x.suffix).strip() for n, x in table.spellings.items()
+        }
+        units = {name: unit for name, unit in spelled.items() if unit}
+        return Contents(frame, facts={"columns": bool(header), "units": units}, encoding=table)
 
     def write_frame(self, contents: Contents, path: Path) -> None:
         frame = contents.values

@@ -8,9 +8,12 @@ import numpy as np
 import tifffile
 
 from abpkit.plugin import AbpError, Contents, Format, check_size, hookimpl
+from abpkit_plugins.formats._no_data import clear_of
+from abpkit_plugins.formats.geotiff import GeoTiff
 
 LARGEST = 2**33  # In bytes. The whole stack is held in memory.
 _NO_DATA = 42113  # GDAL's tag.
+_NAMED_TAGS = {270, 282, 283, 296, 305}  # The writer takes these as arguments of their own.
 _LOSSLESS = (5, 8, 32773, 32946, 34925, 50000)  # LZW, Deflate, PackBits, LZMA and Zstandard.
 
 
@@ -28,14 +31,16 @@ def _as_pictures(array: Any, axes: str) -> Any:
 
 
 class Tiff(Format):
-    """Stacks of any type, with their GeoTIFF or ImageJ tags and their no-data value."""
+    """Stacks of any type, with their OME or ImageJ tags and their no-data value."""
 
     suffixes = (".tif", ".tiff")
 
     def accepts(self, path: Path) -> bool:
-        """An ordinary picture is left to the format for those."""
+        """An ordinary picture is left to the format for those, and so is a GeoTIFF."""
         if not path.exists():
             return True
+        if GeoTiff().accepts(path):
+            return False
         try:
             with tifffile.TiffFile(path) as file:
                 page = file.pages.first
@@ -60,6 +65,8 @@ class Tiff(Format):
             with tifffile.TiffFile(path) as file:
                 page = file.pages.first
                 series = self._stack(file)
+                if series.is_multifile or None in list(series.pages):
+                    raise AbpError(f"{path}: some planes are in other files. Save it as one file.")
                 check_size(
                     path, pixels=page.imagelength * page.imagewidth, frames=len(series.pages)
                 )
@@ -85,30 +92,23 @@ class Tiff(Format):
             series = self._stack(file)
             stored = np.empty(series.shape, series.dtype.newbyteorder(file.byteorder))
             view = _as_pictures(stored, series.axes)[0]
-            view[...] = _clear_of(contents.values, file.pages.first.tags.valueof(_NO_DATA)).reshape(
-                view.shape
-            )
+            cleared = clear_of(contents.values, file.pages.first.tags.valueof(_NO_DATA))
+            gaps = np.ma.getmaskarray(contents.array)
+            view[...] = np.where(gaps, contents.values, cleared).reshape(view.shape)
             if series.dataoffset is not None:  # Only the pixels of a copy change.
                 shutil.copyfile(contents.encoding, path)
                 with path.open("r+b") as copy:
                     copy.seek(series.dataoffset)
-                    stored.tofile(copy)
+                    copy.write(stored.reshape(-1).view(np.uint8).data)
                 return
+            # In the file's own order, by which OME's description names them.
+            pages = [page.aspage() for page in series.pages]
+            planes = stored.reshape(-1, *series.keyframe.shape)
             with tifffile.TiffWriter(
                 path, bigtiff=file.is_bigtiff, byteorder=file.byteorder
             ) as writer:
-                for page, pixels in zip(
-                    series.pages, stored.reshape(-1, *series.keyframe.shape), strict=True
-                ):
-                    writer.write(pixels, **_manner(page.aspage()))
-
-
-def _clear_of(values: Any, marker: str | None) -> Any:
-    """A fill must not read as a gap."""
-    if marker is None or values.dtype.kind == "f":
-        return values
-    no_data = float(marker)
-    return np.where(values == no_data, no_data + (1 if no_data < values.max() else -1), values)
+                for index in np.argsort([page.index for page in pages], kind="stable"):
+                    writer.write(planes[index], **_manner(pages[index]))
 
 
 def _manner(page: Any) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def _manner(page: Any) -> dict[str, Any]:
     tags = [
         tag.astuple()
         for tag in page.tags
-        if tag.code not in tifffile.TIFF.TAG_FILTERED | {270, 305}
+        if tag.code not in tifffile.TIFF.TAG_FILTERED | _NAMED_TAGS
     ]
     lossless = page.compression in _LOSSLESS
     return {
@@ -129,8 +129,8 @@ def _manner(page: Any) -> dict[str, Any]:
         "tile": page.tile,
         "resolution": page.resolution,
         "resolutionunit": page.resolutionunit,
-        "description": page.description or None,
-        "software": page.software or None,
+        "description": page.description.encode() or None,
+        "software": page.software.encode() or None,
         "metadata": None,
         "extratags": tags,
     }

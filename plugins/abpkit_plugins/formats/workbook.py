@@ -1,143 +1,214 @@
 """Excel workbooks."""
 
+import datetime
+import io
 import warnings
 import zipfile
+import zlib
+from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from abpkit.plugin import AbpError, AbpWarning, Contents, Format, check_size, hookimpl
-from abpkit_plugins.formats._dialect import Dialect, is_blank, is_blank_word
+from abpkit.plugin import AbpError, AbpWarning, Contents, Format, hookimpl
+from abpkit_plugins.formats._dialect import Dialect
 from abpkit_plugins.formats._frames import FrameFormat
-from abpkit_plugins.formats._layout import cell_of, find_layout
+from abpkit_plugins.formats._gap_words import gaps_among_words
+from abpkit_plugins.formats._layout import Layout, find_layout
+from abpkit_plugins.formats._sheet_xml import Place, Sheet, merged_ranges
 
 LARGEST = 2**29  # Unpacked bytes.
-_NOT_KEPT = {
-    "drawings/drawing": "charts and shapes",
-    "ctrlProps": "form controls",
-    "slicer": "slicers",
-    "threadedComments": "threaded comments",
-    "embeddings": "embedded objects",
-}
+MOST_CELLS = 2**24  # In the rows and columns that hold anything.
+LAST_ROW = 2**20
+
+Cells = dict[int, dict[int, Any]]  # The values of a sheet, by row and then by column.
 
 
-def _open(path: Path, values: bool) -> Any:
-    """values: those that formulas last had, in place of the formulas."""
+@dataclass(frozen=True)
+class Origin:
+    """Where a frame's cells lie. covered: those that only show a merged cell's value."""
+
+    path: Path
+    title: str
+    epoch: datetime.datetime
+    rows: list[int]
+    columns: list[int]
+    covered: frozenset[Place]
+
+
+def _read_sheets(path: Path) -> tuple[dict[str, Cells], datetime.datetime]:
+    """Only cells that hold something take memory. Formulas count by their last values."""
     import openpyxl
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > LARGEST:
-                raise AbpError(f"{path}: it unpacks to over {LARGEST >> 20} MiB. Save it as CSV.")
-        with path.open("rb") as file:
-            return openpyxl.load_workbook(file, data_only=values, rich_text=not values)
-    except (zipfile.BadZipFile, SyntaxError, TypeError) as error:
-        raise AbpError(f"{path}: it is damaged, or not a workbook. Save it again.") from error
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > LARGEST:
+            raise AbpError(f"{path}: it unpacks to over {LARGEST >> 20} MiB. Save it as CSV.")
+    sheets: dict[str, Cells] = {}
+    n_cells = 0
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # One formatted cell may claim the whole sheet.
+            cells = sheets[sheet.title] = {}
+            for row, line in enumerate(sheet.iter_rows(values_only=True), start=1):
+                n_cells += len(line)
+                if row > LAST_ROW or n_cells > 4 * MOST_CELLS:
+                    raise _too_large(path)
+                if held := {
+                    n: x for n, x in enumerate(line, 1) if x is not None and str(x).strip()
+                }:
+                    cells[row] = held
+    return sheets, book.epoch
 
 
-def _column(cells: list[Any]) -> Any:
+def _too_large(path: Path) -> AbpError:
+    return AbpError(f"{path}: it spans over {MOST_CELLS:,} cells. Save the table as CSV.")
+
+
+def _add_covered_rows(cells: Cells, ranges: list[tuple[int, int, int, int]]) -> None:
+    """A row beside a tall merged cell is no blank line, even if all its other cells are gaps."""
+    last = max(cells, default=0)
+    reached: dict[int, int] = {}
+    for left, top, right, bottom in sorted(ranges):
+        if left == right and left in cells.get(top, {}) and top > reached.get(left, 0):
+            reached[left] = bottom
+            for row in range(top, min(bottom, last) + 1):
+                cells.setdefault(row, {})
+
+
+def _spread_merged(
+    cells: Cells, ranges: list[tuple[int, int, int, int]], columns: list[int], path: Path
+) -> frozenset[Place]:
+    """Give each covered cell the value of its merged cell, and return their places."""
+    rows = np.array(sorted(cells))
+    covered: set[Place] = set()
+    for left, top, right, bottom in ranges:
+        value = cells.get(top, {}).get(left)
+        inside = [column for column in columns if left <= column <= right]
+        first, last = np.searchsorted(rows, [top, bottom + 1])
+        for row in rows[first:last].tolist() if inside else ():
+            cells[row].update(dict.fromkeys(inside, value))
+            covered.update((row, column) for column in inside if (row, column) != (top, left))
+        if len(covered) > MOST_CELLS:
+            raise _too_large(path)
+    return frozenset(covered)
+
+
+def _layout(cells: Cells, columns: list[int], dialect: Dialect) -> Layout:
+    def line(row: int) -> list[str]:
+        return [str(cells[row].get(column, "")) for column in columns]
+
+    sparse = {row for row in cells if cells[row].keys() == {columns[0]}}
+    return find_layout(line, sorted(cells), sparse, dialect)
+
+
+def _columns(values: list[list[Any]], names: list[str], dialect: Dialect, path: Path) -> list[Any]:
+    """A series for each, of floats if all its cells are numbers or gaps."""
     import pandas
 
-    has_words = any(isinstance(cell, str) and not is_blank(cell) for cell in cells)
-    blank = is_blank_word if has_words else is_blank
-    column = pandas.Series(
-        [None if isinstance(x, str) and blank(x) else x for x in cells], dtype=object
-    )
-    is_numbers = all(type(cell) in (int, float) for cell in column.dropna())
-    return column.astype(float) if is_numbers else column
-
-
-def _put(cell: Any, value: Any) -> None:
-    cell.value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, str):
-        cell.data_type = "s"  # Else a word that starts with = would become a formula.
+    texts = [{cell for cell in column if isinstance(cell, str)} for column in values]
+    has_words = [not all(map(dialect.is_blank, own)) for own in texts]
+    among_numbers = {
+        x.strip() for own, words in zip(texts, has_words, strict=True) if not words for x in own
+    }
+    columns = []
+    for column, gaps, words, name in zip(values, texts, has_words, names, strict=True):
+        if words:
+            distinct = gaps | ({""} if None in column else set())
+            gaps = gaps_among_words(distinct, dialect, among_numbers, (), (path, name))
+        series = pandas.Series([None if cell in gaps else cell for cell in column], dtype=object)
+        is_numbers = all(type(cell) in (int, float) for cell in series.dropna())
+        columns.append(series.astype(float) if is_numbers else series)
+    return columns
 
 
 class Workbook(FrameFormat):
-    """The largest sheet of an .xlsx file. All other sheets, cells and formats are kept."""
+    """The sheet of an .xlsx file that has the most values. Only its filled cells change."""
 
     suffixes = (".xlsx",)
-    longest = MappingProxyType({".xlsx": 2**20 - 1})
+    longest = MappingProxyType({".xlsx": LAST_ROW - 1})
 
     def read_frame(self, path: Path) -> Contents:
         import pandas
 
-        sheets = _open(path, values=True).worksheets
-        sheet = max(sheets, key=lambda one: one.max_row * one.max_column)
-        check_size(path, cells=sheet.max_row * sheet.max_column)
-        cells = list(sheet.iter_rows(min_row=1, min_col=sheet.min_column, values_only=True))
-        left = sheet.min_column
-        lines = [["" if cell is None else str(cell) for cell in line] for line in cells]
-        rows = [row for row, line in enumerate(lines) if any(map(str.strip, line))]
-        sparse = {row for row in rows if not any(map(str.strip, lines[row][1:]))}
-        layout = find_layout(lines.__getitem__, rows, sparse, Dialect())
+        try:
+            sheets, epoch = _read_sheets(path)
+            title = max(sheets, key=lambda name: sum(map(len, sheets[name].values())))
+            ranges = merged_ranges(path, title)
+        except (zipfile.BadZipFile, zlib.error, SyntaxError, TypeError, StopIteration) as error:
+            raise AbpError(f"{path}: it is damaged, or not a workbook. Save it again.") from error
+        cells = sheets.pop(title)
+        _add_covered_rows(cells, ranges)
+        columns = sorted({column for line in cells.values() for column in line})
+        if len(cells) * len(columns) > MOST_CELLS:
+            raise _too_large(path)
+        dialect = Dialect(markers=self.gap_words)
+        layout = _layout(cells, columns, dialect)
         if not layout.rows:
-            raise AbpError(f"{path}: its sheet '{sheet.title}' has no rows. Give a table.")
-        if any(other.max_row > 2 and other is not sheet for other in sheets):
-            warnings.warn(
-                f"{path}: only its largest sheet, '{sheet.title}', is filled.", AbpWarning, 1
-            )
-        frame = pandas.DataFrame(
-            {n: _column([cells[row][n] for row in layout.rows]) for n in range(layout.width)}
-        )
-        frame.columns = [
-            cell_of(layout.header, n).strip() if layout.header else str(n + 1) for n in frame
-        ]
-        return Contents(
-            frame,
-            facts={"columns": bool(layout.header)},
-            encoding=(path, sheet.title, layout.rows, left),
-        )
+            raise AbpError(f"{path}: its sheet '{title}' has no rows. Give a table.")
+        if any(len(other) > 2 for other in sheets.values()):
+            warnings.warn(f"{path}: only its largest sheet, '{title}', is filled.", AbpWarning, 1)
+        covered = _spread_merged(cells, ranges, columns, path)
+        names = [str(place + 1) for place in range(len(columns))]
+        if layout.header_row is not None:
+            header = [cells[layout.header_row].get(column) for column in columns]
+            names = ["" if name is None else str(name).strip() for name in header]
+        values = [[cells[row].get(column) for row in layout.rows] for column in columns]
+        frame = pandas.DataFrame(dict(enumerate(_columns(values, names, dialect, path))))
+        frame.columns = names
+        origin = Origin(path, title, epoch, layout.rows, columns, covered)
+        return Contents(frame, facts={"columns": bool(layout.header)}, encoding=origin)
 
     def write_frame(self, contents: Contents, path: Path) -> None:
-        import openpyxl
-
-        frame = contents.values
-        if contents.encoding:
-            book = _filled(frame, contents.missing, *contents.encoding)
+        if contents.encoding and contents.missing is not None:
+            _fill(contents.values, contents.missing, contents.encoding).save(path)
         else:
-            book = openpyxl.Workbook()
-            header = [list(map(str, frame))] * bool(contents.facts.get("columns"))
-            for row, line in enumerate(
-                header + frame.astype(object).where(frame.notna(), None).values.tolist(), 1
-            ):
-                for column, value in enumerate(line, 1):
-                    _put(book.worksheets[0].cell(row, column), value)
-        book.save(path)
+            _write_new(contents.values, bool(contents.facts.get("columns")), path)
 
 
-def _filled(frame: Any, changed: Any, source: Path, title: str, rows: list[int], left: int) -> Any:
-    book = _open(source, values=False)
-    formulas = 0
-    for column in np.flatnonzero(changed.any(0)).tolist():
-        own = [book[title].cell(row + 1, left + column) for row in rows]
-        values = frame.iloc[:, column].tolist()
-        style = next(
-            (
-                cell.number_format
-                for cell in own
-                if cell.data_type in "nd" and cell.value is not None
-            ),
-            "General",
-        )
-        for row in np.flatnonzero(changed[:, column]).tolist():
-            if own[row].data_type == "f":
-                formulas += 1
-                continue
-            unstyled = own[row].number_format == "General"
-            _put(own[row], values[row])
-            own[row].number_format = style if unstyled else own[row].number_format
-    if formulas:
-        warnings.warn(f"{source}: {formulas:,} gaps hold formulas, which are kept.", AbpWarning, 1)
-    with zipfile.ZipFile(source) as archive:
-        parts = " ".join(archive.namelist())
-    if lost := [name for part, name in _NOT_KEPT.items() if part in parts]:
-        warnings.warn(
-            f"{source}: the result lacks or simplifies its {', '.join(lost)}.", AbpWarning, 1
-        )
-    return book
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _fill(frame: Any, changed: Any, origin: Origin) -> Sheet:
+    sheet = Sheet(origin.path, origin.title, origin.epoch)
+    indices = np.flatnonzero(changed.any(0)).tolist()
+    styles = sheet.styles(origin.rows, {origin.columns[index] for index in indices})
+    n_formulas = 0
+    for index in indices:
+        values = frame.iloc[:, index].tolist()
+        for row in np.flatnonzero(changed[:, index]).tolist():
+            place = origin.rows[row], origin.columns[index]
+            if place not in origin.covered:
+                n_formulas += not sheet.put(place, _plain(values[row]), styles)
+    if n_formulas:
+        message = f"{origin.path}: {n_formulas:,} gaps hold formulas, which are kept."
+        warnings.warn(message, AbpWarning, stacklevel=1)
+    if sheet.has_formulas:
+        message = f"{origin.path}: its formulas keep their last values until it is recalculated."
+        warnings.warn(message, AbpWarning, stacklevel=1)
+    return sheet
+
+
+def _write_new(frame: Any, has_header: bool, path: Path) -> None:
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    header = [list(map(str, frame))] * has_header
+    lines = frame.astype(object).where(frame.notna(), None).values.tolist()
+    for row, line in enumerate(header + lines, start=1):
+        for column, value in enumerate(line, start=1):
+            cell = book.worksheets[0].cell(row, column, _plain(value))
+            if isinstance(value, str):
+                cell.data_type = "s"  # Else a word that starts with = would become a formula.
+    buffer = io.BytesIO()
+    try:
+        book.save(buffer)
+    except SyntaxError as error:  # As lxml words a full disk, for the sheet's temporary file.
+        raise OSError(str(error)) from error
+    path.write_bytes(buffer.getbuffer())
 
 
 @hookimpl

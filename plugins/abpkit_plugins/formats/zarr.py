@@ -26,7 +26,10 @@ class Zarr(Format):
         dataset = xarray.open_zarr(
             path.absolute(), decode_cf=False, chunks=None, consolidated=False
         )
-        return Contents(dataset, encoding=path)
+        # Zero is Zarr's default, under which it also leaves out chunks of real zeros.
+        fills = {name: x.encoding.get("fill_value") for name, x in dataset.data_vars.items()}
+        unwritten = {name: fill for name, fill in fills.items() if fill}
+        return Contents(dataset, facts={"unwritten": unwritten}, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:
         import dask
