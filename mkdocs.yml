@@ -7,7 +7,7 @@ validation:
 nav:
   - index.md
   - Guides: [recover.md, maps.md, scans.md, tables.md, synthesize.md, plugins.md]
-  - Look-up: [reference.md, api.md, files.md, scale.md, checkpoint.md]
+  - Look-up: [reference.md, api.md, gaps.md, files.md, scale.md, checkpoint.md]
   - Background: [architecture.md, results.md]
 plugins:
   - search
