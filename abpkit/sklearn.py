@@ -42,10 +42,10 @@ class ABPImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model_: The `abpkit.Model` that `fit` trained.
 
     Examples:
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> imputer = ABPImputer(random_state=0).fit(rows)
-        >>> imputer.transform([[10.0, np.nan]]).round().tolist()
-        [[10.0, 20.0]]
+        >>> imputer.transform([[20.0, np.nan]]).round().tolist()
+        [[20.0, 30.0]]
     """
 
     def __init__(

@@ -70,10 +70,10 @@ def fill(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> rows[10, 1] = np.nan
         >>> abpkit.fill(rows)[10].round().tolist()
-        [10.0, 20.0]
+        [20.0, 30.0]
     """
     return fill_and_report(data, out, samples, checkpoint, overwrite, options).data
 

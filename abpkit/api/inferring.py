@@ -153,10 +153,10 @@ def infer(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
-        >>> abpkit.infer(run.model, np.array([[10.0, np.nan]])).recovered.round().tolist()
-        [[10.0, 20.0]]
+        >>> abpkit.infer(run.model, np.array([[20.0, np.nan]])).recovered.round().tolist()
+        [[20.0, 30.0]]
     """
     check_ranges(seed=seed, samples=samples)
     if out is not None:
@@ -224,7 +224,7 @@ def evaluate(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> abpkit.evaluate(run.model, rows + 0.5, obs="masked:p0.2").on
         'hidden values'

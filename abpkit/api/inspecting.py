@@ -33,7 +33,7 @@ def load(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1, out="run")
         >>> abpkit.load("run").decode(run.latents).shape
         (20, 2)
@@ -72,7 +72,7 @@ def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1, out="run")
         >>> abpkit.info("run")["examples"]
         20

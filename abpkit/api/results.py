@@ -24,7 +24,7 @@ class Result:
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> run.names[:2], run.recovered.shape, run.scores.shape
         (['00', '01'], (20, 2), (20,))
@@ -86,7 +86,7 @@ class Samples:
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> samples = abpkit.synthesize(run.model, count=3, out="rows.csv")
         >>> len(samples.table), samples.paths[0].name

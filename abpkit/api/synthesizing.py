@@ -63,7 +63,7 @@ def synthesize(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> abpkit.synthesize(run.model, count=3).values.shape
         (3, 2)

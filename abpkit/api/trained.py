@@ -24,10 +24,10 @@ class Model:
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> run.model.decode(run.latents)[10].round().tolist()
-        [10.0, 20.0]
+        [20.0, 30.0]
         >>> run.model.save("run").name
         'model.safetensors'
     """

@@ -107,7 +107,7 @@ def train(
 
     Examples:
         >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [1, 2]
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
         >>> run = abpkit.train(rows, model="table", latent_dim=1)
         >>> run.latents.shape
         (20, 1)

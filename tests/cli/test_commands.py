@@ -28,7 +28,7 @@ def test_help_does_not_import_torch():
 def test_the_main_job_in_an_empty_folder(abp):
     result = abp("train", "--model", "object", "--obs", "masked:p0.9", *TINY[:4], "--epochs", 1)
     assert "built-in example" in result.stderr
-    assert "training 100%" in result.stderr
+    assert "training (generator) 100%" in result.stderr
     assert "\x1b" not in result.output
     assert len(list(Path("ckpt/recovered").iterdir())) == 1000
     assert json.loads(Path("ckpt/metrics.jsonl").read_text().splitlines()[-1])["epoch"] == 1

@@ -108,7 +108,7 @@ def test_large_maps_are_learned_from_a_sample_and_filled_everywhere(rng, monkeyp
     truth = sea(rng, (20, 100, 130))
     (clouded := under_clouds(truth, rng)).to_netcdf("in.nc")
     with caplog.at_level("INFO"):
-        result = xarray.load_dataset(abpkit.fill("in.nc", checkpoint="run", epochs=4))
+        result = xarray.load_dataset(abpkit.fill("in.nc", checkpoint="run", epochs=4, seed=1))
     assert "from a sample" in caplog.text
     assert result.sst.where(clouded.sst.notnull()).equals(clouded.sst)
     values, days = torch.tensor(clouded.sst.values), (truth.time - truth.time[0]).dt.days.values

@@ -24,7 +24,7 @@ PACKED = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 15.0, "_FillVal
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 60)
+    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 120)
     monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 4)
 
 

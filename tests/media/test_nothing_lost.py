@@ -156,6 +156,7 @@ def test_a_sound_that_only_ffmpeg_reads_is_read():
 
 
 NOISE = np.random.default_rng(0).integers(256, size=(8, 64, 64, 3), dtype=np.uint8)
+INEXACT = ("jpg", "webp", "gif", "ogg", "mp3", "csv", "xlsx")
 WRITERS = {
     "pictures": (NOISE[0], "png jpg webp tif bmp gif"),
     "videos": (NOISE, "mp4 gif"),
@@ -175,7 +176,7 @@ def test_a_write_that_runs_out_of_room_fails_and_leaves_the_old_file(kind, suffi
 
     path, contents = (
         Path(f"out.{suffix}"),
-        Contents(WRITERS[kind][0], facts={"fps": 9, "rate": 16000}),
+        Contents(WRITERS[kind][0], facts={"fps": 9, "rate": 16000}, is_sample=suffix in INEXACT),
     )
     FORMATS.write(contents, path, kind)
     before = {file: file.read_bytes() for file in Path().rglob("*") if file.is_file()}

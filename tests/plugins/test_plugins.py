@@ -44,7 +44,7 @@ def test_every_built_in_meets_its_contract(entry):
         check_generator(name)
     if entry["kind"] == "format":
         check_format(
-            name, np.ones((3, 5, 6), np.int16).cumsum(0, np.int16) if name == "tiff" else None
+            name, np.ones((5, 5, 6), np.int16).cumsum(0, np.int16) if "tiff" in name else None
         )
     for arguments in ARGUMENTS.get(name, [""]) if entry["kind"] == "obs" else []:
         check_observation(name + arguments, (1, 13, 13) if name == "radon" else None)

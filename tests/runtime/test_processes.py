@@ -182,6 +182,10 @@ main()
 ENDLESS = ["train", "scenes.npy", "--size", "16", "--obs", "masked:p0.5", "--epochs", "100000"]
 
 
+def has_saved_a_generator():
+    return Path("ckpt/model.safetensors").exists() and abpkit.info("ckpt")["steps"] > 0
+
+
 def assert_goes_on():
     facts = abpkit.info("ckpt")
     assert facts["steps"] > 0
@@ -195,7 +199,7 @@ def test_when_one_process_is_killed_the_job_ends_with_its_checkpoint_whole(scene
     Path("saving.py").write_text(SAVING_ALWAYS)
     job = torchrun(2, "saving.py", *ENDLESS)
     try:
-        wait_for(Path("ckpt/model.safetensors").exists, job)
+        wait_for(has_saved_a_generator, job)
         members = psutil.Process(job.pid).children()
         next(member for member in members if member.environ()["RANK"] == "1").kill()
         job.communicate(timeout=600)
@@ -211,7 +215,7 @@ def test_a_signal_in_the_middle_of_saving_loses_nothing(scenes, number, code):
     np.save("scenes.npy", scenes)
     job = subprocess.Popen([sys.executable, "-c", SAVING_ALWAYS, *ENDLESS])
     try:
-        wait_for(Path("ckpt/model.safetensors").exists, job)
+        wait_for(has_saved_a_generator, job)
         wait_for(Path("ckpt/.model.partial.safetensors").exists, job)
         job.send_signal(number)
         assert job.wait(timeout=600) == code

@@ -15,6 +15,7 @@ from abpkit.validation.withholding import Withheld
 HIDDEN_SHARES = (0.15, 0.85)  # Of a date's observed values, under a borrowed cloud.
 MOST_MODES = 20
 MOST_ROUNDS = 12
+LEAST_COVERAGE = 0.05
 _TRIES = 20
 
 
@@ -116,13 +117,15 @@ def dineof_peer(generator: Generator) -> Peer:
         seen = known.observed[:, sea]
         filled = ((known.values - centre) / unit)[:, sea] * seen
         fills = dineof(filled, seen, known.acquisition)
+        # DINEOF's users leave out the dates that are nearly empty, as no mode can be fitted to one.
+        is_usable = seen | (seen.float().mean(1, keepdim=True) >= LEAST_COVERAGE)
         n_modes = 0
         for count in counts:
             while n_modes < count:
                 filled = next(fills, filled)
                 n_modes += 1
             maps = torch.zeros_like(known.values)
-            maps[:, sea] = filled
+            maps[:, sea] = linear_in_time(filled, is_usable, known.acquisition)
             yield centre + unit * maps
 
     counts = range(1, MOST_MODES + 1)

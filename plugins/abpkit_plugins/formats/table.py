@@ -185,7 +185,7 @@ def _too_long(path: Path, where: str) -> AbpError:
     )
 
 
-def read_table(path: Path, markers: frozenset[str]) -> Table:
+def read_table(path: Path, markers: frozenset[str] = frozenset()) -> Table:
     if path.stat().st_size > LARGEST:
         raise AbpError(f"{path}: it has over {LARGEST >> 30} GiB. Split it.")
     text, encoding = decode(path.read_bytes(), path)

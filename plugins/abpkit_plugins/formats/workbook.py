@@ -194,6 +194,7 @@ def _fill(frame: Any, changed: Any, origin: Origin) -> Sheet:
 
 def _write_new(frame: Any, has_header: bool, path: Path) -> None:
     import openpyxl
+    from lxml.etree import LxmlError
 
     book = openpyxl.Workbook()
     header = [list(map(str, frame))] * has_header
@@ -206,7 +207,7 @@ def _write_new(frame: Any, has_header: bool, path: Path) -> None:
     buffer = io.BytesIO()
     try:
         book.save(buffer)
-    except SyntaxError as error:  # As lxml words a full disk, for the sheet's temporary file.
+    except LxmlError as error:  # As lxml words a full disk, for the sheet's temporary file.
         raise OSError(str(error)) from error
     path.write_bytes(buffer.getbuffer())
 
