@@ -11,6 +11,7 @@ from abpkit.media import masks
 from abpkit.media.arrays import read_array
 from abpkit.media.formats import Contents, Format, Formats
 from abpkit.media.masks import masked_name
+from abpkit.model.autoregression import AutoregressivePrior
 from abpkit.model.component import Layout
 from abpkit.model.field import FieldGenerator
 from abpkit.model.generator import Generator
@@ -29,6 +30,7 @@ from abpkit.signals.patches import PatchAverage, patch_cells
 __all__ = [
     "AbpError",
     "AbpWarning",
+    "AutoregressivePrior",
     "Contents",
     "Example",
     "FieldGenerator",

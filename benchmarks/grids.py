@@ -12,7 +12,8 @@ import torch
 import xarray
 
 import abpkit
-from abpkit.kinds.maps.peers import dineof, linear_in_time
+from abpkit.kinds.maps.peers import dineof
+from abpkit.signals.interpolation import linear_in_time
 from common import options, print_table
 
 SMOOTHINGS = (0.0, 0.5, 1.0, 2.0)

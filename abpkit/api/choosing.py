@@ -39,7 +39,8 @@ def choose_model(
     """
     observation = Registry().observation(parts.obs or "full")
     is_readings = bool(inputs.shape) or observation.sensor.reads_measurements
-    clues = Clues(inputs.source, formats_for(given.get("missing")), observation, "", is_readings)
+    formats = formats_for(given.get("missing"))
+    clues = Clues(inputs.source, formats, observation, "", is_readings, not pictures_first)
     model = given.get("model")
     if model is None:
         clues = replace(clues, holds=_contents(clues, inputs.shape, pictures_first))
@@ -90,7 +91,7 @@ def choose_settings(kind: Kind, given: dict[str, Any], wants_network: bool = Fal
     preset = given.get("preset", "fast")
     if preset not in kind.defaults:
         raise unknown_name("--preset", preset, kind.defaults)
-    for name in ("size", "fit", "sample_rate", "variables", "log", "types"):
+    for name in ("size", "fit", "sample_rate", "variables", "log", "types", "time", "by"):
         if name in given and name not in kind.options:
             raise misplaced(name, kind.name)
     defaults = kind.defaults[preset] | (kind.network_defaults if wants_network else {})

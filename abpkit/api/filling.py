@@ -22,7 +22,6 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.common.kind import FINDS_GAPS
 from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import Signals, numbered
-from abpkit.media.markers import parsed_markers
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, renaming
@@ -102,7 +101,7 @@ def fill_and_report(
     options = {
         name: value
         for name, value in options.items()
-        if value is not None and not (name == "missing" and not parsed_markers(value))
+        if value is not None and not (isinstance(value, tuple | list) and not value)
     }
 
     def take(*names: str) -> dict[str, Any]:

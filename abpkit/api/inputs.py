@@ -41,6 +41,7 @@ class Inputs:
     ) -> Self:
         source: Source | None
         data = to_pandas(data) if is_polars(data) else data
+        data = cast(Any, data).to_frame() if _is_dated_series(data) else data
         if data is None or isinstance(data, str | os.PathLike):
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
@@ -87,6 +88,13 @@ class Inputs:
         return bool(np.ma.is_masked(source) or np.isnan(source.real.min()))
 
 
+def _is_dated_series(data: Any) -> bool:
+    """Whether it is one column of pandas', with the time as its index."""
+    if not hasattr(data, "to_frame") or not hasattr(data, "iloc"):
+        return False
+    return data.index.dtype.kind == "M" or hasattr(data.index.dtype, "freq")
+
+
 def to_array(values: Values) -> Array:
     if isinstance(values, Tensor):
         return values.numpy(force=True)
@@ -97,6 +105,9 @@ def same_kind(data: Any, filled: Any) -> Any:
     """An array or a data set of results, as the kind of object that `data` is."""
     if is_polars(data):
         return with_gaps_from(data, same_kind(to_pandas(data), filled))
+    if _is_dated_series(data) and np.ndim(filled) == 2:
+        column = same_kind(data.to_frame(), filled).iloc[:, 0]
+        return column.rename(data.name)
     if isinstance(data, Tensor):
         return torch.from_numpy(filled).to(data.device)
     if isinstance(data, np.ma.MaskedArray):

@@ -37,6 +37,8 @@ from abpkit.runtime.shard import Shard
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
 
+REPEATABLE = ("variables", "time", "by")  # Each takes one name, or several.
+
 log = logging.getLogger("abpkit")
 
 
@@ -48,11 +50,13 @@ def chosen(
     **options: object,
 ) -> dict[str, Any]:
     """The settings for those of some options that were given."""
-    variables = [variable] if isinstance(variable, str) else list(variable or ())
     if isinstance(types, dict):
         types = [f"{name}={kind}" for name, kind in types.items()]
     options["size"] = parse_size(size)
-    options["variables"] = variables or None
+    options["variables"] = variable
+    for name in REPEATABLE:
+        value: Any = options.get(name)
+        options[name] = [value] if isinstance(value, str) else list(value or ()) or None
     marks = parsed_markers(missing)
     is_one_number = len(marks) == 1 and not isinstance(marks[0], str)
     options["missing"] = marks[0] if is_one_number else marks or None

@@ -32,6 +32,8 @@ def train(
     log: bool | None = None,
     missing: Missing | None = None,
     types: dict[str, str] | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -62,8 +64,9 @@ def train(
         shape: One signal's (channels, height, width) or (columns,), if `data` holds only readings.
         acquisition: [examples, ...], how each example was measured: its angles, or its sampling
             pattern. The sensor gets its batch's rows as a second argument.
-        model: "object", "texture", "sound", "dynamic", "table", "linear", "vector", "grid" or
-            "scan". By default it is "object" for whatever could be pictures, and else as DATA says.
+        model: "object", "texture", "sound", "dynamic", "table", "timeseries", "linear", "vector",
+            "grid" or "scan". By default it is "object" for whatever could be pictures, and else as
+            DATA says.
         obs: How `data` is observed: a spec such as "masked:p0.9", a `Sensor`, a `Likelihood`, a
             list of one of each, or a differentiable function from [batch, *shape] to readings.
         prior: p(Z), as a spec or a `Prior`.
@@ -79,6 +82,8 @@ def train(
         log: For "grid", whether to model logarithms. By default, for skewed positive data.
         missing: A number or a word that marks a gap, such as -999, or a list of them.
         types: For "table", the types of some columns, such as {"zip": "category"}.
+        time: For "timeseries", the columns that give the time. "date=%d/%m/%Y" gives a format too.
+        by: For "timeseries", the columns that tell one station or patient from another.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -115,6 +120,7 @@ def train(
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
+    given |= chosen(time=time, by=by)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

@@ -47,6 +47,14 @@ Types = Annotated[
     list[str] | None,
     Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),
 ]
+Time = Annotated[
+    list[str] | None,
+    option("A column that gives the time. It may be repeated.", "COLUMN[=FORMAT]", "inferred"),
+]
+By = Annotated[
+    list[str] | None,
+    option("A column that tells series apart. It may be repeated.", "COLUMN", "inferred"),
+]
 Detail = Annotated[
     str | None,
     option("examples: samples take detail from stored training pictures.", "none|examples", "none"),

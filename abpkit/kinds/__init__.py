@@ -17,6 +17,7 @@ KINDS = {
     "sound": "sounds.Sounds",
     "dynamic": "videos.Videos",
     "grid": "maps.Maps",
+    "timeseries": "timeseries.TimeSeries",
     "table": "tables.Tables",
     "vector": "vectors.Vectors",
     "linear": "vectors.LinearVectors",

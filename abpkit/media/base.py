@@ -29,7 +29,7 @@ class Resampling:
     """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits.
 
     variables, log: which of a file's are modelled, and whether by their logarithm.
-    types: of a table's columns, each as NAME=TYPE.
+    types: of a table's columns, each as NAME=TYPE. time, by: those that place its rows.
     """
 
     size: tuple[int, int] | None = None
@@ -39,6 +39,8 @@ class Resampling:
     variables: Sequence[str] | None = None
     log: bool | None = None
     types: Sequence[str] | None = None
+    time: Sequence[str] | None = None
+    by: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,8 @@ class Signals:
     values: [examples, channels, ...], NaN where really missing.
     shard: which of all the examples these are.
     missing: the share of the inputs' own values that is, where resizing may have changed it.
-    dates: [examples], in days. results, spread: the recovery and its standard deviation.
+    dates: [examples, ...], when each was measured.
+    results, spread: the recovery and its standard deviation.
     enlarger: one that the model has learned. report: is told how far writing has come.
 
     The methods take results at the model's size. Where `observed` is given, they return to the

@@ -14,12 +14,17 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradient(
-    operator: Operator, target: Tensor, iterations: int, preconditioner: Operator | None = None
+    operator: Operator,
+    target: Tensor,
+    iterations: int,
+    preconditioner: Operator | None = None,
+    *,
+    tolerance: float = 0.0,
 ) -> Tensor:
     """Solve operator(x) = target for each example of a batch, independently of the others.
 
     The operator, and the preconditioner that approximates its inverse, must be symmetric and
-    positive semi-definite.
+    positive semi-definite. It ends early once each residual is within `tolerance` times its first.
 
     Examples:
         >>> conjugate_gradient(lambda x: 2 * x, torch.tensor([[4.0, 6.0]]), iterations=1)
@@ -37,7 +42,10 @@ def conjugate_gradient(
     residual = target
     direction = precondition(residual)
     progress = dot(residual, direction)
+    enough = tolerance**2 * progress if tolerance else None
     for _ in range(iterations):
+        if enough is not None and (progress <= enough).all():
+            break
         image = operator(direction)
         length = ratio(progress, dot(direction, image))
         solution.addcmul_(length, direction)

@@ -1,7 +1,7 @@
 """What is chosen on withheld values, and the scale that makes intervals cover as they should."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class Calibration:
     nugget: float = NUGGET  # The noise in indirect measurements, as a share of their variance.
     shrinkage: float = 0.0  # Then it moves this far towards the mean, if both have overfitted.
     spread: float = 1.5  # Scales how far completions stray from a recovery.
+    relative_spreads: list[float] = field(default_factory=list)  # On top, for each sort of gap.
     peer: str | None = None  # The best one's name.
     peer_strength: float | None = None
     peer_won: bool = False  # Its fill is then the result.

@@ -13,10 +13,11 @@ import abpkit
 from abpkit.inference import factors
 from abpkit.inference.factors import infer_factors
 from abpkit.kinds.maps.example import sea, under_clouds
-from abpkit.kinds.maps.peers import dineof, linear_in_time
+from abpkit.kinds.maps.peers import dineof
 from abpkit.learning.factors import learn_weights
 from abpkit.model.factors import FactorModel, Population
 from abpkit.plugin import Layout
+from abpkit.signals.interpolation import linear_in_time
 from abpkit_plugins.priors.temporal import CLOSEST, Temporal
 from helpers import seeded
 

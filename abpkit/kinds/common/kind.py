@@ -27,6 +27,7 @@ class Clues:
 
     holds: what a format would say that it holds, such as "pictures".
     is_readings: it holds only measurements, whose signals have a shape of their own.
+    is_to_be_filled: the caller wants DATA back, and has no model in mind.
     """
 
     source: Source | None
@@ -34,6 +35,7 @@ class Clues:
     observation: Observation
     holds: str = ""
     is_readings: bool = False
+    is_to_be_filled: bool = False
 
 
 @dataclass(frozen=True)

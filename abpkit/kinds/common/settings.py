@@ -62,6 +62,8 @@ class Settings:
     variables: list[str] | None = None
     log: bool | None = None
     types: list[str] | None = None  # Of columns, each as NAME=TYPE.
+    time: list[str] | None = None  # The columns that give it.
+    by: list[str] | None = None  # Those that tell one series from another.
     missing: float | list[float | str] | None = None  # What marks a gap.
     detail: str | None = None  # Where the samples of objects take theirs from.
     stops_early: bool = False
@@ -98,6 +100,8 @@ class Settings:
             self.variables,
             self.log,
             self.types,
+            self.time,
+            self.by,
         )
 
 

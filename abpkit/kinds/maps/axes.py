@@ -68,14 +68,36 @@ def map_axes(variable: "DataArray", time: "DataArray") -> list[Hashable]:
     return [axis for axis, size in variable.sizes.items() if size > 1 and axis not in time.dims]
 
 
-def choose_variables(dataset: "Dataset", time: "DataArray", wanted: Sequence[str]) -> list[str]:
-    """Those that were asked for, or else the only series of maps that there is."""
-    series = {
+def _over_time(dataset: "Dataset", time: "DataArray") -> dict[str, "DataArray"]:
+    return {
         str(name): variable
         for name, variable in dataset.data_vars.items()
-        if variable.dtype.kind in "iuf"
-        and set(time.dims) <= set(variable.dims)
-        and len(map_axes(variable, time)) == 2
+        if variable.dtype.kind in "iuf" and set(time.dims) <= set(variable.dims)
+    }
+
+
+def measured_variables(dataset: "Dataset", time: "DataArray") -> list[str]:
+    """Those over time that are not flags, bounds or others' aids."""
+    series = _over_time(dataset, time)
+    flags = {name for name, x in series.items() if {"flag_values", "flag_masks"} & x.attrs.keys()}
+    aids = {
+        name
+        for variable in dataset.variables.values()
+        for attribute in ("ancillary_variables", "bounds", "climatology")
+        for name in str(variable.attrs.get(attribute, "")).split()
+    }
+    others = [name for name in series if name not in aids and name != time.name]
+    return [name for name in others if name not in flags] or others
+
+
+def choose_variables(
+    dataset: "Dataset", time: "DataArray", wanted: Sequence[str], n_axes: int
+) -> list[str]:
+    """Those that were asked for, or else the only series that there is with so many other axes."""
+    series = {
+        name: variable
+        for name, variable in _over_time(dataset, time).items()
+        if len(map_axes(variable, time)) == n_axes
     }
     if not series:
         raise AbpError(
@@ -86,10 +108,8 @@ def choose_variables(dataset: "Dataset", time: "DataArray", wanted: Sequence[str
         raise unknown_name("--variable", unknown[0], series)
     if len({frozenset(map_axes(series[name], time)) for name in wanted}) > 1:
         raise AbpError(f"{' and '.join(wanted)} lie on different grids. Fill each alone.")
-    flags = {name for name, x in series.items() if {"flag_values", "flag_masks"} & x.attrs.keys()}
-    flags = set() if len(series) == 1 else flags
-    aids = {n for x in series.values() for n in str(x.attrs.get("ancillary_variables", "")).split()}
-    found = list(dict.fromkeys(wanted)) or [name for name in series if name not in flags | aids]
+    measured = [name for name in measured_variables(dataset, time) if name in series]
+    found = list(dict.fromkeys(wanted)) or measured or list(series)
     if not wanted and len(found) != 1:
         raise AbpError(f"it has the series {', '.join(series)}. Choose with --variable NAME.")
     if bits := [name for name in found if "flag_masks" in series[name].attrs]:

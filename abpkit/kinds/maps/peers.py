@@ -9,6 +9,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.model.generator import Generator
 from abpkit.runtime.seeds import stream
+from abpkit.signals.interpolation import linear_in_time
 from abpkit.validation.peers import Peer
 from abpkit.validation.withholding import Withheld
 
@@ -60,19 +61,6 @@ def clear_dates(seen: Tensor, rng: torch.Generator) -> Tensor:
     counts = seen.flatten(1).sum(1)
     dates = (counts > 0.02 * counts.max()).nonzero()[:, 0]
     return dates[torch.randperm(len(dates), generator=rng)]
-
-
-def linear_in_time(values: Tensor, seen: Tensor, dates: Tensor) -> Tensor:
-    """Each place's gaps, from its nearest observed dates. Beyond the ends, from the end."""
-    count = len(values)
-    index = torch.arange(count, device=values.device).view(-1, *[1] * (values.ndim - 1))
-    before = index.where(seen, -1).cummax(0).values
-    after = index.where(seen, count).flip(0).cummin(0).values.flip(0)
-    before, after = before.where(before >= 0, after), after.where(after < count, before)
-    before = before.clamp(0, count - 1)
-    after = after.clamp(0, count - 1)
-    share = (dates[index] - dates[before]) / (dates[after] - dates[before])
-    return values.gather(0, before).lerp(values.gather(0, after), share.nan_to_num(0, 0, 0))
 
 
 def dineof(values: Tensor, seen: Tensor, dates: Tensor, smoothing: float = 0.0) -> Iterator[Tensor]:

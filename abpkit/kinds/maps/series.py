@@ -36,14 +36,16 @@ class Series:
         missing: Sequence[float],
         unwritten: Mapping[str, float] | None,
         facts: Facts,
+        n_axes: int = 2,
     ) -> None:
         """unwritten: for a file, what it leaves in each variable where nothing was written.
 
         facts: those of a trained model, to whose grid and units the maps are brought.
+        n_axes: besides time. Stations have one.
         """
         self.dataset = dataset
         self.time = axes.time_of(dataset)
-        self.names = axes.choose_variables(dataset, self.time, wanted)
+        self.names = axes.choose_variables(dataset, self.time, wanted, n_axes)
         own_axes = axes.map_axes(dataset[self.names[0]], self.time)
         self.alignment = Alignment.of(dataset, self.names, own_axes, facts)
         self.axes = self.alignment.axes

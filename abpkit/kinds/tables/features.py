@@ -54,11 +54,15 @@ class Features:
         owners = self.likelihood.owners
         return ((known.values[:, owners] == self._places) & known.observed[:, owners]).float()
 
-    def rows(self, known: Measurements) -> IncompleteRows:
+    def encode(self, known: Measurements) -> tuple[Tensor, Tensor]:
+        """[rows, features]: the values, and which are observed."""
         owners = self.likelihood.owners[self._is_featured]
         values = known.values[:, self._is_number], self.indicators(known)[:, self._is_featured]
         seen = known.observed[:, self._is_number], known.observed[:, owners]
-        return IncompleteRows.of(torch.cat(values, 1), torch.cat(seen, 1))
+        return torch.cat(values, 1), torch.cat(seen, 1)
+
+    def rows(self, known: Measurements) -> IncompleteRows:
+        return IncompleteRows.of(*self.encode(known))
 
     def numbers(self, features: Tensor) -> Tensor:
         """[..., columns], with zeros for words."""

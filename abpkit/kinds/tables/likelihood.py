@@ -32,6 +32,7 @@ class MixedLikelihood(Likelihood):
     starts: Tensor
     owners: Tensor
     is_word: Tensor
+    is_heaped: Tensor
     ends: Tensor  # [2, columns]: the least and the greatest value.
     curves: Tensor  # [2, columns]: a logarithm x stands for exp(curves[0] · x + curves[1]).
 
@@ -62,6 +63,7 @@ class MixedLikelihood(Likelihood):
             "starts": functional.pad(counts.cumsum(0), (1, 0)),
             "owners": torch.arange(len(columns)).repeat_interleave(counts),
             "is_word": counts > 0,
+            "is_heaped": torch.tensor([x.kind == "heaped" for x in columns]),
             "ends": ends,
             "curves": curves.T,
         }

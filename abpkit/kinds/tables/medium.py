@@ -79,7 +79,8 @@ class MixedRows(Signals):
         frame = self._filled(results, observed)
         if is_frame(self.given):
             return frame
-        return cast(frame.to_numpy(float), np.asarray(self.given).dtype)
+        given = np.asarray(self.given)
+        return cast(frame.to_numpy(float), given.dtype).reshape(given.shape)
 
     def _spreads(self, spread: Stack) -> "DataFrame":
         """In each column's units. That of words is the root of the share of draws that differ."""
@@ -121,7 +122,7 @@ class MixedRows(Signals):
         self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)
 
 
-def _open(source: Source, request: Request) -> tuple[Contents, list[Path]]:
+def open_table(source: Source, request: Request) -> tuple[Contents, list[Path]]:
     if not isinstance(source, Path):
         contents = Contents(source.copy(), facts={"columns": is_frame(source)})
         return contents if is_frame(source) else as_frame(contents, "DATA"), []
@@ -241,7 +242,11 @@ class MixedTables(NumberTables):
     replicated = True
 
     def read(self, source: Source, request: Request) -> Signals:
-        contents, files = _open(source, request)
+        return self.rows_of(source, *open_table(source, request), request)
+
+    def rows_of(
+        self, source: Source, contents: Contents, files: list[Path], request: Request
+    ) -> MixedRows:
         frame = frames.without_marker(contents.values, request.formats.missing)
         where = describe(files[0] if files else source)
         limits.check_table(frame.shape, where)

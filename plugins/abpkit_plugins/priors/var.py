@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from abpkit.plugin import AbpError, Layout, Neighbours, Prior, hookimpl
+from abpkit.plugin import AbpError, AutoregressivePrior, Layout, Neighbours, Prior, hookimpl
 
 BURN_IN = 15
 RIDGE = 1e-4  # As a share of Z's variance. It keeps A strictly stable, and Q invertible.
@@ -16,11 +16,10 @@ def _root(latents: Tensor) -> Tensor:
     return root
 
 
-class Var(Prior):
-    """A vector autoregression that ties each frame to the one before."""
+class Var(AutoregressivePrior):
+    """A vector autoregression that ties each frame to the one before, or each row to several."""
 
     learns_online = True
-    couples_examples = True
 
     transition: Tensor  # A
     innovation: Tensor  # Q

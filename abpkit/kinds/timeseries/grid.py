@@ -1,0 +1,62 @@
+"""Lay rows out as paths of even steps, with the stations side by side, and take them back."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from abpkit.kinds.timeseries.timeline import Timeline
+from abpkit.model.autoregression import Paths
+from abpkit.signals.interpolation import linear_in_time
+
+
+class Grid:
+    """places: [rows, 4], as `Timeline.places` gives them. They may be those of a stretch alone."""
+
+    def __init__(self, places: Tensor, timeline: Timeline) -> None:
+        steps, stations, ages, seconds = places.T
+        self.timeline = timeline
+        self.steps = steps - steps.min()
+        self.n_steps = int(self.steps.max()) + 1
+        self.n_stations = max(len(timeline.stations), 1)
+        self.slots = self.steps * self.n_stations + stations
+        self.index = torch.arange(self.n_steps, device=places.device)
+        firsts = torch.zeros_like(self.index).index_put_((self.steps,), self.steps - ages)
+        self.ages = self.index - firsts.clamp(min=0).cummax(0).values
+        self._seconds = seconds
+
+    def lay_out(self, values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """From [rows, features] to [steps, features · stations]. Repeated rows are averaged."""
+
+        def summed(rows: Tensor) -> Tensor:
+            totals = rows.new_zeros(self.n_steps * self.n_stations, rows.shape[1])
+            totals.index_add_(0, self.slots, rows)
+            return totals.view(self.n_steps, self.n_stations, -1).mT.flatten(1)
+
+        counts = summed(seen.float())
+        return summed(values * seen) / counts.clamp(min=1), counts > 0
+
+    def rows(self, laid_out: Tensor) -> Tensor:
+        """The reverse: [rows, features]."""
+        by_slot = laid_out.reshape(self.n_steps, -1, self.n_stations).mT.flatten(0, 1)
+        return by_slot[self.slots]
+
+    @property
+    def times(self) -> Tensor:
+        """[steps]: in seconds if they are dated. An absent row's lies between its neighbours'."""
+        if not self.timeline.is_dated:
+            return self.index.double()
+        origin = self._seconds.min()
+        times = torch.zeros_like(self.index).scatter_reduce_(
+            0, self.steps, self._seconds - origin, "amax"
+        )
+        is_present = torch.zeros_like(times, dtype=torch.bool).index_fill_(0, self.steps, True)
+        return origin + linear_in_time(times.double(), is_present, self.index.double())
+
+    def paths(self, values: Tensor, seen: Tensor) -> Paths:
+        """Of laid-out values. The known factors are 1 and the clock's harmonics."""
+        times = self.times
+        frequencies = times.new_tensor(self.timeline.frequencies)
+        angles = 2 * math.pi * times[:, None] * frequencies
+        known = torch.cat([torch.ones_like(times)[:, None], angles.cos(), angles.sin()], 1)
+        return Paths(values, seen, known.float(), self.ages)

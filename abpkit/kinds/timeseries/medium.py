@@ -1,0 +1,209 @@
+"""A table's medium, with each row's place in time as its acquisition."""
+
+import logging
+import math
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from abpkit.kinds.common.kind import Clues
+from abpkit.kinds.tables import frames
+from abpkit.kinds.tables.columns import KEPT, columns_of
+from abpkit.kinds.tables.medium import MixedRows, MixedTables, open_table
+from abpkit.kinds.timeseries.ordering import (
+    MOST_REPEATED,
+    Ordering,
+    columns_of_frame,
+    find_ordering,
+    has_an_order,
+    with_series,
+)
+from abpkit.kinds.timeseries.plots import plot_gaps
+from abpkit.kinds.timeseries.spellings import holds_dates
+from abpkit.kinds.timeseries.stations import STATION, TIME, StationRows, Stations, is_dataset
+from abpkit.kinds.timeseries.timeline import Timeline, usual_step
+from abpkit.kinds.timeseries.timing import Columns, Timing, read_timing
+from abpkit.media.arrays import Array
+from abpkit.media.base import Request, Signals, Source, describe
+from abpkit.media.formats import Contents, Facts
+from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly
+
+MOST_STATIONS = 4096
+MOST_GRID_CELLS = 2**27
+
+log = logging.getLogger("abpkit")
+
+
+def is_a_log(clues: Clues) -> bool:
+    assert clues.source is not None
+    with quietly():  # Reading proper says the same.
+        contents, _ = open_table(clues.source, Request(clues.formats))
+    frame = frames.without_marker(contents.values, clues.formats.missing)
+    return has_an_order(columns_of_frame(frame))
+
+
+class Logs(MixedTables):
+    """Any table with a time, one bare column, or a data set of stations."""
+
+    labelled = True
+
+    def read(self, source: Source, request: Request) -> Signals:
+        files = [source] if isinstance(source, Path) else []
+        stations = None
+        if is_dataset(source, request.formats):
+            with blaming(describe(source)):
+                stations = Stations.read(source, request)
+            contents = stations.table
+            resampling = replace(request.resampling, time=[TIME], by=[STATION])
+            request = replace(request, resampling=resampling)
+        else:
+            is_bare = isinstance(source, np.ndarray) and source.ndim == 1
+            contents, files = open_table(source[:, None] if is_bare else source, request)  # type: ignore[index]
+        with blaming(describe(files[0] if files else source)):
+            if request.facts and bool(request.facts["variables"]) != bool(stations):
+                raise AbpError(
+                    "of it and the model's data, just one is a table. Give the same kind."
+                )
+            columns = columns_of_frame(
+                frames.without_marker(contents.values, request.formats.missing)
+            )
+            ordering = _ordering(columns, request)
+            timeline, places = _placed(ordering, request.facts)
+        rows = self._measured_rows(source, contents, files, request, columns, ordering)
+        if (int(places[:, 0].max()) + 1) * max(len(timeline.stations), 1) * rows.values.row_shape[
+            0
+        ] > MOST_GRID_CELLS:
+            raise AbpError(
+                f"{describe(source)}: its series have over {MOST_GRID_CELLS:,} values. Split it."
+            )
+        rows.dates = torch.from_numpy(places)
+        rows.missing = float(rows.values[:].isnan().float().mean())
+        rows.facts = _widened(rows.facts, columns) | {
+            "time": ordering.timing.wishes,
+            "by": ordering.by,
+            "timeline": asdict(timeline),
+            "variables": stations.series.names if stations else None,
+        }
+        return StationRows(**vars(rows), stations=stations) if stations else rows
+
+    def _measured_rows(
+        self,
+        source: Source,
+        contents: Contents,
+        files: list[Path],
+        request: Request,
+        columns: Columns,
+        ordering: Ordering,
+    ) -> MixedRows:
+        """The columns that only place a row are kept, and not learned from."""
+        placing = {*ordering.timing.names, *ordering.by}
+        placing |= {name for name, cells in columns.items() if _only_counts(cells, ordering)}
+        own = [str(name).strip() for name in contents.values.columns]
+        types = [f"{name}=identifier" for name in own if name in placing]
+        resampling = replace(request.resampling, types=[*types, *(request.resampling.types or ())])
+        return self.rows_of(source, contents, files, replace(request, resampling=resampling))
+
+    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+        timeline = Timeline(**facts["timeline"])
+        names = [*facts["time"], *facts["by"], *timeline.stations, *(facts["variables"] or ())]
+        return (
+            super().allows(shape, facts)
+            and all(isinstance(name, str) for name in names)
+            and len(timeline.stations) <= MOST_STATIONS
+            and all(0 < x < math.inf for x in (timeline.step, *timeline.frequencies))
+        )
+
+    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+        return plot_gaps(rows, facts)
+
+
+def _ordering(columns: Columns, request: Request) -> Ordering:
+    facts = request.facts
+    wishes = facts["time"] if facts else request.resampling.time
+    by = facts["by"] if facts else request.resampling.by
+    if wishes:
+        timing = read_timing(columns, wishes)
+        ordering = (
+            Ordering.of(columns, timing, by or ()) if facts else with_series(columns, timing, by)
+        )
+    elif facts or not (found := find_ordering(columns, by)):
+        rows = np.arange(len(next(iter(columns.values()))), dtype=float)
+        ordering = Ordering.of(columns, Timing([], [], rows, False), by or ())
+        own_rows = np.argsort(ordering.order) - np.searchsorted(
+            np.sort(ordering.series), ordering.series
+        )
+        ordering = replace(ordering, timing=Timing([], [], own_rows.astype(float), False))
+    else:
+        ordering = found
+    if ordering.timing.is_unread.any():
+        raise AbpError(
+            f"{ordering.timing.complaint(columns)}. Correct it, give --time NAME=FORMAT, "
+            "or ignore the order with --model table."
+        )
+    if (share := ordering.repeated_share) > MOST_REPEATED:
+        message = f"{share:.0%} of the rows repeat another's time, and are averaged with it."
+        warnings.warn(f"{message} If they are of other series, add --by.", AbpWarning, 1)
+    return ordering
+
+
+def _placed(ordering: Ordering, facts: Facts) -> tuple[Timeline, Array]:
+    """The timeline, which is the model's if there is one, and each row's place on it."""
+    timeline = Timeline(**facts["timeline"]) if facts else Timeline.of(ordering)
+    if len(timeline.stations) > MOST_STATIONS:
+        raise AbpError(f"it has over {MOST_STATIONS:,} stations. Split it.")
+    if not facts:
+        _say(ordering, timeline)
+    elif ordering.timing.is_dated != timeline.is_dated:
+        raise AbpError("its time is not of the kind that the model learned. Spell it alike.")
+    elif len(ordering.series) > len(ordering.labels) and usual_step(ordering) < timeline.step / 2:
+        raise AbpError(
+            f"its rows are closer than the model's step of {timeline.spelled_step()}. "
+            "Train a model on it."
+        )
+    stations = np.zeros(len(ordering.labels), int)
+    if timeline.stations:
+        if new := [label for label in ordering.labels if label not in timeline.stations]:
+            raise AbpError(f"the station '{new[0]}' is new to the model. Train one that has it.")
+        stations = np.array([timeline.stations.index(label) for label in ordering.labels])
+    return timeline, timeline.places(ordering, stations[ordering.series])
+
+
+def _say(ordering: Ordering, timeline: Timeline) -> None:
+    timing = ordering.timing
+    if timing.names:
+        said = ", ".join(f"'{wish}'" for wish in timing.wishes)
+        log.info(f"The time is in {said}, with a step of {timeline.spelled_step()}.")
+    else:
+        log.info("It has no time, so each row is taken to be one step after the last.")
+    if len(ordering.labels) > 1:
+        how = "stations on one clock" if timeline.stations else "histories, which share one model"
+        log.info(f"'{', '.join(ordering.by)}' tells apart {len(ordering.labels):,} {how}.")
+
+
+def _only_counts(cells: Any, ordering: Ordering) -> bool:
+    """Whether a whole column is the time over again, as a row's number or an end time is."""
+    if cells.isna().any() or len(cells) < 3:
+        return False
+    if cells.dtype.kind not in "iuf":
+        return holds_dates(cells)
+    with np.errstate(all="ignore"):
+        return bool(np.corrcoef(cells.to_numpy(float), ordering.timing.seconds)[0, 1] > 1 - 1e-7)
+
+
+def _widened(facts: Facts, columns: Columns) -> Facts:
+    """A meter rises from file to file, so fills may lie wherever this one's values do."""
+    widened = []
+    for column in columns_of(facts):
+        is_free = column.numeric and not (column.kind in KEPT or column.levels or column.values)
+        if is_free and column.name in columns and columns[column.name].notna().any():
+            quantities = column.quantities(columns[column.name])
+            low, high = np.nanquantile(np.append(quantities, [column.low, column.high]), [0, 1])
+            column = replace(column, low=float(low), high=float(high))
+        widened.append(asdict(column))
+    return facts | {"types": widened}

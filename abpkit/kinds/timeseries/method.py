@@ -1,0 +1,291 @@
+"""The paper's dynamic model for a log: a vector autoregression of the rows' states."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from abpkit.data.measurements import Measurements
+from abpkit.data.store import Store
+from abpkit.data.units import UNBOUNDED, Units
+from abpkit.inference.autoregression import GapPosterior
+from abpkit.kinds.common.method import Method, Preview, Recover, Rows
+from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.run import Run
+from abpkit.kinds.tables.peers import Typical
+from abpkit.kinds.timeseries import peers, spreads, structure
+from abpkit.kinds.timeseries.grid import Grid
+from abpkit.kinds.timeseries.plots import stretches_with_gaps
+from abpkit.kinds.timeseries.state import State
+from abpkit.kinds.timeseries.steps import PathSteps, posterior_of
+from abpkit.kinds.timeseries.timeline import Timeline
+from abpkit.learning.algorithm import Trainer
+from abpkit.learning.course import MAIN
+from abpkit.learning.schedule import Budget
+from abpkit.learning.start import Guesses
+from abpkit.model.autoregression import AutoregressivePrior, Paths
+from abpkit.model.observation import Observation
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.progress import Report, unreported
+from abpkit.runtime.seeds import stream
+from abpkit.validation.calibration import DETERMINED, spread_of
+from abpkit.validation.judging import Judge, Metric
+from abpkit.validation.peers import Peer
+from abpkit.validation.problem import Estimate, Problem, Split
+from abpkit.validation.withholding import nothing, spaced
+
+USUAL_EPOCHS = 4
+ITERATIONS = 40  # Of conjugate gradients, at most.
+SPREAD_DRAWS = 16
+CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
+CALIBRATING_STRETCHES = 4
+
+
+class Standardisation(nn.Module):
+    """Of each feature at each station. period: of the season, in steps, or 0."""
+
+    centres: Tensor
+    units: Tensor
+    period: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("centres", torch.empty(0))
+        self.register_buffer("units", torch.empty(0))
+        self.register_buffer("period", torch.zeros((), dtype=torch.long))
+
+    def fit(self, values: Tensor, seen: Tensor) -> None:
+        counts = seen.sum(0).clamp(min=1)
+        self.centres = values.sum(0) / counts
+        deviations = (((values - self.centres) * seen).square().sum(0) / counts).sqrt()
+        self.units = deviations.where(deviations > 1e-6, 1)
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The posterior of some rows' paths. mean: [steps, features], standardised."""
+
+    known: Measurements
+    grid: Grid
+    seen: Tensor
+    mean: Tensor
+    posteriors: list[GapPosterior]
+
+
+class LogMethod(Method):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.timeline = Timeline(**run.record.facts["timeline"])
+        self.means_and_modes = self.keep("", Typical())
+        self.scaling = self.keep("scaling.", Standardisation())
+        n_stations = max(len(self.timeline.stations), 1)
+        n_numbers = self.state.features.n_numbers
+        n_indicators = len(self.state) - n_numbers
+        self.block_sizes = structure.block_sizes(n_stations * n_numbers, n_stations * n_indicators)
+        prior = self.model.prior
+        if not isinstance(prior, AutoregressivePrior):
+            raise AbpError(f"--prior {run.settings.prior}: a time series needs abpkit's own var.")
+        self.processes = prior.extend(sum(map(len, self.block_sizes)))
+
+    @property
+    def state(self) -> State:
+        return State.of(self.model.observation)
+
+    @property
+    def period(self) -> int:
+        return int(self.scaling.period)
+
+    def _paths(self, known: Measurements) -> tuple[Grid, Paths]:
+        assert known.acquisition is not None
+        grid = Grid(known.acquisition, self.timeline)
+        values, seen = grid.lay_out(*self.state.encode(known))
+        return grid, grid.paths((values - self.scaling.centres) / self.scaling.units * seen, seen)
+
+    def _states(self, grid: Grid, values: Tensor) -> Tensor:
+        return grid.rows(self.scaling.centres + self.scaling.units * values)
+
+    def _rows(self, known: Measurements, grid: Grid, values: Tensor) -> Tensor:
+        """From standardised paths. A fill keeps within the range of the old data and the new."""
+        low, high = self.state.likelihood.ends
+        low = low.minimum(known.values.where(known.observed, low).amin(0))
+        high = high.maximum(known.values.where(known.observed, high).amax(0))
+        rows = self.state.decode(self._states(grid, values), self.means_and_modes.typical)
+        return known.values.where(known.observed, rows.clamp(low, high))
+
+    def _guess(self, grid: Grid, paths: Paths) -> Paths:
+        """Straight lines. A station that never has a feature takes the mean of those that do."""
+        lines = peers.straight_lines(paths, grid.times).unflatten(1, (-1, grid.n_stations))
+        has_any = paths.seen.any(0).view(-1, grid.n_stations)
+        others = lines.sum(2, keepdim=True) / has_any.sum(1, keepdim=True).clamp(min=1)
+        return replace(paths, values=lines.where(has_any, others).flatten(1))
+
+    def problem(self, store: Store, observation: Observation) -> Problem:
+        def linear(known: Measurements) -> Tensor:
+            grid, paths = self._paths(known)
+            return self._rows(known, grid, peers.straight_lines(paths, grid.times))
+
+        def seasonal(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
+            grid, paths = self._paths(known)
+            for n_cycles in strengths:
+                lines = peers.seasonal_lines(paths, grid.times, self.period or 1, int(n_cycles))
+                yield self._rows(known, grid, lines)
+
+        complete = store.masks is None
+        has_results = not complete or observation.sensor.finds_gaps
+        return Problem(
+            store,
+            Metric(observation, difference=State.of(observation).likelihood.difference),
+            [
+                Peer.simple(peers.LINEAR, linear, needs_all=True),
+                Peer(peers.SEASONAL, seasonal, peers.CYCLES, usual=4, needs_all=True),
+            ],
+            linear,
+            withhold=nothing if complete else partial(peers.like_its_gaps, timeline=self.timeline),
+            complete=complete,
+            keeps_observed=has_results,
+            has_results=has_results,
+        )
+
+    def stages(self, split: Split) -> Iterator[Trainer]:
+        known = split.shown.store[:]
+        if not self.run.course.main.step:
+            self._initialise(split.shown, known)
+        settings = self.run.settings
+        schedule = self.schedule(MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS))
+        guess = self._guess(*self._paths(known))
+        yield Trainer(PathSteps(self.processes, guess, self.period), schedule)
+
+    def _initialise(self, problem: Problem, known: Measurements) -> None:
+        assert known.acquisition is not None
+        self.means_and_modes.count(known, self.state.features)
+        self.scaling.fit(*Grid(known.acquisition, self.timeline).lay_out(*self.state.encode(known)))
+        guess = self._guess(*self._paths(known))
+        self.scaling.period.fill_(self.timeline.period or structure.find_period(guess.values))
+        blocks = structure.related_blocks(guess.values, self.block_sizes)
+        for process, features in zip(self.processes, blocks, strict=True):
+            process.features = features
+            process.lags = structure.choose_lags(self.period, len(features), guess.ages)
+        # Each feature has a factor of its own, so the generator passes Z on as it is.
+        identity = torch.eye(len(self.state), device=known.values.device)
+        self.model.generator.start_from(0 * identity[0], identity)
+        guesses = Guesses(problem.store, self.parts(problem), problem.plain, problem.store.size)
+        ones = torch.ones_like(known.values[0])
+        self.summarise(problem, guesses, Units(0 * ones, ones, UNBOUNDED.to(ones.device)))
+
+    def _smooth(self, known: Measurements, report: Report = unreported) -> Smoothed:
+        grid, paths = self._paths(known)
+        guess = self._guess(grid, paths)
+        mean = guess.values.clone()
+        posteriors = []
+        for index, process in enumerate(self.processes, start=1):
+            posterior, start = posterior_of(process, guess.only(process.features), self.period)
+            mean[:, process.features] = posterior.mean(start, ITERATIONS)
+            posteriors.append(posterior)
+            report(index / len(self.processes))
+        return Smoothed(known, grid, paths.seen, mean, posteriors)
+
+    def _draws(self, smoothed: Smoothed, seed: int, count: int) -> Iterator[Tensor]:
+        calibration = self.run.calibration
+        sorts, _ = spreads.sorts_of_gap(smoothed.seen)
+        relative = smoothed.mean.new_tensor(
+            calibration.relative_spreads or [1.0] * len(spreads.SORTS)
+        )
+        scales = calibration.spread * relative[sorts]
+        for index in range(count):
+            rng = stream(seed, "draw", index)
+            deviation = torch.empty_like(smoothed.mean)
+            for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
+                deviation[:, process.features] = posterior.deviation(rng, ITERATIONS)
+            path = smoothed.mean + spreads.widened(deviation, scales, sorts)
+            yield self._rows(smoothed.known, smoothed.grid, path)
+
+    def _spread(self, smoothed: Smoothed, seed: int) -> Tensor:
+        mean = self._rows(smoothed.known, smoothed.grid, smoothed.mean)
+        draws = self._draws(smoothed, seed, SPREAD_DRAWS)
+        return spread_of(draws, mean, self.state.likelihood.difference)
+
+    def _estimate(self, smoothed: Smoothed, seed: int) -> Estimate:
+        grid = smoothed.grid
+        mean = self._rows(smoothed.known, grid, smoothed.mean)
+        squares = torch.empty_like(smoothed.mean)
+        for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
+            shocks = posterior.innovations.shocks(smoothed.mean[:, process.features])
+            squares[:, process.features] = posterior.innovations.whiten(shocks).square()
+        anomaly = grid.rows(squares).mean(1) / 2
+        draws = partial(self._draws, smoothed, seed)
+        return Estimate(mean, self._states(grid, smoothed.mean), mean, anomaly, draws)
+
+    def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
+        def recover(rows: Rows, report: Report) -> Estimate:
+            smoothed = self._smooth(problem.store[rows], report)
+            estimate = self._estimate(smoothed, seed)
+            if self.run.record.facts["variables"]:  # A data set holds each fill's spread too.
+                return replace(estimate, spread=self._spread(smoothed, seed))
+            return estimate
+
+        return recover
+
+    def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
+        """It also chooses how the sorts of gap differ in their spread."""
+        calibration = self.run.calibration
+        calibration.relative_spreads = []
+        seed = self.run.settings.seed
+        smoothed = self._smooth(judge.known)
+        estimate = self._estimate(smoothed, seed)
+        spread = torch.full_like(estimate.mean, torch.nan)
+        for rows in self._calibrating_rows(smoothed):
+            is_all = len(rows) == len(spread)
+            spread[rows] = self._spread(
+                smoothed if is_all else self._smooth(judge.known[rows]), seed
+            )
+        spread[:, self.state.likelihood.is_word] = torch.nan
+        if not judge.has_enough:
+            return replace(estimate, expected_error=spread)
+        grid = smoothed.grid
+        seen = grid.lay_out(judge.known.values, judge.known.observed)[1]
+        sorts, lengths = map(grid.rows, spreads.sorts_of_gap(seen))
+        shares = 1 / (lengths * torch.where(sorts == spreads.OUTAGE, seen.shape[1] ** 0.5, 1))
+        is_judged = judge.held.observed & (
+            spread > DETERMINED * spread[judge.held.observed].nanmean()
+        )
+        ratios = judge.metric.misfit(estimate.mean, judge.held).abs() / spread
+        calibration.relative_spreads = spreads.relative_spreads(
+            ratios[is_judged], sorts[is_judged], shares[is_judged]
+        )
+        relative = spread.new_tensor(calibration.relative_spreads)
+        return replace(estimate, expected_error=spread * relative[sorts])
+
+    def _calibrating_rows(self, smoothed: Smoothed) -> list[Tensor]:
+        grid = smoothed.grid
+        n_stretches = CALIBRATING_STRETCHES * smoothed.mean.numel() // CALIBRATING_VALUES
+        if n_stretches <= CALIBRATING_STRETCHES:
+            return [torch.arange(len(grid.steps), device=grid.steps.device)]
+        numbers = grid.steps * n_stretches // grid.n_steps
+        chosen = spaced(n_stretches, CALIBRATING_STRETCHES).tolist()
+        return [rows for number in chosen if len(rows := (numbers == number).nonzero()[:, 0])]
+
+    def decode(self, latents: Tensor) -> Tensor:
+        return self.state.decode(self.model.generator(latents), self.means_and_modes.typical)
+
+    def sample(self, order: Order, rng: torch.Generator) -> Sampled:
+        raise AbpError("A model of a time series only fills it. For whole paths, use --samples.")
+
+    def preview(self, problem: Problem) -> Preview:
+        everything = problem.store.on_host(slice(None))
+        assert everything.acquisition is not None
+        stretches = stretches_with_gaps(everything.acquisition, ~everything.observed)
+
+        def inputs(known: Measurements) -> dict[str, Tensor]:
+            assert known.acquisition is not None
+            ends = [0, *itertools.accumulate(map(len, stretches))]
+            each = (self._smooth(known[first:last]) for first, last in itertools.pairwise(ends))
+            return {
+                "places": known.acquisition,
+                "observed": known.values.where(known.observed, torch.nan),
+                "spread": torch.cat([self._spread(smoothed, 0) for smoothed in each]),
+            }
+
+        return Preview(torch.cat(stretches), inputs)

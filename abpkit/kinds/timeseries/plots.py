@@ -1,0 +1,82 @@
+"""A few gaps of a log, with their fills and their bands."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from abpkit.kinds.tables.columns import WORDS, Column, learned
+from abpkit.kinds.timeseries.timeline import Timeline
+from abpkit.media import charts
+from abpkit.media.arrays import Array
+from abpkit.media.formats import Facts
+from abpkit.validation.calibration import HALF_WIDTH
+
+STRETCH = 240  # Steps in a plot.
+PLOTS = 4
+
+
+def stretches_with_gaps(places: Tensor, has_gap: Tensor) -> list[Tensor]:
+    """The rows of a few stretches. They have some gaps, but are not nearly empty."""
+    numbers = places[:, 0] // STRETCH
+    shares = numbers.bincount(has_gap.float().mean(1)) / numbers.bincount().clamp(min=1)
+    distance = (shares - 0.15).abs() + (shares == 0) + 2 * (numbers.bincount() == 0)
+    chosen = distance.argsort(stable=True)[:PLOTS].sort().values
+    return [rows for number in chosen if len(rows := (numbers == number).nonzero()[:, 0])]
+
+
+@charts.styled()
+def plot_gaps(panels: dict[str, Tensor], facts: Facts) -> Image.Image:
+    """In each stretch, the column and the station whose share of gaps shows them best."""
+    timeline = Timeline(**facts["timeline"])
+    columns = learned(facts)
+    places = panels["places"]
+    numbers = places[:, 0] // STRETCH
+    stretches = numbers.unique().tolist()
+    figure, plots = charts.figure(len(stretches), 1, height=1.9)
+    times_shown = torch.tensor([float(column.kind in WORDS) for column in columns]) * PLOTS
+    for plot, number in zip(plots, stretches, strict=True):
+        choices = []
+        for station in places[numbers == number, 1].unique().tolist():
+            rows = ((numbers == number) & (places[:, 1] == station)).nonzero()[:, 0]
+            shares = panels["observed"][rows].isnan().float().mean(0)
+            distance = (shares - 0.25).abs() + 2 * PLOTS * (shares == 0) + 0.2 * times_shown
+            choices.append((float(distance.min()), station, int(distance.argmin()), rows))
+        _, station, index, rows = min(choices, key=lambda choice: choice[:2])
+        times_shown[index] += 1
+        rows = rows[places[rows, 0].argsort()]
+        own = {
+            name: panel[rows, index].numpy() for name, panel in panels.items() if name != "places"
+        }
+        _plot_one(plot, _abscissae(places[rows].numpy(), timeline), own, columns[index])
+        where = f" at {timeline.stations[station]}" if timeline.stations else ""
+        plot.set_ylabel(f"{columns[index].name[:24]}{where[:24]}")
+    plots[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return charts.as_image(figure)
+
+
+def _abscissae(places: Array, timeline: Timeline) -> Array:
+    """Dates, unless the stretch holds several histories."""
+    is_one_history = np.ptp(places[:, 0] - places[:, 2]) == 0
+    if timeline.is_dated and is_one_history:
+        return places[:, 3].astype("datetime64[s]")
+    return places[:, 0]
+
+
+def _plot_one(plot: Any, times: Array, panels: dict[str, Array], column: Column) -> None:
+    is_gap = np.isnan(panels["observed"])
+    values = column.decode(panels["recovered"])
+    reach = HALF_WIDTH * column.deviation * panels["spread"] * is_gap
+    # A fill's line and band reach to the observed values on either side.
+    is_near = np.convolve(is_gap, np.ones(3))[1:-1] > 0
+    low, high = (np.clip(values + side * reach, column.low, column.high) for side in (-1, 1))
+    plot.plot(times, np.where(is_gap, np.nan, values), color=charts.OBSERVED, label="observed")
+    plot.plot(times, np.where(is_near, values, np.nan), color=charts.FILLED, label="filled")
+    plot.fill_between(
+        times, low, high, is_near, color=charts.FILLED, alpha=0.2, lw=0, label="90% interval"
+    )
+    if "originals" in panels:
+        truth = column.decode(np.nan_to_num(panels["originals"]))
+        plot.plot(times[is_gap], truth[is_gap], ".", color="black", ms=3, label="hidden")

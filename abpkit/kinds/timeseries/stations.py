@@ -1,0 +1,138 @@
+"""NetCDF and Zarr as (station, time): a row for each time and station, and back."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from abpkit.data.stack import Stack
+from abpkit.kinds.common.kind import Clues
+from abpkit.kinds.maps import axes
+from abpkit.kinds.maps.series import Series
+from abpkit.kinds.tables.medium import MixedRows
+from abpkit.kinds.timeseries.spellings import DAY
+from abpkit.media.arrays import Array
+from abpkit.media.base import Request, Source, is_xarray
+from abpkit.media.formats import Contents, Formats
+from abpkit.runtime import limits
+from abpkit.runtime.errors import AbpError, unknown_name
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+TIME = "(time)"
+STATION = "(station)"
+
+
+def is_dataset(source: Source | None, formats: Formats) -> bool:
+    if isinstance(source, Path):
+        return source.exists() and formats.claiming(source, "grids") is not None
+    return is_xarray(source) and hasattr(source, "data_vars")
+
+
+def _opened(source: Source, formats: Formats) -> Contents:
+    return formats.read(source, "grids") if isinstance(source, Path) else Contents(source)
+
+
+def _variables(dataset: "Dataset") -> dict[int, list[str]]:
+    """Those that are measured over time, by how many other axes they have."""
+    time = axes.time_of(dataset)
+    found: dict[int, list[str]] = {}
+    for name in axes.measured_variables(dataset, time) if time.size > 1 else ():
+        found.setdefault(len(axes.map_axes(dataset[name], time)), []).append(name)
+    return found
+
+
+def holds_stations(clues: Clues) -> bool:
+    """Whether DATA is a data set with series over time, and with none of maps."""
+    if clues.source is None or not is_dataset(clues.source, clues.formats):
+        return False
+    try:
+        return max(_variables(_opened(clues.source, clues.formats).values), default=2) < 2
+    except AbpError:  # The reader of maps says what is wrong.
+        return False
+
+
+@dataclass(frozen=True)
+class Stations:
+    """contents: the data set as it was read. table: its values, as the rows of a frame."""
+
+    contents: Contents
+    series: Series
+    table: Contents
+
+    @classmethod
+    def read(cls, source: Source, request: Request) -> Self:
+        import pandas
+
+        contents = _opened(source, request.formats)
+        dataset = contents.values
+        found = _variables(dataset)
+        usual = found.get(1) or found.get(0) or []
+        names = list(request.facts.get("variables") or request.resampling.variables or usual)
+        if not names:
+            raise AbpError(f"it has no variable over time and stations. {axes.inventory(dataset)}")
+        for name in names:
+            if name not in (offered := found.get(1, []) + found.get(0, [])):
+                raise unknown_name("--variable", name, offered)
+        n_axes = int(names[0] in found.get(1, []))
+        unwritten = contents.facts.get("unwritten", {}) if isinstance(source, Path) else None
+        series = Series(dataset, names, request.formats.missing.numbers, unwritten, {}, n_axes)
+        n_stations = math.prod(series.shape[2:])
+        limits.check_table((series.shape[0] * n_stations, len(names)), "it")
+        values = series.values().reshape(series.shape[0], len(names), n_stations)
+        frame = pandas.DataFrame(values.swapaxes(1, 2).reshape(-1, len(names)), columns=names)
+        times = series.days
+        if series.year:
+            times = (DAY * series.days).round().astype("datetime64[s]")
+        frame[TIME] = times.repeat(n_stations)
+        labels = dataset[series.axes[0]].values.astype(str) if n_axes else np.array([""])
+        labels = labels if len(set(labels.flat)) == n_stations else np.arange(n_stations)
+        frame[STATION] = pandas.Categorical(np.tile(labels, series.shape[0]))
+        units = {name: str(dataset[name].attrs.get("units", "")) for name in names}
+        facts = {"columns": True, "units": {name: unit for name, unit in units.items() if unit}}
+        return cls(contents, series, Contents(frame, facts=facts))
+
+
+@dataclass
+class StationRows(MixedRows):
+    stations: Stations
+
+    def _as_series(self, frame: Any) -> Array:
+        series = self.stations.series
+        values = frame[series.names].to_numpy(np.float32)
+        by_station = values.reshape(series.shape[0], -1, len(series.names))
+        return np.asarray(by_station.swapaxes(1, 2).reshape(series.shape))
+
+    def _dataset(self, results: Stack, observed: Stack | None) -> tuple["Dataset", list[str]]:
+        assert self.spread
+        values = self._as_series(self._filled(results, observed))
+        spread = self._as_series(self._spreads(self.spread))
+        return self.stations.series.filled(lambda dates: (values[dates], spread[dates]))
+
+    def restore(self, results: Stack, observed: Stack | None) -> Array:
+        return np.moveaxis(self._as_series(self._filled(results, observed)), 1, -1)
+
+    def restore_spread(self, spread: Stack, observed: Stack | None) -> Array:
+        return np.moveaxis(self._as_series(self._spreads(spread)), 1, -1)
+
+    def as_given(self, results: Stack, observed: Stack | None) -> Any:
+        return self._dataset(results, observed)[0].load(scheduler="synchronous")
+
+    def paths(self, folder: Path, filled: bool) -> list[Path]:
+        """The spread is in the result itself."""
+        return [folder / (self.files[0].name if self.files else "stations.nc")] * filled
+
+    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
+        dataset, changed = self._dataset(results, observed)
+        original = self.stations.contents
+        copy = replace(original, values=dataset, facts={"changed": changed})
+        like = self.files[0] if self.files else None
+        self.formats.write(
+            copy, self.paths(folder, True)[0], "grids", like, original if like else None
+        )
+
+    def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
+        pass

@@ -1,0 +1,91 @@
+"""Stochastic EM for a log: draw all gaps at once, and fit the process to the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from abpkit.inference.autoregression import GapPosterior, Innovations
+from abpkit.learning.algorithm import Energy, Steps
+from abpkit.learning.autoregression import fit_autoregression
+from abpkit.learning.schedule import Visit
+from abpkit.model.autoregression import Autoregression, Paths
+from abpkit.runtime.seeds import stream
+from abpkit.signals.interpolation import moving_sum
+
+ROUGH_ITERATIONS = 4  # Of conjugate gradients, for a path that only has to tell the volatility.
+LEARNING_ITERATIONS = 16
+REACHES = (160, 10)  # In steps: volatility changes slowly, and then quickly about that.
+PRIOR_STEPS = 2.0  # Each local mean counts so many steps of the usual size too.
+LEAST_VOLATILITY = 0.2
+TRUST = 0.5  # The power of its estimate, which is noisy, that the volatility is taken to be.
+
+
+def _is_measured(paths: Paths) -> Tensor:
+    """Where a shock is known, and not an echo of the fill."""
+    return paths.seen & paths.seen.roll(1, 0) & (paths.ages > 0)[:, None]
+
+
+def volatility_of(shocks: Tensor, paths: Paths, usual: Tensor, period: int) -> Tensor:
+    """[steps, D]: the S_t, from the shocks' mean size at that time of day and at nearby steps."""
+    counts = _is_measured(paths).float()
+    sizes = counts * shocks.abs() / usual
+    volatility = torch.ones_like(sizes)
+    if period:
+        phases = torch.arange(len(sizes), device=sizes.device) % period
+        total, count = (
+            x.new_zeros(period, x.shape[1]).index_add_(0, phases, x) for x in (sizes, counts)
+        )
+        volatility = ((total + 2 * PRIOR_STEPS) / (count + 2 * PRIOR_STEPS))[phases]
+    for reach in REACHES:
+        total, count = (
+            moving_sum(moving_sum(x, reach), reach) / (2 * reach + 1)
+            for x in (sizes / volatility, counts)
+        )
+        volatility *= (total + PRIOR_STEPS) / (count + PRIOR_STEPS)
+    return volatility.clamp(min=LEAST_VOLATILITY) ** TRUST
+
+
+def posterior_of(process: Autoregression, guess: Paths, period: int) -> tuple[GapPosterior, Tensor]:
+    """That of one block's gaps, and a path that is nearer to its mean than the guess is."""
+    innovations = Innovations(process, guess)
+    calm = GapPosterior(innovations, guess.seen, torch.ones_like(guess.values))
+    rough = calm.mean(guess.values, ROUGH_ITERATIONS)
+    volatility = volatility_of(innovations.shocks(rough), guess, process.usual_shocks, period)
+    return GapPosterior(innovations, guess.seen, volatility), rough
+
+
+Completed = list[tuple[Paths, Tensor]]  # Each block's path, and its volatility.
+
+
+@dataclass(frozen=True)
+class PathSteps(Steps[Completed]):
+    """guess: the observed values, with straight lines in their gaps. W starts from those."""
+
+    processes: Sequence[Autoregression]
+    guess: Paths
+    period: int
+
+    def infer(self, visit: Visit) -> Completed:
+        completed = []
+        for index, process in enumerate(self.processes):
+            own = self.guess.only(process.features)
+            if not visit.step:
+                completed.append((own, torch.ones_like(own.values)))
+                continue
+            posterior, start = posterior_of(process, own, self.period)
+            drawn = posterior.draw(start, stream(visit.seed, index), LEARNING_ITERATIONS)
+            completed.append((replace(own, values=drawn), posterior.volatility))
+        return completed
+
+    def learn(self, visit: Visit, inferred: Completed) -> Energy:
+        energies = []
+        for process, (paths, volatility) in zip(self.processes, inferred, strict=True):
+            fit_autoregression(process, paths, volatility)
+            sizes = Innovations(process, paths).shocks(paths.values).abs()
+            counts = _is_measured(paths) + 1e-3  # A feature may never be seen twice in a row.
+            process.usual_shocks = (sizes * counts).sum(0) / counts.sum(0) + 1e-6
+            energies.append(0.5 - process.whiteners[-1].diagonal().log())
+        total = torch.cat(energies)
+        return Energy(total.sum(), len(total))
