@@ -7,6 +7,7 @@ added to c, the minimiser is an exact draw (Papandreou and Yuille, 2010).
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from abpkit.model.autoregression import Autoregression, Paths
 from abpkit.runtime.linalg import conjugate_gradient
@@ -16,46 +17,46 @@ DOUBLINGS = 7  # The preconditioner reaches 2⁷ steps along a gap.
 
 
 class Innovations:
-    """The map F from a path to its innovations, and its transpose. Both are [steps, D]."""
+    """The map F from a path to its innovations, and its transpose. Both are [steps, D].
+
+    Each product is taken for all steps with the full order's matrix, and then again for the young
+    steps, which have fewer lags. Those stand in a table of [orders, steps], padded with step 0.
+    """
 
     def __init__(self, process: Autoregression, paths: Paths) -> None:
         self.process = process
-        *self.young, self.grown = process.steps_by_order(paths.ages)
-        size = paths.values.shape[1]
-        self.lagged = list(
-            zip(process.lags.tolist(), process.transitions[-1].split(size), strict=True)
-        )
+        by_order = process.steps_by_order(paths.ages)[:-1]
+        self.young = torch.cat(by_order)
+        self.table = pad_sequence(by_order, batch_first=True)
+        is_step = pad_sequence([torch.ones_like(steps) for steps in by_order], batch_first=True)
+        self.is_step = is_step[..., None]
+        self.slots = is_step.flatten().nonzero()[:, 0]
+        self.earlier = (self.table[..., None] - process.lags).clamp(min=0)
+        transitions = process.transitions[-1].split(paths.values.shape[1])
+        self.lagged = list(zip(process.lags.tolist(), transitions, strict=True))
         self.drift = self._by_order(paths.known, process.inputs)
 
     def _by_order(self, rows: Tensor, matrices: Tensor) -> Tensor:
         products = rows @ matrices[-1]
-        for order, steps in enumerate(self.young):
-            products[steps] = rows[steps] @ matrices[order]
+        products[self.young] = (rows[self.table] @ matrices[:-1]).flatten(0, 1)[self.slots]
         return products
 
     def filter(self, values: Tensor) -> Tensor:
         """Z_t - Σ_l Z_{t-l} A_l."""
-        process = self.process
         shocks = values.clone()
         for lag, transition in self.lagged:
             shocks[lag:].addmm_(values[:-lag], transition, alpha=-1)
-        for order, steps in enumerate(self.young):
-            past = process.past(values, steps, order)
-            shocks[steps] = values[steps] - past @ process.transitions[order, : past.shape[1]]
+        expected = values[self.earlier].flatten(2) @ self.process.transitions[:-1]
+        shocks[self.young] = values[self.young] - expected.flatten(0, 1)[self.slots]
         return shocks
 
     def filter_transposed(self, shocks: Tensor) -> Tensor:
-        process = self.process
-        size = shocks.shape[1]
         values = shocks.clone()
-        grown = shocks.index_fill(0, torch.cat(self.young), 0)
+        grown = shocks.index_fill(0, self.young, 0)
         for lag, transition in self.lagged:
             values[:-lag].addmm_(grown[lag:], transition.T, alpha=-1)
-        for order, steps in enumerate(self.young):
-            pulls = shocks[steps] @ process.transitions[order, : order * size].T
-            earlier = steps[:, None] - process.lags[:order]
-            values.index_add_(0, earlier.flatten(), pulls.view(-1, size), alpha=-1)
-        return values
+        pulls = (shocks[self.table] * self.is_step) @ self.process.transitions[:-1].mT
+        return values.index_add_(0, self.earlier.flatten(), -pulls.view(-1, shocks.shape[1]))
 
     def shocks(self, values: Tensor) -> Tensor:
         """S_t η_t."""

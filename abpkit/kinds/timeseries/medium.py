@@ -25,7 +25,7 @@ from abpkit.kinds.timeseries.ordering import (
     with_series,
 )
 from abpkit.kinds.timeseries.plots import plot_gaps
-from abpkit.kinds.timeseries.spellings import holds_dates
+from abpkit.kinds.timeseries.spellings import ISO, holds_dates
 from abpkit.kinds.timeseries.stations import STATION, TIME, StationRows, Stations, is_dataset
 from abpkit.kinds.timeseries.timeline import Timeline, usual_step
 from abpkit.kinds.timeseries.timing import Columns, Timing, read_timing
@@ -177,7 +177,7 @@ def _placed(ordering: Ordering, facts: Facts) -> tuple[Timeline, Array]:
 def _say(ordering: Ordering, timeline: Timeline) -> None:
     timing = ordering.timing
     if timing.names:
-        said = ", ".join(f"'{wish}'" for wish in timing.wishes)
+        said = ", ".join(f"'{wish.removesuffix(f'={ISO}')}'" for wish in timing.wishes)
         log.info(f"The time is in {said}, with a step of {timeline.spelled_step()}.")
     else:
         log.info("It has no time, so each row is taken to be one step after the last.")

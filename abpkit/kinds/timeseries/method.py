@@ -39,7 +39,8 @@ from abpkit.validation.withholding import nothing, spaced
 
 USUAL_EPOCHS = 4
 ITERATIONS = 40  # Of conjugate gradients, at most.
-SPREAD_DRAWS = 16
+DRAW_ITERATIONS = 24
+SPREAD_DRAWS = 12
 CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
 CALIBRATING_STRETCHES = 4
 
@@ -198,7 +199,7 @@ class LogMethod(Method):
             rng = stream(seed, "draw", index)
             deviation = torch.empty_like(smoothed.mean)
             for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
-                deviation[:, process.features] = posterior.deviation(rng, ITERATIONS)
+                deviation[:, process.features] = posterior.deviation(rng, DRAW_ITERATIONS)
             path = smoothed.mean + spreads.widened(deviation, scales, sorts)
             yield self._rows(smoothed.known, smoothed.grid, path)
 

@@ -92,15 +92,17 @@ class Timeline:
 
 
 def usual_step(ordering: Ordering) -> float:
-    """The shortest wait that is common. It is a mean, as months and loggers' clocks vary."""
+    """That of a regular log, of which rows may be absent, or else the usual wait between rows."""
     order = ordering.order
     waits = np.diff(ordering.timing.seconds[order])
     waits = waits[(np.diff(ordering.series[order]) == 0) & (waits > 0)]
     if not len(waits):
         return 1.0
-    short = np.quantile(waits, 0.2, method="lower")
-    alike = waits[(waits > 0.75 * short) & (waits < 1.25 * short)]
-    return float(short if (alike == short).mean() > 0.9 else alike.mean())
+    short, median = np.quantile(waits, [0.2, 0.5], method="lower")
+    if np.isclose(waits / short, np.round(waits / short)).mean() > 0.9:
+        return float(short)
+    # A mean, as months differ in length, and as loggers' clocks waver.
+    return float(waits[(waits > 0.75 * median) & (waits < 1.25 * median)].mean())
 
 
 def _snapped(seconds: Array, step: float) -> Array:
