@@ -6,7 +6,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guides: [recover.md, maps.md, scans.md, tables.md, synthesize.md, plugins.md]
+  - Guides: [timeseries.md, recover.md, maps.md, scans.md, tables.md, synthesize.md, plugins.md]
   - Look-up: [reference.md, api.md, gaps.md, files.md, scale.md, checkpoint.md]
   - Background: [architecture.md, results.md]
 plugins:

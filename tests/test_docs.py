@@ -18,6 +18,7 @@ import abpkit
 from abpkit.kinds import all_kinds, kind_named
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.sounds.example import fire
+from abpkit.kinds.timeseries.example import weather
 from helpers import (
     ROOT,
     write_video,
@@ -56,6 +57,7 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 3)
     monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 2)
     monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 2)
+    weather(120, rng).assign(station="roof").to_csv("log.csv", index=False)
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(scenes[:3, ..., 0]), (1, 2)))
     np.save("counts.npy", scenes[:3, ..., 0])
     np.save("sinograms.npy", rng.random((3, 4, 16)))
@@ -65,7 +67,13 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{x}.md" for x in ("recover", "synthesize", "tables", "maps", "scans"))],
+    [
+        "README.md",
+        *(
+            f"docs/{x}.md"
+            for x in ("timeseries", "recover", "synthesize", "tables", "maps", "scans")
+        ),
+    ],
 )
 def test_the_commands_of_a_guide_run(page, abp):
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]

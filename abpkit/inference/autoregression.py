@@ -13,7 +13,8 @@ from abpkit.model.autoregression import Autoregression, Paths
 from abpkit.runtime.linalg import conjugate_gradient
 
 TOLERANCE = 3e-4  # Of the residual, as a share of the first.
-DOUBLINGS = 7  # The preconditioner reaches 2⁷ steps along a gap.
+MOST_DOUBLINGS = 12  # The preconditioner reaches 2¹² steps along a gap.
+WEAKEST_LINK = 0.02
 
 
 class Innovations:
@@ -132,20 +133,26 @@ class _AlongEachGap:
         taps = taps @ process.whiteners[-1]
         diagonal = taps.square().sum((0, 2))
         at_rest = taps.sum(0).square().sum(1)
-        coupling = ((1 - at_rest / diagonal) / 2).clamp(0, 0.4999)
-        pivots = [torch.ones_like(coupling)]
-        for _ in range(2**DOUBLINGS):
-            pivots.append(1 - coupling.square() / pivots[-1])
-        pivot_table = torch.stack(pivots)
+        # The stand-in is the precision of a first-order process, with this correlation.
+        root = (at_rest / diagonal).double().clamp(1e-8, 1).sqrt()
+        correlation = ((1 - root * (2 - root**2).sqrt()) / (1 - root**2 + 1e-12)).clamp(1e-6, 1)[
+            features
+        ]
+
+        def pivot(depth: Tensor) -> Tensor:
+            """That of a Toeplitz matrix, so far into its gap."""
+            square = correlation.square()
+            return (1 - square ** (depth + 2)) / (1 - square ** (depth + 1)) / (1 + square)
 
         index = torch.arange(len(steps), device=steps.device)
         follows = (steps == steps.roll(1) + 1) & (features == features.roll(1))
-        depth = (index - index.masked_fill(follows, 0).cummax(0).values).clamp(max=2**DOUBLINGS)
-        self.pivots = pivot_table[depth, features]
+        depth = index - index.masked_fill(follows, 0).cummax(0).values
+        coupling = correlation / (1 + correlation.square())
+        self.pivots = pivot(depth).float()
         self.scales = volatility[steps, features] * diagonal[features].rsqrt()
-        self.links = [follows * coupling[features] / pivot_table[depth - 1, features]]
-        for level in range(DOUBLINGS - 1):
-            self.links.append(self.links[-1] * self.links[-1].roll(2**level))
+        self.links = [(follows * coupling / pivot((depth - 1).clamp(min=0))).float()]
+        while len(self.links) < MOST_DOUBLINGS and self.links[-1].gt(WEAKEST_LINK).any():
+            self.links.append(self.links[-1] * self.links[-1].roll(2 ** (len(self.links) - 1)))
 
     def __call__(self, residual: Tensor) -> Tensor:
         values = residual[0] * self.scales

@@ -16,12 +16,13 @@ from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.example import draw_scenes
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.tables.example import parcels
+from abpkit.kinds.timeseries.example import weather
 from abpkit.learning.algorithm import Trainer
 from helpers import SMALL_OUTPUT, assert_same_tensors, core, tiny
 from simulated_gpu import simulated_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build", "ignore:Training failed")
-CANNOT_SAMPLE = ("grid", "scan")
+CANNOT_SAMPLE = ("grid", "scan", "timeseries")
 
 
 def masked(model):
@@ -62,6 +63,7 @@ CASES = {
     "vector": (masked("vector"), "generator"),
     "table": (table(), "covariance, generator"),
     "table with a network": (table(generator="vector"), "generator, covariance, mixtures"),
+    "timeseries": ((weather(200, np.random.default_rng(0)), {"model": "timeseries"}), "generator"),
     "grid": (maps((12, 16, 20)), "generator, kriging"),
     "large maps": (maps((8, 100, 110)), "generator, other pixels, kriging"),
     "scan": (scans(obs="fourier:simulate=2"), "generator, sharp patches"),
@@ -82,6 +84,7 @@ BRIEF = {
     "kinds.scans.denoising.IMPUTATIONS": 1,
     "kinds.scans.total_variation.MOST_STEPS": 2,
     "kinds.tables.ensemble.MAX_ENSEMBLE": 2,
+    "kinds.timeseries.method.SPREAD_DRAWS": 2,
     "signals.kriging.steering.ITERATIONS": 1,
     "signals.processes.ITERATIONS": {"steered": 1, "quick": 1, "converged": 1},
     "validation.calibration.CALIBRATING_DRAWS": 1,

@@ -32,6 +32,7 @@ RUNS = {
     "grid": (frames[..., 0], {"model": "grid", "latent_dim": 4}),
     "scan": (frames[..., 0], {"obs": "fourier:simulate=2"}),
     "table": (table, {"model": "table"}),
+    "timeseries": (table, {"model": "timeseries", "latent_dim": None}),
     "detail": (waves(100, 8, rng)[..., 0], {"size": 8, "obs": "full", "detail": "examples"}),
     "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
 }
@@ -64,7 +65,7 @@ for name, (data, options) in RUNS.items():
         made = {"outputs": model.generator(model.latents[:2]).detach().cpu()}
         if name == "detail":
             made["samples"] = abpkit.synthesize(folder, count=2).values
-        if name in ("grid", "scan", "table"):
+        if name in ("grid", "scan", "table", "timeseries"):
             made["recovered"] = abpkit.infer(folder, data).recovered
         np.savez(arrays, data=data, **made)
         place = Path(__file__).with_name(f"format{metadata['format_version']}-{name}.zip")

@@ -34,7 +34,8 @@ class Grid:
             return totals.view(self.n_steps, self.n_stations, -1).mT.flatten(1)
 
         counts = summed(seen.float())
-        return summed(values * seen) / counts.clamp(min=1), counts > 0
+        is_seen = counts > 0
+        return summed(values * seen).div_(counts.clamp_(min=1)), is_seen
 
     def rows(self, laid_out: Tensor) -> Tensor:
         """The reverse: [rows, features]."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from abpkit.kinds.common.kind import Clues
 from abpkit.kinds.tables import frames
-from abpkit.kinds.tables.columns import KEPT, columns_of
+from abpkit.kinds.tables.columns import KEPT, columns_of, learned
 from abpkit.kinds.tables.medium import MixedRows, MixedTables, open_table
 from abpkit.kinds.timeseries.ordering import (
     MOST_REPEATED,
@@ -82,6 +82,8 @@ class Logs(MixedTables):
             raise AbpError(
                 f"{describe(source)}: its series have over {MOST_GRID_CELLS:,} values. Split it."
             )
+        if not request.facts:
+            _warn_of_empty_series(rows, places[:, 1], timeline)
         rows.dates = torch.from_numpy(places)
         rows.missing = float(rows.values[:].isnan().float().mean())
         rows.facts = _widened(rows.facts, columns) | {
@@ -184,6 +186,24 @@ def _say(ordering: Ordering, timeline: Timeline) -> None:
     if len(ordering.labels) > 1:
         how = "stations on one clock" if timeline.stations else "histories, which share one model"
         log.info(f"'{', '.join(ordering.by)}' tells apart {len(ordering.labels):,} {how}.")
+
+
+def _warn_of_empty_series(rows: MixedRows, stations: Array, timeline: Timeline) -> None:
+    if not timeline.stations:
+        return
+    seen = rows.values[:].isfinite().float()
+    counts = seen.new_zeros(len(timeline.stations), seen.shape[1])
+    empty = (counts.index_add_(0, torch.from_numpy(stations), seen) == 0).nonzero().tolist()
+    if empty:
+        station, column = empty[0]
+        name = learned(rows.facts)[column].name
+        others = f", like {len(empty) - 1:,} more series" * (len(empty) > 1)
+        warnings.warn(
+            f"The station '{timeline.stations[station]}' never has {name}"
+            f"{others}. Its fills follow the others' mean, and its intervals are too narrow.",
+            AbpWarning,
+            stacklevel=1,
+        )
 
 
 def _only_counts(cells: Any, ordering: Ordering) -> bool:

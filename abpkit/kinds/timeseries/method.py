@@ -1,6 +1,7 @@
 """The paper's dynamic model for a log: a vector autoregression of the rows' states."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,7 @@ from abpkit.kinds.common.run import Run
 from abpkit.kinds.tables.peers import Typical
 from abpkit.kinds.timeseries import peers, spreads, structure
 from abpkit.kinds.timeseries.grid import Grid
+from abpkit.kinds.timeseries.guessing import first_guess
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.steps import PathSteps, posterior_of
@@ -32,6 +34,7 @@ from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import stream
 from abpkit.validation.calibration import DETERMINED, spread_of
+from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate, Problem, Split
@@ -58,10 +61,18 @@ class Standardisation(nn.Module):
         self.register_buffer("units", torch.empty(0))
         self.register_buffer("period", torch.zeros((), dtype=torch.long))
 
-    def fit(self, values: Tensor, seen: Tensor) -> None:
+    def fit(self, values: Tensor, seen: Tensor, n_stations: int) -> None:
+        """A station that never has a feature takes the mean over those that do."""
         counts = seen.sum(0).clamp(min=1)
-        self.centres = values.sum(0) / counts
-        deviations = (((values - self.centres) * seen).square().sum(0) / counts).sqrt()
+        has_any = seen.any(0).view(-1, n_stations)
+
+        def completed(moments: Tensor) -> Tensor:
+            moments = moments.view(-1, n_stations)
+            mean = moments.sum(1, keepdim=True) / has_any.sum(1, keepdim=True).clamp(min=1)
+            return moments.where(has_any, mean).flatten()
+
+        self.centres = completed(values.sum(0) / counts)
+        deviations = completed((((values - self.centres) * seen).square().sum(0) / counts).sqrt())
         self.units = deviations.where(deviations > 1e-6, 1)
 
 
@@ -103,10 +114,11 @@ class LogMethod(Method):
         assert known.acquisition is not None
         grid = Grid(known.acquisition, self.timeline)
         values, seen = grid.lay_out(*self.state.encode(known))
-        return grid, grid.paths((values - self.scaling.centres) / self.scaling.units * seen, seen)
+        values.sub_(self.scaling.centres).div_(self.scaling.units).mul_(seen)
+        return grid, grid.paths(values, seen)
 
     def _states(self, grid: Grid, values: Tensor) -> Tensor:
-        return grid.rows(self.scaling.centres + self.scaling.units * values)
+        return grid.rows(self.scaling.centres.addcmul(self.scaling.units, values))
 
     def _rows(self, known: Measurements, grid: Grid, values: Tensor) -> Tensor:
         """From standardised paths. A fill keeps within the range of the old data and the new."""
@@ -116,12 +128,9 @@ class LogMethod(Method):
         rows = self.state.decode(self._states(grid, values), self.means_and_modes.typical)
         return known.values.where(known.observed, rows.clamp(low, high))
 
-    def _guess(self, grid: Grid, paths: Paths) -> Paths:
-        """Straight lines. A station that never has a feature takes the mean of those that do."""
-        lines = peers.straight_lines(paths, grid.times).unflatten(1, (-1, grid.n_stations))
-        has_any = paths.seen.any(0).view(-1, grid.n_stations)
-        others = lines.sum(2, keepdim=True) / has_any.sum(1, keepdim=True).clamp(min=1)
-        return replace(paths, values=lines.where(has_any, others).flatten(1))
+    def _guess(self, known: Measurements) -> tuple[Grid, Paths]:
+        grid, paths = self._paths(known)
+        return grid, first_guess(paths, grid.times, grid.n_stations)
 
     def problem(self, store: Store, observation: Observation) -> Problem:
         def linear(known: Measurements) -> Tensor:
@@ -130,8 +139,7 @@ class LogMethod(Method):
 
         def seasonal(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
             grid, paths = self._paths(known)
-            for n_cycles in strengths:
-                lines = peers.seasonal_lines(paths, grid.times, self.period or 1, int(n_cycles))
+            for lines in peers.seasonal_lines(paths, grid.times, self.period or 1, strengths):
                 yield self._rows(known, grid, lines)
 
         complete = store.masks is None
@@ -156,14 +164,15 @@ class LogMethod(Method):
             self._initialise(split.shown, known)
         settings = self.run.settings
         schedule = self.schedule(MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS))
-        guess = self._guess(*self._paths(known))
+        _, guess = self._guess(known)
         yield Trainer(PathSteps(self.processes, guess, self.period), schedule)
 
     def _initialise(self, problem: Problem, known: Measurements) -> None:
         assert known.acquisition is not None
         self.means_and_modes.count(known, self.state.features)
-        self.scaling.fit(*Grid(known.acquisition, self.timeline).lay_out(*self.state.encode(known)))
-        guess = self._guess(*self._paths(known))
+        grid = Grid(known.acquisition, self.timeline)
+        self.scaling.fit(*grid.lay_out(*self.state.encode(known)), grid.n_stations)
+        _, guess = self._guess(known)
         self.scaling.period.fill_(self.timeline.period or structure.find_period(guess.values))
         blocks = structure.related_blocks(guess.values, self.block_sizes)
         for process, features in zip(self.processes, blocks, strict=True):
@@ -177,16 +186,15 @@ class LogMethod(Method):
         self.summarise(problem, guesses, Units(0 * ones, ones, UNBOUNDED.to(ones.device)))
 
     def _smooth(self, known: Measurements, report: Report = unreported) -> Smoothed:
-        grid, paths = self._paths(known)
-        guess = self._guess(grid, paths)
-        mean = guess.values.clone()
+        grid, guess = self._guess(known)
+        mean = guess.values  # The blocks do not overlap, so each may overwrite its own guess.
         posteriors = []
         for index, process in enumerate(self.processes, start=1):
             posterior, start = posterior_of(process, guess.only(process.features), self.period)
             mean[:, process.features] = posterior.mean(start, ITERATIONS)
             posteriors.append(posterior)
             report(index / len(self.processes))
-        return Smoothed(known, grid, paths.seen, mean, posteriors)
+        return Smoothed(known, grid, guess.seen, mean, posteriors)
 
     def _draws(self, smoothed: Smoothed, seed: int, count: int) -> Iterator[Tensor]:
         calibration = self.run.calibration
@@ -236,28 +244,39 @@ class LogMethod(Method):
         seed = self.run.settings.seed
         smoothed = self._smooth(judge.known)
         estimate = self._estimate(smoothed, seed)
+        if not judge.has_enough:
+            return estimate
         spread = torch.full_like(estimate.mean, torch.nan)
         for rows in self._calibrating_rows(smoothed):
-            is_all = len(rows) == len(spread)
-            spread[rows] = self._spread(
-                smoothed if is_all else self._smooth(judge.known[rows]), seed
-            )
+            stretch = smoothed if len(rows) == len(spread) else self._smooth(judge.known[rows])
+            spread[rows] = self._spread(stretch, seed)
         spread[:, self.state.likelihood.is_word] = torch.nan
-        if not judge.has_enough:
-            return replace(estimate, expected_error=spread)
-        grid = smoothed.grid
-        seen = grid.lay_out(judge.known.values, judge.known.observed)[1]
-        sorts, lengths = map(grid.rows, spreads.sorts_of_gap(seen))
-        shares = 1 / (lengths * torch.where(sorts == spreads.OUTAGE, seen.shape[1] ** 0.5, 1))
-        is_judged = judge.held.observed & (
-            spread > DETERMINED * spread[judge.held.observed].nanmean()
-        )
+        sorts, sizes = self._withheld_gaps(judge)
+        is_withheld = judge.held.observed
+        is_judged = is_withheld & (spread > DETERMINED * spread[is_withheld].nanmean())
         ratios = judge.metric.misfit(estimate.mean, judge.held).abs() / spread
         calibration.relative_spreads = spreads.relative_spreads(
-            ratios[is_judged], sorts[is_judged], shares[is_judged]
+            ratios[is_judged], sorts[is_judged], sizes[is_judged]
         )
         relative = spread.new_tensor(calibration.relative_spreads)
         return replace(estimate, expected_error=spread * relative[sorts])
+
+    def validate(self, split: Split) -> Evaluation | None:
+        """The values of one gap err together, so a few gaps have only some say in the spread."""
+        scores = super().validate(split)
+        if judge := split.judge:
+            _, sizes = self._withheld_gaps(judge)
+            self.run.calibration.spread **= spreads.say_of(sizes[judge.held.observed])
+        return scores
+
+    def _withheld_gaps(self, judge: Judge) -> tuple[Tensor, Tensor]:
+        """[rows, columns]: the sort of each value's gap, and how many values err with it."""
+        known = judge.known
+        assert known.acquisition is not None
+        grid = Grid(known.acquisition, self.timeline)
+        sorts, sizes = spreads.sorts_of_gap(grid.lay_out(known.values, known.observed)[1])
+        sizes[sorts == spreads.OUTAGE] *= math.isqrt(sizes.shape[1])
+        return grid.rows(sorts), grid.rows(sizes)
 
     def _calibrating_rows(self, smoothed: Smoothed) -> list[Tensor]:
         grid = smoothed.grid

@@ -1,5 +1,7 @@
 """Gaps in a log: how to imitate them, and the usual ways to fill them."""
 
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -8,7 +10,7 @@ from abpkit.data.store import Store
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.model.autoregression import Paths
-from abpkit.signals.interpolation import linear_in_time, moving_sum, nearest_seen
+from abpkit.signals.interpolation import GapEnds, linear_in_time, moving_sum
 from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE, Withheld
 
 LINEAR = "linear interpolation"
@@ -25,10 +27,12 @@ def like_its_gaps(store: Store, share: float, rng: torch.Generator, timeline: Ti
     grid = Grid(known.acquisition, timeline)
     _, seen = grid.lay_out(known.values, known.observed)
     _, has_gap = grid.lay_out(known.values, ~known.observed)
-    steps, columns = (has_gap & ~seen).nonzero().T
-    starts = nearest_seen(seen)[0][steps, columns] + 1
-    is_kept = steps - starts < max(LONGEST_SHARE * grid.n_steps, 3)
-    steps, columns, starts = steps[is_kept], columns[is_kept], starts[is_kept]
+    gaps = GapEnds.of(seen)
+    is_kept = has_gap[gaps.steps, gaps.columns]
+    is_kept &= gaps.steps - gaps.before <= max(LONGEST_SHARE * grid.n_steps, 3)
+    steps = gaps.steps[is_kept]
+    columns = gaps.columns[is_kept]
+    starts = gaps.before[is_kept] + 1
     hidden = torch.zeros_like(seen)
     room = SHARE_OF_AN_EXAMPLE * seen.sum(0)
     wanted = share * seen.sum()
@@ -50,18 +54,22 @@ def straight_lines(paths: Paths, times: Tensor) -> Tensor:
     return linear_in_time(paths.values, paths.seen, times, paths.ages)
 
 
-def seasonal_lines(paths: Paths, times: Tensor, period: int, n_cycles: int) -> Tensor:
+def seasonal_lines(
+    paths: Paths, times: Tensor, period: int, reaches: Iterable[float]
+) -> Iterator[Tensor]:
     """Take the season out, draw straight lines, and put it back, as imputeTS's `na_seadec` does.
 
-    The season is the mean over nearby cycles of what a moving average leaves.
+    The season is the mean of what a moving average leaves, over so many cycles on either side.
     """
     line = straight_lines(paths, times)
-    reach = period // 2
-    trend = moving_sum(line, reach) / moving_sum(torch.ones_like(line[:, :1]), reach)
+    counts = moving_sum(torch.ones_like(line[:, :1]), period // 2)
+    anomalies = (line - moving_sum(line, period // 2) / counts) * paths.seen
 
-    def over_cycles(values: Tensor) -> Tensor:
+    def over_cycles(values: Tensor, reach: float) -> Tensor:
         cycles = functional.pad(values, (0, 0, 0, -len(values) % period)).unflatten(0, (-1, period))
-        return moving_sum(cycles, n_cycles).flatten(0, 1)[: len(values)]
+        return moving_sum(cycles, int(reach)).flatten(0, 1)[: len(values)]
 
-    season = over_cycles((line - trend) * paths.seen) / over_cycles(paths.seen.float()).clamp(min=1)
-    return season + linear_in_time(line - season, paths.seen, times, paths.ages)
+    for reach in reaches:
+        season = over_cycles(anomalies, reach)
+        season /= over_cycles(paths.seen.float(), reach).clamp_(min=1)
+        yield season.add_(linear_in_time(line - season, paths.seen, times, paths.ages))

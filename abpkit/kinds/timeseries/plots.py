@@ -42,7 +42,7 @@ def plot_gaps(panels: dict[str, Tensor], facts: Facts) -> Image.Image:
         for station in places[numbers == number, 1].unique().tolist():
             rows = ((numbers == number) & (places[:, 1] == station)).nonzero()[:, 0]
             shares = panels["observed"][rows].isnan().float().mean(0)
-            distance = (shares - 0.25).abs() + 2 * PLOTS * (shares == 0) + 0.2 * times_shown
+            distance = (shares - 0.25).abs() + 2 * PLOTS * (shares % 1 == 0) + 0.2 * times_shown
             choices.append((float(distance.min()), station, int(distance.argmin()), rows))
         _, station, index, rows = min(choices, key=lambda choice: choice[:2])
         times_shown[index] += 1
@@ -50,33 +50,34 @@ def plot_gaps(panels: dict[str, Tensor], facts: Facts) -> Image.Image:
         own = {
             name: panel[rows, index].numpy() for name, panel in panels.items() if name != "places"
         }
-        _plot_one(plot, _abscissae(places[rows].numpy(), timeline), own, columns[index])
+        _plot_one(plot, places[rows].numpy(), own, columns[index], timeline)
         where = f" at {timeline.stations[station]}" if timeline.stations else ""
         plot.set_ylabel(f"{columns[index].name[:24]}{where[:24]}")
     plots[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return charts.as_image(figure)
 
 
-def _abscissae(places: Array, timeline: Timeline) -> Array:
-    """Dates, unless the stretch holds several histories."""
-    is_one_history = np.ptp(places[:, 0] - places[:, 2]) == 0
-    if timeline.is_dated and is_one_history:
-        return places[:, 3].astype("datetime64[s]")
-    return places[:, 0]
-
-
-def _plot_one(plot: Any, times: Array, panels: dict[str, Array], column: Column) -> None:
+def _plot_one(
+    plot: Any, places: Array, panels: dict[str, Array], column: Column, timeline: Timeline
+) -> None:
+    steps, _, ages, seconds = places.T
+    breaks = np.flatnonzero(np.diff(steps - ages)) + 1  # No line joins two histories.
+    times = seconds.astype("datetime64[s]") if timeline.is_dated and not len(breaks) else steps
     is_gap = np.isnan(panels["observed"])
     values = column.decode(panels["recovered"])
     reach = HALF_WIDTH * column.deviation * panels["spread"] * is_gap
+    low, high = (np.clip(values + side * reach, column.low, column.high) for side in (-1, 1))
     # A fill's line and band reach to the observed values on either side.
     is_near = np.convolve(is_gap, np.ones(3))[1:-1] > 0
-    low, high = (np.clip(values + side * reach, column.low, column.high) for side in (-1, 1))
-    plot.plot(times, np.where(is_gap, np.nan, values), color=charts.OBSERVED, label="observed")
-    plot.plot(times, np.where(is_near, values, np.nan), color=charts.FILLED, label="filled")
-    plot.fill_between(
-        times, low, high, is_near, color=charts.FILLED, alpha=0.2, lw=0, label="90% interval"
-    )
+
+    def where(is_shown: Array, line: Array) -> Array:
+        return np.insert(np.where(is_shown, line, np.nan), breaks, np.nan)
+
     if "originals" in panels:
         truth = column.decode(np.nan_to_num(panels["originals"]))
         plot.plot(times[is_gap], truth[is_gap], ".", color="black", ms=3, label="hidden")
+    times = np.insert(times, breaks, times[breaks])
+    plot.plot(times, where(is_near, values), color=charts.FILLED, label="filled")
+    plot.plot(times, where(~is_gap, values), ".-", ms=1.5, color=charts.OBSERVED, label="observed")
+    band = where(is_near, low), where(is_near, high)
+    plot.fill_between(times, *band, color=charts.FILLED, alpha=0.2, lw=0, label="90% interval")

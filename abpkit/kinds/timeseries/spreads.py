@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from abpkit.signals.interpolation import moving_sum, nearest_seen
+from abpkit.signals.interpolation import GapEnds, moving_sum
 from abpkit.validation.calibration import COVERAGE
 
 SHORT, RUN, OUTAGE = SORTS = range(3)
@@ -14,28 +14,32 @@ SMOOTHING_REACH = 2
 
 def sorts_of_gap(seen: Tensor) -> tuple[Tensor, Tensor]:
     """For [steps, features]: each gap's sort, and its length."""
-    before, after = nearest_seen(seen)
-    lengths = after - before - 1
-    is_outage = ~seen.any(1, keepdim=True)
-    return torch.where(
-        lengths <= LONGEST_SHORT, SHORT, torch.where(is_outage, OUTAGE, RUN)
-    ), lengths
+    gaps = GapEnds.of(seen)
+    lengths = torch.ones_like(seen, dtype=torch.int32)
+    lengths[gaps.steps, gaps.columns] = gaps.lengths.int()
+    sorts = torch.full_like(lengths, RUN)
+    sorts[~seen.any(1)] = OUTAGE
+    return sorts.masked_fill_(lengths <= LONGEST_SHORT, SHORT), lengths
 
 
-def relative_spreads(ratios: Tensor, sorts: Tensor, shares: Tensor) -> list[float]:
+def say_of(sizes: Tensor) -> float:
+    """From 0 to 1: how far to trust a scale that values from gaps of these sizes have chosen."""
+    n_independent = float((1 / sizes).sum())
+    return n_independent / (n_independent + TELLING_GAPS)
+
+
+def relative_spreads(ratios: Tensor, sorts: Tensor, sizes: Tensor) -> list[float]:
     """How much wider than the rest each sort's intervals must be.
 
     A shock has heavy tails, and the sum of many has not, so one scale cannot suit all sorts.
-    ratios: of withheld values' errors to their spreads. shares: each one's share of its gap.
+    ratios: of withheld values' errors to their spreads. sizes: those of their gaps.
     """
     overall = float(ratios.quantile(COVERAGE)) if len(ratios) else 0.0
     relative = []
     for sort in SORTS:
         is_own = sorts == sort
-        n_gaps = float(shares[is_own].sum())
-        own = float(ratios[is_own].quantile(COVERAGE)) if n_gaps else 0.0
-        say = n_gaps / (n_gaps + TELLING_GAPS)
-        relative.append((own / overall) ** say if own and overall else 1.0)
+        own = float(ratios[is_own].quantile(COVERAGE)) if is_own.any() else 0.0
+        relative.append((own / overall) ** say_of(sizes[is_own]) if own and overall else 1.0)
     return relative
 
 

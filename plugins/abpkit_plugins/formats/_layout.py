@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from abpkit_plugins.formats._dialect import Dialect
 
 SAMPLED_ROWS = 2000
@@ -85,5 +87,11 @@ def find_layout(
     rows = [row for row in rows if not (is_note(row) and (len(line(row)) == 1 or 0 in columns))]
     if rows and line(rows[-1])[0].strip(" :").lower() in _TOTALS:
         rows.pop()
+    if width == 1 and rows:  # In one bare column, an empty line is a gap, unless all are spaced so.
+        first = rows[0] if header_row is None else header_row + 1
+        if (np.diff(rows) == 1).any():
+            rows = [
+                row for row in range(first, rows[-1] + 1) if not is_label(row) or row >= rows[0]
+            ]
     header = None if header_row is None else line(header_row)
     return Layout(header, rows, columns, width, header_row)
