@@ -48,7 +48,7 @@ def boosted_trees(values: NDArray, times: pd.DatetimeIndex) -> NDArray:
     """values: [steps, columns], with NaN in the gaps."""
     rng = np.random.default_rng(1)
     observed = ~np.isnan(values)
-    clock = np.column_stack([times.hour + times.minute / 60, times.dayofweek, times.dayofyear])
+    clock = np.column_stack([times.hour + times.minute / 60, times.day_of_week, times.day_of_year])
     cuts = [cut_gaps(observed, rng) > 0 for _ in range(PRACTICE_CUTS)]
     closeness = pd.DataFrame(values).corr().abs().fillna(0).to_numpy()
     filled = values.copy()

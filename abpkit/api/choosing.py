@@ -68,7 +68,10 @@ def _contents(clues: Clues, shape: tuple[int, ...] | None, pictures_first: bool)
         return "pictures" if is_pictures else contents_of(source, formats)
     if is_xarray(source) and (hasattr(source, "data_vars") or not pictures_first):
         return "tables" if getattr(source, "ndim", 3) <= 2 else "grids"
-    sides = (formats.read(source, "arrays").array if isinstance(source, Path) else source).shape
+    array = formats.read(source, "arrays", real=False).array if isinstance(source, Path) else source
+    if array.dtype.kind == "c":
+        return "scans"
+    sides = array.shape
     if len(sides) != 2:
         return "sounds" if len(sides) == 1 else "pictures"
     is_picture = min(sides) >= SMALLEST_PICTURE if is_noisy else pictures_first
@@ -77,7 +80,7 @@ def _contents(clues: Clues, shape: tuple[int, ...] | None, pictures_first: bool)
 
 def _could_be_pictures(path: Path, formats: Formats) -> bool:
     """Or nothing else either, so that the reader of pictures can say what is wrong."""
-    if path.is_dir() and formats.claiming(path, "grids"):
+    if formats.claiming(path, "scans") or (path.is_dir() and formats.claiming(path, "grids")):
         return False
     if path.is_dir():
         found = [contents for contents in USUAL_SUFFIX if holds(path, contents, formats)]

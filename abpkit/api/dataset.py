@@ -14,7 +14,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.stack import Stack, chunks
 from abpkit.data.store import Store
 from abpkit.media.arrays import checked, to_tensor
-from abpkit.media.base import Gaps, Medium, Request, Signals, describe
+from abpkit.media.base import Gaps, Medium, Prepared, Readings, Request, Signals, describe
 from abpkit.model.contracts import verify_sensor
 from abpkit.model.observation import Observation
 from abpkit.model.registry import is_spec
@@ -38,7 +38,7 @@ class Dataset:
     signals: Signals
     observation: Observation
     seed: tuple[int, str]
-    given_acquisition: Tensor | None = None
+    given_acquisition: Tensor | Stack | None = None
     readings: Stack | None = None
     is_complex: bool = False
 
@@ -72,7 +72,7 @@ class Dataset:
                     if not observation.likelihood.simulates:
                         observation.likelihood.check(part)
                 store = Store(self._measured(data), self.signals.shard)
-                varies = store.acquisition is not None and not observation.sensor.direct
+                varies = store.acquired is not None and not observation.sensor.direct
                 if varies or not is_spec(observation.given):
                     signals = torch.rand(3, *shape, generator=stream(0, "verify"))
                     verify_sensor(observation, signals, store[torch.arange(3) % len(store)])
@@ -149,7 +149,8 @@ def read_dataset(
             observation.simulates,
             sensor.reads_alpha,
         )
-        dataset = Dataset(medium.read(source, replace(request, gaps=gaps)), observation, seed)
+        request = replace(request, gaps=gaps, preparation=observation.likelihood.preparation)
+        dataset = Dataset(medium.read(source, request), observation, seed)
     given = inputs.acquisition
     count = dataset.signals.shard.total
     if given is not None and sensor.direct:
@@ -158,7 +159,23 @@ def read_dataset(
         raise AbpError(
             f"acquisition=: it has {len(given)} rows for {count} examples. Give one each."
         )
-    return replace(dataset, given_acquisition=given)
+    return dataset if given is None else replace(dataset, given_acquisition=given)
+
+
+def _of_prepared(
+    found: Readings,
+    prepared: Prepared,
+    medium: Medium,
+    request: Request,
+    observation: Observation,
+    seed: tuple[int, str],
+) -> Dataset:
+    shard = Shard.dealt(len(prepared.values), request.group)
+    signals = medium.stand_in(prepared.shape, shard, replace(request, facts=prepared.facts))
+    signals.stand_for(found)
+    return Dataset(
+        signals, observation, seed, prepared.acquisition, prepared.values, prepared.is_complex
+    )
 
 
 def _read_measurements(
@@ -169,7 +186,10 @@ def _read_measurements(
     seed: tuple[int, str],
 ) -> Dataset:
     assert inputs.source is not None
+    request = replace(request, preparation=observation.sensor.preparation)
     found = medium.read_measurements(inputs.source, request)
+    if found.prepared:
+        return _of_prepared(found, found.prepared, medium, request, observation, seed)
     array = found.array
     group = request.group
     where = describe(inputs.source)

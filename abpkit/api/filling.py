@@ -208,9 +208,9 @@ class _Destination:
                 raise AbpError(
                     f"{path}: it already exists. Choose another --out, or add --overwrite."
                 )
-            if path.exists() and path.is_dir() != self.source.is_dir():
+            if path.exists() and path.is_dir() != (self._product(signals) is None):
                 raise AbpError(
-                    f"{path}: of it and DATA, just one is a folder. Choose another --out."
+                    f"{path}: of it and the result, just one is a folder. Choose another --out."
                 )
             check_writable(path.parent)
 

@@ -63,6 +63,8 @@ def create(
     given = {name: value for name, value in given.items() if name not in kind.fixed}
     parts = replace(parts, **{name: None for name in parts.labels if name in kind.fixed})
     inputs = inputs.for_medium(kind.medium, given.get("missing"))
+    if parts.obs is None and inputs.source is not None:
+        parts = replace(parts, obs=kind.own_obs(inputs.source, formats_for()))
     if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
     chosen = given | implied | parts.labels

@@ -5,9 +5,10 @@ import mmap
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from abpkit.runtime.devices import send
@@ -127,6 +128,10 @@ class Stack:
             if hasattr(mmap, "MADV_DONTNEED"):  # Reading one row can map megabytes around it.
                 self._map.madvise(mmap.MADV_DONTNEED)
         return rows
+
+    def as_array(self) -> NDArray[Any]:
+        """All the rows. Those on disk are mapped, and not loaded."""
+        return (self[:] if self._dtype == torch.uint8 else self._stored()).numpy()
 
     def parts(self, size: int | None = None) -> Iterator[Tensor]:
         """All the rows, so many at a time."""

@@ -17,6 +17,10 @@ from abpkit.runtime.shard import Shard
 _SUMMED = "sum:"  # Marks a fingerprint that does not depend on how the examples are shared out.
 
 
+def _is_large(acquisition: Tensor) -> bool:
+    return acquisition.dtype == torch.float32 and acquisition[0].numel() > 2**12
+
+
 class Store:
     """Indexing it gives `Measurements`. counts: how many values of each example are observed."""
 
@@ -25,17 +29,21 @@ class Store:
         self.device = torch.device("cpu")
         self.masks: Stack | None = None
         acquired: list[Tensor] = []
+        cached = Stack()  # Coils' sensitivities are as large as the measurements.
         counts: list[float] = []  # Small tensors would pin the heap between the large parts.
         for part in parts:
             self.values.append(part.values)
             if part.mask is not None and self.masks is None:
                 self.masks = Stack(self._all_seen(len(counts)))
             counts += part.counts.tolist()
-            acquired += [] if part.acquisition is None else [part.acquisition.cpu()]
+            if (own := part.acquisition) is not None and _is_large(own):
+                cached.append(own)
+            elif own is not None:
+                acquired.append(own.cpu())
             if self.masks is not None:
                 for mask in self._all_seen(len(part)) if part.mask is None else [part.mask]:
                     self.masks.append(mask)
-        self.acquisition = torch.cat(acquired) if acquired else None
+        self.acquired: Tensor | Stack | None = torch.cat(acquired) if acquired else cached or None
         self.counts = torch.tensor(counts)
         self.size = math.prod(self.values.row_shape)
         self.shard = shard or Shard.dealt(len(self))
@@ -48,6 +56,11 @@ class Store:
         for rows in chunks(count, math.prod(shape)):
             yield torch.ones(rows.stop - rows.start, 1, *shape, dtype=torch.bool)
 
+    @property
+    def acquisition(self) -> Tensor | None:
+        """That of all the examples."""
+        return None if self.acquired is None else self.acquired[:]
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -58,7 +71,9 @@ class Store:
             for stack in (self.values, self.masks)
         )
         assert values is not None
-        acquisition = None if self.acquisition is None else self.acquisition[placed]
+        acquisition = None
+        if self.acquired is not None:
+            acquisition = self.acquired[index if isinstance(self.acquired, Stack) else placed]
         return Measurements(values, mask, acquisition)
 
     def on_host(self, index: Tensor | slice) -> Measurements:
@@ -66,7 +81,7 @@ class Store:
         return Measurements(
             self.values.on_host(index),
             None if self.masks is None else self.masks.on_host(index),
-            None if self.acquisition is None else self.acquisition[index].cpu(),
+            None if self.acquired is None else self.acquired[index].cpu(),
         )
 
     def band(self, rows: slice) -> Measurements:
@@ -83,7 +98,7 @@ class Store:
         self.device = device
         for stack in filter(None, (self.values, self.masks)):
             stack.to(device)
-        self.acquisition = None if self.acquisition is None else self.acquisition.to(device)
+        self.acquired = None if self.acquired is None else self.acquired.to(device)
         return self
 
     def mean_count(self) -> float:

@@ -1,6 +1,6 @@
 """What every medium provides."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -65,6 +65,7 @@ class Gaps:
 class Request:
     """How to read DATA. For a trained model, `shape` and `facts` are those that it learned.
 
+    preparation: what the sensor asks of an instrument's own file. See `Sensor.preparation`.
     preflight: is shown the first of many files' shape, so that a refusal comes early.
     """
 
@@ -75,6 +76,7 @@ class Request:
     facts: Facts = field(default_factory=dict)
     group: Group = ALONE
     preflight: Callable[[tuple[int, ...]], object] = bool
+    preparation: Mapping[str, Any] = field(default_factory=dict)
 
     def is_array(self, source: Source) -> bool:
         return not isinstance(source, Path) or self.formats.holds_an_array(source)
@@ -88,12 +90,27 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Prepared:
+    """Measurements that a medium has made of an instrument's file, with how each was acquired.
+
+    shape, facts: those of the signals. is_complex: the values' last axis is their two parts.
+    """
+
+    values: Stack
+    acquisition: Stack
+    shape: tuple[int, ...]
+    facts: Facts
+    is_complex: bool
+
+
+@dataclass(frozen=True)
 class Readings:
     """DATA that holds measurements. counts: each file's examples, or () if it has no such axis."""
 
     array: Array
     files: list[Path]
     counts: list[tuple[int, ...]]
+    prepared: Prepared | None = None  # It then stands in for the array.
 
 
 class Enlarger(Protocol):

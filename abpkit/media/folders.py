@@ -14,6 +14,7 @@ _OUTPUT_MARKS = {"model.safetensors", "latents.safetensors", "metrics.jsonl"}
 _CLUTTER = {"__MACOSX", "@eaDir"}
 
 _USUAL = {
+    "scans": ".cfl, .h5 or .mat",
     "pictures": "PNG or JPEG",
     "sounds": "WAV or FLAC",
     "videos": "MP4",
@@ -84,6 +85,8 @@ def contents_of(path: Path, formats: Formats) -> str:
     """What a file holds, or most of a folder's files."""
     if not path.exists():
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
+    if formats.claiming(path, "scans"):
+        return "scans"
     files = _walk(path) if path.is_dir() and not formats.claiming(path, "grids") else [path]
     for by_content in (False, True):
         counts = {

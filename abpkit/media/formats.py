@@ -25,6 +25,7 @@ USUAL_SUFFIX = {
     "videos": ".mp4",
     "tables": ".csv",
     "grids": ".nc",
+    "scans": ".h5",
 }
 
 
@@ -84,7 +85,7 @@ class Format:
     """A kind of file. A subclass gives `suffixes`, `read` and `write`.
 
     holds: "arrays" if one file is all of DATA, for any model. Else "pictures", of which a folder
-        has one in each file, or "sounds", "videos", "tables" or "grids".
+        has one in each file, or "sounds", "videos", "tables", "grids" or "scans".
     writes_back: DATA is written again with its gaps filled. Clear it if that would alter observed
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
     longest: by extension, the most pixels a side, or rows, that a file can hold.
@@ -170,7 +171,9 @@ class Formats:
         known = (
             one
             for one in offered
-            if by_content and (path.is_file() or kind == "grids") and one.recognises(path)
+            if by_content
+            and (path.is_file() or kind in ("grids", "scans"))
+            and one.recognises(path)
         )
         return next(named, None) or next(known, None)
 
@@ -194,9 +197,10 @@ class Formats:
             raise AbpError(f"{path}: no installed format reads {kind}. Install abpkit again.")
         return found
 
-    def read(self, path: Path, kind: str, real: bool = True) -> Contents:
+    def read(self, path: Path, kind: str, real: bool = True, like: Path | None = None) -> Contents:
+        """like: a file whose format to read it in."""
         with _reading(path):
-            contents = self.of(path, kind).read(path)
+            contents = self.of(like or path, kind).read(path)
         if isinstance(contents.values, np.ndarray):
             checked(contents.values if real else contents.values.real, path)
             if self.missing.numbers:

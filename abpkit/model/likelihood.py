@@ -1,7 +1,7 @@
 """The likelihood: how noisy the measurements are."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -71,6 +71,11 @@ class Likelihood(Component):
     def variance(self, mean: Tensor) -> Tensor | None:
         """With `denoises`: that of measurements about these means. None if it is not known."""
         return None
+
+    @property
+    def preparation(self) -> dict[str, Any]:
+        """With "instrument": "camera", `--model scan` first makes each file's noise even."""
+        return {}
 
     def _start_noise(self, sigma: float, unit: Tensor) -> None:
         """Take `--sigma`, which counts in so many units of each channel."""

@@ -71,6 +71,15 @@ class Sensor(Component):
         raise NotImplementedError
 
     @property
+    def preparation(self) -> dict[str, Any]:
+        """What `--model scan` is to do with a raw file. By default, nothing.
+
+        With "instrument": "mri" it finds the coils, and with "ct" it takes logarithms and finds any
+        "angles" and "axis" that are not given here. Those then come as the acquisition.
+        """
+        return {}
+
+    @property
     def direct(self) -> bool:
         """Whether the measurements are the signal's own values."""
         return type(self).forward is Sensor.forward

@@ -70,7 +70,7 @@ SPELLINGS = {
     "two columns": lambda t: {"Date": t.strftime("%d.%m.%Y"), "Time": t.strftime("%H.%M.%S")},
     "afternoons": lambda t: {"Date": t.strftime("%Y-%m-%d"), "Time": t.strftime("%I:%M %p")},
     "four columns": lambda t: {"year": t.year, "month": t.month, "day": t.day, "hour": t.hour},
-    "day of the year": lambda t: {"Year": t.year, "DoY": t.dayofyear, "Hour": 1.0 * t.hour},
+    "day of the year": lambda t: {"Year": t.year, "DoY": t.day_of_year, "Hour": 1.0 * t.hour},
     "offsets": lambda t: {"at": t.tz_localize("UTC").tz_convert("Europe/Berlin").astype(str)},
     "compact": lambda t: {"TIMESTAMP_START": t.strftime("%Y%m%d%H%M").astype(int)},
     "unix": lambda t: {"timestamp": (t - pd.Timestamp(0)) // pd.Timedelta("1s")},

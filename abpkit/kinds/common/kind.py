@@ -77,6 +77,10 @@ class Kind:
         """The `obs` that finds the gaps of DATA."""
         return FINDS_GAPS
 
+    def own_obs(self, source: Source, formats: Formats) -> str | None:
+        """The `obs` of DATA that names its instrument, and can be read with no other."""
+        return None
+
     def observe(self, observation: Observation, facts: Facts) -> None:
         """Give the observation model any likelihood that only DATA could decide."""
 

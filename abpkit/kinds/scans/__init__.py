@@ -15,6 +15,7 @@ from abpkit.kinds.scans.medium import ScanFiles
 from abpkit.kinds.scans.method import PiecewiseScan
 from abpkit.kinds.scans.network import ScanWithNetwork
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS, patch_side
+from abpkit.kinds.scans.raw import sensor_for
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.formats import Formats
@@ -27,6 +28,7 @@ VALUES_A_BATCH = 2**18
 
 class Scans(Kind):
     medium = ScanFiles()
+    holds = "scans"
     options = ("size",)
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST
@@ -46,10 +48,14 @@ class Scans(Kind):
 
     def recognises(self, clues: Clues) -> bool:
         observation = clues.observation
-        return observation.sensor.scans or (observation.scans and clues.holds == "pictures")
+        is_noisy = observation.scans and clues.holds == "pictures"
+        return observation.sensor.scans or is_noisy or clues.holds == self.holds
 
-    def usual_obs(self, source: Source, formats: Formats) -> None:
-        """Nothing in DATA says what the instrument was."""
+    def usual_obs(self, source: Source, formats: Formats) -> str | None:
+        return self.own_obs(source, formats)
+
+    def own_obs(self, source: Source, formats: Formats) -> str | None:
+        return sensor_for(source, formats)
 
     def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
         fitting = max(1, VALUES_A_BATCH // (shape[1] * shape[2]))

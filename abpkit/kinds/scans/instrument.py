@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,6 +21,7 @@ from abpkit.signals.kriging.gaps import push_pull
 
 LEAST_NOISE = 0.02  # Of the mean variance. Even where no photon is expected, some may come.
 USUAL_NOISE = 0.07**2  # Unless withheld values say otherwise, as a share of the pictures' variance.
+FAINTEST_NOISE = USUAL_NOISE / 50
 
 
 @dataclass
@@ -64,13 +64,11 @@ class Instrument:
             else LEAST_NOISE * float(variance[some.observed].mean()) + 1e-30
         )
 
-    @cached_property
-    def visible(self) -> Tensor:
+    def visible(self, known: Measurements) -> Tensor:
         """1 at the pixels that the sensor can see at all, and 0 at the others."""
-        like = self.store[:1]
-        blank = torch.zeros(1, *self.outline.shape, device=self.store.device)
-        if like.acquisition is not None and like.acquisition.ndim > 2:  # It may differ by example.
-            return torch.ones_like(blank)
+        differs = known.acquisition is not None and known.acquisition.ndim > 2
+        like = known if differs else self.store[:1]
+        blank = torch.zeros(len(like), *self.outline.shape, device=self.store.device)
         weights = torch.rand(like.values.shape, generator=stream(0, "visible")).to(blank.device)
         with torch.enable_grad():
             measured = self.observation.sense(blank.requires_grad_(), like)
@@ -82,6 +80,8 @@ class Instrument:
         least = self.least_variance
 
         def variance(pictures: Tensor) -> Tensor:
+            if self.run.record.facts.get("stabilised"):
+                return torch.full_like(pictures, unit**-2)
             found = self.observation.likelihood.variance(unit * pictures)
             assert found is not None
             return found.clamp(min=least) / unit**2
@@ -101,7 +101,7 @@ class Instrument:
         else:
             variance = variance.clamp(min=5 * (self.least_variance or 0))
         # Far less noise than the prior's own errors would only slow the solvers.
-        variance = variance.clamp(min=USUAL_NOISE / 50 * gain**2)
+        variance = variance.clamp(min=FAINTEST_NOISE * gain**2)
 
         def sense(pictures: Tensor, like: Measurements) -> Tensor:
             return observation.sense(unit * pictures, like)
@@ -114,7 +114,7 @@ class Instrument:
             shape=self.outline.shape,
             noise=float(variance.mean().sqrt()) / gain,
             lowest=0.0 if is_positive else -math.inf,
-            visible=self.visible,
+            visible=self.visible(known),
         )
 
     def _local_means(self, known: Measurements) -> Tensor:
@@ -137,4 +137,4 @@ class Instrument:
         """Under real noise, the originals can judge only what the result has not seen."""
         observation = self.observation
         has_real_noise = observation.sensor.direct and not observation.likelihood.simulates
-        return ~known.observed if has_real_noise else self.visible.bool()
+        return ~known.observed if has_real_noise else self.visible(known).bool()

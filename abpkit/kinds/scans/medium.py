@@ -1,8 +1,12 @@
 """Pictures at their own size and in their own units, whose results are floats."""
 
+import itertools
 import logging
+import math
+import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +16,9 @@ from torch import Tensor
 
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack, chunks
+from abpkit.kinds.scans.camera import Camera
+from abpkit.kinds.scans.mri import unfolded
+from abpkit.kinds.scans.raw import read_raw
 from abpkit.media import sheets
 from abpkit.media.arrays import Array, cast, to_tensor
 from abpkit.media.base import (
@@ -31,9 +38,12 @@ from abpkit.media.masks import masks_among
 from abpkit.media.pixels import white_of
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
+from abpkit.validation.withholding import spaced
 
 SCAN_SIDES = (8, 2048)
 SCAN_VALUES = 2**31
+TRIED_PICTURES = 8  # Of a file, for its camera's noise.
+ANY_TIFF = Path(os.devnull, "any.tif")  # It stands for the format of stacks, which keeps all tags.
 FEW_SHADES = 100  # A picture file with no higher value comes back as floats, not rounded.
 
 log = logging.getLogger("abpkit")
@@ -51,6 +61,8 @@ class Piece:
     has_channels: bool = False
     dtype: np.dtype[np.generic] | None = None
     alpha: Array | None = None
+    camera: Camera | None = None  # The signals are then its pictures with their noise made even.
+    tiff: tuple[Path, Contents] | None = None  # The file and its contents, but for the pixels.
 
 
 @dataclass
@@ -66,17 +78,37 @@ class ScanSet(Signals):
         self.pieces = [Piece(name, count, has_channels) for name, count in pairs]
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
-        return _arranged(results[:], self.facts)
+        return np.concatenate([part for _, parts in self._parts(results) for part in parts])
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Array:
-        return np.abs(self.restore(spread, None))
+        return np.concatenate([part for _, parts in self._parts(spread, True) for part in parts])
 
-    def _results(self, results: Stack) -> Iterator[tuple[Piece, Array]]:
+    def _parts(
+        self, stack: Stack, is_spread: bool = False
+    ) -> Iterator[tuple[Piece, Iterator[Array]]]:
+        """Each piece's [pictures, H, W, channels] in its own units, a few at a time."""
+
+        def restored(rows: slice, camera: Camera | None) -> Array:
+            signals = stack[rows]
+            if camera and is_spread:
+                assert self.results
+                signals = camera.restored_spread(signals, self.results[rows])
+            elif camera:
+                signals = camera.restored(signals)
+            values = _arranged(signals, self.facts)
+            return np.abs(values) if is_spread else values
+
         first = 0
         for piece in self.pieces:
             count = piece.count[0] if piece.count else 1
-            values = _arranged(results[first : first + count], self.facts)
-            first = first + count
+            own = chunks(count, math.prod(stack.row_shape))
+            rows = [slice(first + part.start, first + part.stop) for part in own]
+            yield piece, map(partial(restored, camera=piece.camera), rows)
+            first += count
+
+    def _results(self, stack: Stack, is_spread: bool = False) -> Iterator[tuple[Piece, Array]]:
+        for piece, parts in self._parts(stack, is_spread):
+            values = _joined(parts)
             values = values if piece.has_channels else values[..., 0]
             yield piece, values if piece.count else values[0]
 
@@ -92,13 +124,25 @@ class ScanSet(Signals):
                 values = cast(values, piece.dtype)
             if piece.alpha is not None:
                 values = np.dstack([values, piece.alpha.astype(values.dtype)])
+            if piece.tiff:
+                like, contents = piece.tiff
+                copy = replace(contents, values=values.reshape(contents.values.shape), missing=None)
+                self.formats.write(copy, folder / piece.name, "arrays", like)
+                continue
             kind = "arrays" if piece.dtype is None else "pictures"
             self.formats.write(Contents(values), folder / piece.name, kind)
 
     def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
-        for piece, values in self._results(spread):
+        for piece, values in self._results(spread, is_spread=True):
             path = (folder / piece.name).with_suffix(".npy")
-            self.formats.write(Contents(np.abs(values)), path, "arrays")
+            self.formats.write(Contents(values), path, "arrays")
+
+
+def _joined(parts: Iterator[Array]) -> Array:
+    """They pass through a stack, so that many slices lie on disk and not in memory."""
+    first = next(parts)
+    stack = Stack(torch.from_numpy(x.view(np.float32)) for x in itertools.chain([first], parts))
+    return stack.as_array().view(first.dtype)
 
 
 def _stems(files: list[Path]) -> list[str]:
@@ -110,6 +154,7 @@ def _stems(files: list[Path]) -> list[str]:
 
 
 def _arranged(signals: Tensor, facts: Facts) -> Array:
+    signals = unfolded(signals, facts.get("layers", 1))
     values = (facts["scale"] * signals).movedim(1, -1).contiguous()
     return (torch.view_as_complex(values)[..., None] if facts["complex"] else values).numpy()
 
@@ -137,6 +182,8 @@ class ScanFiles(Medium):
 
     def read_measurements(self, source: Source, request: Request) -> Readings:
         """A file of two axes is one example, and any other holds several."""
+        if raw := read_raw(source, request):
+            return raw
         files = _files(source, request)
         arrays = [request.formats.read(file, "arrays", real=False).array for file in files]
         arrays = arrays or [np.asanyarray(source)]
@@ -187,10 +234,13 @@ class ScanFiles(Medium):
                     ) is not None:
                         picture.copy_(blanked)
                 values.append(part)
-            opaque = Piece(piece.name, piece.count, piece.has_channels, piece.dtype)
-            pieces.append(opaque if request.gaps.reads_alpha else piece)
+            pieces.append(replace(piece, alpha=None) if request.gaps.reads_alpha else piece)
             names += [f"{stem}/{name}" for name in own] if piece.count and len(files) > 1 else own
         facts = request.facts or {"scale": _scale(values, request), "complex": False}
+        wants_cameras = bool(request.preparation) and not request.gaps.simulated
+        if request.facts.get("stabilised") or (wants_cameras and not request.facts):
+            values, pieces = _stabilised(values, pieces, is_needed=bool(request.facts))
+            facts = facts | {"stabilised": pieces[0].camera is not None}
         if facts["scale"] != 1:
             values = Stack(part / facts["scale"] for part in values.parts())
         return ScanSet(
@@ -200,6 +250,7 @@ class ScanFiles(Medium):
     def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
         low, high = SCAN_SIDES
         fits = all(low <= side <= high for side in shape[1:])
+        fits = fits and facts.get("layers", 1) in (1, 2) and 0 <= facts.get("noise", 0) < np.inf
         return fits and 0 < facts["scale"] < np.inf and (shape[0] == 2 or not facts["complex"])
 
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
@@ -207,6 +258,7 @@ class ScanFiles(Medium):
 
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         if facts["complex"]:
+            rows = {label: unfolded(row, facts.get("layers", 1)) for label, row in rows.items()}
             rows = {label: row.norm(dim=1, keepdim=True) for label, row in rows.items()}
         rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
         shades = rows["recovered"].flatten().sort().values
@@ -219,8 +271,38 @@ class ScanFiles(Medium):
         return sheets.labelled({label: sheets.strip(row) for label, row in shown.items()})
 
 
+def _stabilised(values: Stack, pieces: list[Piece], is_needed: bool) -> tuple[Stack, list[Piece]]:
+    """Each file by its own camera. Unless it is needed, nothing changes if all noise is even."""
+    counts = [piece.count[0] if piece.count else 1 for piece in pieces]
+    ranges = [
+        torch.arange(count) + end - count
+        for count, end in zip(counts, itertools.accumulate(counts), strict=True)
+    ]
+    samples = (values[rows[spaced(len(rows), TRIED_PICTURES)]] for rows in ranges)
+    cameras = [Camera.of(sample.flatten(0, 1).numpy()) for sample in samples]
+    if not is_needed and (None in cameras or all(x and x.is_plain for x in cameras)):
+        return values, pieces
+    stabilised = Stack()
+    for piece, camera, rows in zip(pieces, cameras, ranges, strict=True):
+        if camera is None:
+            raise AbpError(f"{piece.name}: it is too small for its noise to be told. Give more.")
+        log.info(f"{Path(piece.name).stem}: its noise has {camera}.")
+        for part in chunks(len(rows), math.prod(values.row_shape)):
+            stabilised.append(camera.stabilised(values[rows[part]]))
+    log.info("It is made even and white, and the scores are in its standard deviations.")
+    return stabilised, [replace(x, camera=y) for x, y in zip(pieces, cameras, strict=True)]
+
+
 def _open(source: Source, file: Path | None, stem: str, request: Request) -> tuple[Piece, Array]:
     """With its pictures as [count, height, width, channels]."""
+    if file and file.suffix.lower() in (".tif", ".tiff") and not request.gaps.reads_alpha:
+        like = file if request.is_array(file) else ANY_TIFF
+        contents = request.formats.read(file, "arrays", like=like)
+        stack = contents.array if contents.array.ndim == 4 else contents.array[..., None]
+        if not request.gaps.simulated and stack.ndim == 4:
+            outline = replace(contents, values=np.broadcast_to(0, contents.values.shape))
+            piece = Piece(stem + file.suffix, stack.shape[:1], True, stack.dtype)
+            return replace(piece, tiff=(like, outline)), stack
     if file and not request.is_array(file):
         pixels = np.atleast_3d(request.formats.read(file, "pictures").array)
         alpha = pixels[..., -1] if pixels.shape[2] in (2, 4) else None

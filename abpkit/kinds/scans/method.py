@@ -16,6 +16,7 @@ from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.scans import denoising, reconstruction
+from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.denoising import DenoisingSteps
 from abpkit.kinds.scans.instrument import USUAL_NOISE, Instrument
 from abpkit.kinds.scans.patch_prior import (
@@ -51,6 +52,7 @@ from abpkit.validation.withholding import spaced
 
 LEARNED_PIXELS = 2**19  # Twice as many, if they are observed directly.
 PIXELS_AT_ONCE = 2**17
+NOISY_PIXELS_A_COMPONENT = 10_000  # In a camera's faint frames, fewer would teach only noise.
 NOISES = (USUAL_NOISE, 0.15**2, 0.3**2, 0.6**2)
 NOISE_MARGIN = 0.04  # More noise also smooths, which alone lowers the loss a little.
 SHARP_FROM = 0.7  # The second reconstruction learns only once the pictures are sharp.
@@ -106,6 +108,9 @@ class ScanMethod(Method):
             schedule, carried = self._resumed(name, epochs or denoising.EM_STEPS, share=1.0)
             if schedule.done < 1:
                 data = instrument.noisy_pictures(known)
+                if self.run.record.facts.get("stabilised"):
+                    affordable = max(len(known) * self.n_pixels // NOISY_PIXELS_A_COMPONENT, 4)
+                    most_components = min(most_components, affordable)
                 steps = DenoisingSteps(
                     data, self.mixtures, side, most_components, schedule.seed, carried, self.settle
                 )
@@ -114,8 +119,8 @@ class ScanMethod(Method):
 
         schedule, carried = self._resumed(name, epochs or reconstruction.ROUNDS // 2, share=0.3)
         if schedule.done < 1:
-            self.run.calibration.nugget = USUAL_NOISE
-            rough = Reconstruction(self.mixtures, instrument.data_fit(known), self.is_complex)
+            self.run.calibration.nugget = self._measured_noise(instrument) or USUAL_NOISE
+            rough = self._reconstruction(instrument.data_fit(known))
             if not carried:
                 self.mixtures.set(
                     first_mixtures(rough.patches(rough.pictures, side, 0), most_components)
@@ -128,8 +133,14 @@ class ScanMethod(Method):
         if schedule.done < 1:
             if split.judge and not carried:
                 self._choose_noise(instrument, split.judge, schedule)
-            sharp = Reconstruction(self.mixtures, instrument.data_fit(known), self.is_complex)
+            sharp = self._reconstruction(instrument.data_fit(known))
             yield Trainer(ReconstructionSteps(sharp, SHARP_FROM, carried, self.settle), schedule)
+
+    def _reconstruction(self, data: DataFit) -> Reconstruction:
+        plan = (
+            reconstruction.MEASURED if self.run.record.facts.get("noise") else reconstruction.USUAL
+        )
+        return Reconstruction(self.mixtures, data, self.is_complex, plan)
 
     def _resumed(self, name: str, epochs: int, share: float) -> tuple[Schedule, dict[str, Tensor]]:
         """A stage's noise falls over its budget. So if it had ended, it starts again."""
@@ -140,8 +151,14 @@ class ScanMethod(Method):
             schedule = self.schedule(name, Budget(epochs), share)
         return schedule, course.carried.get(name, {})
 
+    def _measured_noise(self, instrument: Instrument) -> float:
+        """That which the medium found in a raw file, as a share of the pictures' variance, or 0."""
+        gain = float(instrument.observation.sensor.measurement_gain) * instrument.unit
+        return float(self.run.record.facts.get("noise", 0.0) / gain) ** 2
+
     def _choose_noise(self, instrument: Instrument, judge: Judge, schedule: Schedule) -> None:
-        if instrument.least_variance is not None or not judge.has_enough:
+        is_known = instrument.least_variance is not None or self._measured_noise(instrument)
+        if is_known or not judge.has_enough:
             return
 
         def candidates() -> Iterator[tuple[float, Tensor]]:
@@ -149,10 +166,7 @@ class ScanMethod(Method):
                 data = instrument.data_fit(judge.known, noise)
                 yield (
                     noise,
-                    instrument.unit
-                    * Reconstruction(self.mixtures, data, self.is_complex).run(
-                        reconstruction.ROUNDS // 2
-                    ),
+                    instrument.unit * self._reconstruction(data).run(reconstruction.ROUNDS // 2),
                 )
                 if not schedule.has_time_to_prepare():
                     return
@@ -174,9 +188,7 @@ class ScanMethod(Method):
             rng = stream(seed, "imputation")
             return instrument.unit * instrument.noisy_pictures(known).denoised(self.mixtures, rng)
         data = instrument.data_fit(known)
-        return instrument.unit * Reconstruction(self.mixtures, data, self.is_complex).run(
-            reconstruction.ROUNDS, report
-        )
+        return instrument.unit * self._reconstruction(data).run(reconstruction.ROUNDS, report)
 
     def draws(
         self, instrument: Instrument, known: Measurements, mean: Tensor, seed: int, count: int
@@ -196,7 +208,7 @@ class ScanMethod(Method):
             deviation = basis.back(drawn)
             if noise is None:
                 data = instrument.data_fit(known)
-                deviation = data.unseen(deviation * instrument.visible, STIFFNESS / FIRST_NOISE**2)
+                deviation = data.unseen(deviation * data.visible, STIFFNESS / FIRST_NOISE**2)
             yield mean + self.run.calibration.spread * instrument.unit * deviation
 
     def sample(self, order: Order, rng: torch.Generator) -> Sampled:

@@ -63,7 +63,7 @@ class ScanWithNetwork(ScanMethod):
         if not len(self.mixtures):  # The run was stopped before it learned any.
             return lambda trust: generated
         from_patches = self.from_patches(instrument, known, seed, report)
-        change = (generated - from_patches) * instrument.visible
+        change = (generated - from_patches) * instrument.visible(known)
         if not instrument.observation.sensor.direct:
             data = instrument.data_fit(known)
             change = instrument.unit * data.unseen(

@@ -40,7 +40,16 @@ def whole_lines(
                 lines = lines.narrow(axis, 0, 1)
     # What every example has, such as the middle of k-space, is unlike what any lacks.
     offered = lines & ~lines.all(0)
+    if not (is_direct or offered.any()):
+        offered = lines & _is_beside_a_gap(lines)
     offered = (offered if offered.any() else lines).flatten(1)
     ranks = torch.rand(offered.shape, generator=rng).where(offered, 2).argsort().argsort()
     hidden = offered & (ranks < WITHHELD_SHARE * offered.sum(1, keepdim=True))
     return Withheld(rows, hidden.view(lines.shape) & seen)
+
+
+def _is_beside_a_gap(lines: Tensor) -> Tensor:
+    beside = torch.zeros_like(lines)
+    for axis in range(1, lines.ndim):
+        beside |= ~lines.roll(1, axis) & ~lines.roll(-1, axis)
+    return beside

@@ -7,12 +7,14 @@ also a step of online EM.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.patch_grid import PatchGrids
 from abpkit.kinds.scans.patch_prior import ChannelBasis, WienerFilter, mixtures_of
+from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.learning.algorithm import Energy, Steps
 from abpkit.learning.mixture import blend
 from abpkit.learning.schedule import Visit
@@ -27,36 +29,66 @@ STIFFNESS = 0.1  # Patches overlap, so each one's prior counts for only so much.
 CLASSIFYING_NOISE = 0.15  # As a share. With all of it, faint edges would be taken for flat.
 EDGE_POWER = 0.7
 LEARNING_RATE = 0.3
+LARGE_SIDE = 384  # Small patches cannot carry news across a larger picture, so it starts smooth.
+SMOOTHING = 0.6  # The strength of total variation for that start, as a multiple of 1 / σ.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The noise of the first and the last round, at least. data_steps: of conjugate gradients.
+
+    averaged_from: the share of the rounds after which their pictures are averaged.
+    """
+
+    first_noise: float = FIRST_NOISE
+    last_noise: float = LAST_NOISE
+    stiffness: float = STIFFNESS
+    data_steps: int = 2
+    averaged_from: float = 1.0
+
+
+USUAL = Plan()
+# Where the noise was measured, the last round may follow it down. But real coils and rays are not
+# quite the model's, so the measurements count for less.
+MEASURED = Plan(first_noise=0.25, last_noise=0.015, stiffness=0.3, data_steps=3, averaged_from=0.7)
 
 
 class Reconstruction:
     """One that is under way. pictures: as they stand. previous: as they stood a round before."""
 
-    def __init__(self, mixtures: Mixtures, data: DataFit, is_complex: bool) -> None:
+    def __init__(self, mixtures: Mixtures, data: DataFit, is_complex: bool, plan: Plan) -> None:
+        self.plan = plan
         self.mixtures = mixtures
         self.data = data
         self.pictures = data.allowed(data.plain())
+        if plan is not USUAL and min(data.shape[1:]) >= LARGE_SIDE:
+            self.pictures = TotalVariation(data, self.pictures).solve(SMOOTHING / data.noise)
         self.previous = self.pictures
         self.basis = ChannelBasis.of(self.pictures, is_complex)
 
     def advance(self, turn: int, done: float) -> Tensor:
         """Take a round, so far through all of them, and return its patches' components."""
-        last = max(LAST_NOISE, 0.4 * self.data.noise)
-        first = max(FIRST_NOISE, 2 * last)
+        plan = self.plan
+        last = max(plan.last_noise, 0.4 * self.data.noise)
+        first = max(plan.first_noise, 2 * last)
         variance = (first * (last / first) ** done) ** 2
         ahead = self.pictures.lerp(self.previous, -MOMENTUM)
         wiener = WienerFilter(self.mixtures, self.basis.forward(ahead), variance, EDGE_POWER)
         labels = wiener.add_grid(turn, CLASSIFYING_NOISE**2 * variance)
         filtered = self.data.allowed(self.basis.back(wiener.result()))
         self.previous = self.pictures
-        self.pictures = self.data.nearest(filtered, STIFFNESS / variance, iterations=2)
+        self.pictures = self.data.nearest(filtered, plan.stiffness / variance, plan.data_steps)
         return labels
 
     def run(self, n_rounds: int, report: Report = unreported) -> Tensor:
+        mean = self.pictures
+        n_averaged = 0
         for turn in range(n_rounds):
             self.advance(turn, turn / max(n_rounds - 1, 1))
+            n_averaged += turn + 1 >= self.plan.averaged_from * n_rounds
+            mean = mean.lerp(self.pictures, 1 / n_averaged) if n_averaged > 1 else self.pictures
             report((turn + 1) / n_rounds)
-        return self.pictures
+        return mean
 
     def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:
         return PatchGrids(pictures, side).cut(self.basis.forward(pictures), turn)

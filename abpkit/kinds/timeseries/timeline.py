@@ -132,7 +132,7 @@ def _without_clock_changes(ordering: Ordering, step: float) -> Array:
     for shift, changes in ((-HOUR, skipped), (HOUR, repeated)):
         stamps = pandas.to_datetime(changes, unit="h")
         could_be = (
-            (stamps.dayofweek == 6) & stamps.month.isin([3, 4, 9, 10, 11]) & (stamps.hour < 4)
+            (stamps.day_of_week == 6) & stamps.month.isin([3, 4, 9, 10, 11]) & (stamps.hour < 4)
         )
         for hour in changes[could_be]:
             elapsed[(seconds // HOUR > hour) | (is_repeat & (seconds // HOUR == hour))] += shift

@@ -18,10 +18,10 @@ _AXES = (-2, -1)
 
 
 class Fourier(Sensor):
-    """Centred k-space, NaN where unsampled: fourier, fourier:coils=S.npy or fourier:simulate=4.
+    """K-space, 0 or NaN where unsampled: fourier, fourier:coils=S.npy or fourier:simulate=4.
 
-    DATA is complex [examples, H, W], from an orthonormal transform. With sensitivities of
-    [coils, H, W] or [examples, coils, H, W], it is [examples, coils, H, W]. A simulation takes
+    DATA is complex [examples, H, W] or [examples, coils, H, W], from an orthonormal transform.
+    Sensitivities are estimated, or given as [coils, H, W] or for each example. A simulation takes
     one in so many columns of clean pictures. A signal has one channel, or two if it is complex.
     """
 
@@ -38,6 +38,10 @@ class Fourier(Sensor):
         self.reads_measurements = not match[1]
         self.paths = [Path(match[2]).expanduser()] if match[2] else []
         self.register_buffer("coils", torch.empty(0))
+
+    @property
+    def preparation(self) -> dict[str, Any]:
+        return {} if self.paths else {"instrument": "mri"}
 
     def _sensitivities(self) -> NDArray[Any]:
         if self.from_checkpoint:
@@ -65,8 +69,7 @@ class Fourier(Sensor):
         ):
             raise AbpError(f"the coils have shape {shape}. Give {readings.shape[1:]}, as DATA has.")
         some = np.ma.filled(readings[:: -(-len(readings) // 16)], np.nan)
-        if not np.isnan(some).any() and (some == 0).mean() > 0.1:
-            raise AbpError("DATA has zeros where it was not sampled. Make those NaN.")
+        some = np.where(some == 0, np.nan, some)
         middle = _middle(some)
         corner = _middle(np.fft.fftshift(some, _AXES))
         if np.nansum(np.abs(corner) ** 2) > 4 * np.nansum(np.abs(middle) ** 2):
@@ -91,7 +94,10 @@ class Fourier(Sensor):
 
     def forward(self, signals: Tensor, *coils: Tensor) -> Tensor:
         pictures = signals if signals.shape[1] == 1 else torch.complex(*signals.chunk(2, 1))
-        if coils or len(self.coils):
+        if coils and coils[0].ndim == 6:  # [batch, layers, coils, H, W, 2], for a folded object.
+            maps = torch.view_as_complex(coils[0])
+            pictures = (pictures.view(len(maps), -1, 1, *maps.shape[3:]) * maps).sum(1)
+        elif coils or len(self.coils):
             pictures = pictures * (coils[0] if coils else torch.view_as_complex(self.coils))
         spectrum: Tensor = fft.fftshift(
             fft.fft2(fft.ifftshift(pictures, _AXES), norm="ortho"), _AXES
@@ -100,7 +106,10 @@ class Fourier(Sensor):
 
     def measure(self, data: Tensor, rng: torch.Generator, *coils: Tensor) -> Measurements:
         if not self.simulates:
-            return Measurements.without(data if data.ndim == 4 else data[:, None])
+            data = data if data.ndim == 4 else data[:, None]
+            # Where gaps are not NaN, they are exact zeros in every coil.
+            is_unmarked = ~data.isnan().flatten(1).any(1).view(-1, 1, 1, 1)
+            return Measurements.without(data, (data == 0).all(1, keepdim=True) & is_unmarked)
         width = data.shape[3]
         always = max(2, round(CENTRE_SHARE * width))
         turns = torch.rand(len(data), 1, 1, width, generator=rng)

@@ -3,6 +3,7 @@
 import logging
 import re
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,10 @@ class Noisy(GaussianLikelihood):
     def prepare(self, layout: Layout, rng: torch.Generator) -> None:
         super().prepare(layout, rng)
         self.register_buffer("noise", torch.tensor(self.given or 0.0))
+
+    @property
+    def preparation(self) -> dict[str, Any]:
+        return {"instrument": "camera"} if self.given is None else {}
 
     def variance(self, mean: Tensor) -> Tensor | None:
         return self.noise.square().expand_as(mean) if self.noise else None

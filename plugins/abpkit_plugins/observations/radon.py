@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.plugin import AbpError, Layout, Measurements, Sensor, hookimpl, read_array
+from abpkit.plugin import AbpError, AbpWarning, Layout, Measurements, Sensor, hookimpl, read_array
+from abpkit_plugins.observations._fourier_slices import FourierSlices
 
 MOST_ANGLES = 2**26
 _SAMPLES_AT_ONCE = 2**19
@@ -68,10 +70,22 @@ class _Projection(torch.autograd.Function):
         return total, None
 
 
-class Radon(Sensor):
-    """Sinograms: radon:angles=A.npy reads them, and radon:simulate=12 makes so many views.
+class _SliceProjection(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, pictures: Tensor, slices: FourierSlices) -> Tensor:
+        context.slices = slices
+        return slices.project(pictures).contiguous()
 
-    DATA is [examples, views, detectors]. Angles are in degrees, as [views] or [examples, views].
+    @staticmethod
+    def backward(context: Any, views: Tensor) -> tuple[Tensor, None]:
+        return context.slices.back_project(views), None
+
+
+class Radon(Sensor):
+    """CT: radon reads raw scans, radon:angles=A.npy sinograms, and radon:simulate=12 makes views.
+
+    radon:axis=N gives the detector that the axis of rotation falls on.
+    Sinograms are [examples, views, detectors]. Angles are [views] or [examples, views].
     A picture has as many pixels a side as there are detectors, and is zero outside its circle.
     """
 
@@ -79,11 +93,17 @@ class Radon(Sensor):
     angles: Tensor
     circle: Tensor
     _grids: _Grids | None = None
+    _geometry: Tensor | None = None
+    _slices: FourierSlices
 
     def __init__(self, arguments: str = "") -> None:
         super().__init__()
-        if not (match := re.fullmatch("simulate=([1-9][0-9]{0,3})|angles=(.+)", arguments)):
-            raise AbpError("it needs its angles. Write radon:angles=A.npy or radon:simulate=12.")
+        self.axis = None
+        if found := re.search(r"(?:^|,)axis=([0-9]+(?:\.[0-9]*)?)(?=,|$)", arguments):
+            self.axis = float(found[1])
+            arguments = arguments.replace(found[0], "").removeprefix(",")
+        if not (match := re.fullmatch("|simulate=([1-9][0-9]{0,3})|angles=(.+)", arguments)):
+            raise AbpError("write radon, radon:axis=N, radon:angles=A.npy or radon:simulate=12.")
         self.views = int(match[1] or 0)
         self.side = 1
         self.simulates = bool(self.views)
@@ -95,16 +115,26 @@ class Radon(Sensor):
     def measurement_gain(self) -> float:
         return math.sqrt(self.side / 2)
 
+    @property
+    def preparation(self) -> dict[str, Any]:
+        angles = None
+        if self.paths:
+            angles = (self.angles if self.from_checkpoint else self._read_angles()).cpu().numpy()
+        return {"instrument": "ct", "angles": angles, "axis": self.axis}
+
     def _read_angles(self) -> Tensor:
         path = self.paths[0]
         angles = read_array(self.paths[0])
         if angles.ndim not in (1, 2) or angles.size > MOST_ANGLES or not np.isfinite(angles).all():
             raise AbpError(f"{path} is not angles. Give numbers as [views] or [examples, views].")
         if angles.shape[-1] > 2 and np.abs(angles).max() <= 2 * math.pi + 1e-3:
-            raise AbpError(f"{path} looks like radians. Give degrees, with numpy.rad2deg.")
+            warnings.warn(f"{path}: its angles are taken to be in radians.", AbpWarning, 1)
+            angles = np.rad2deg(angles)
         return torch.from_numpy(np.array(angles, np.float32))
 
     def inspect(self, readings: NDArray[Any]) -> tuple[int, ...]:
+        if not self.paths:
+            raise AbpError("sinograms need their angles. Write radon:angles=A.npy.")
         if not self.from_checkpoint:
             self.angles = self._read_angles()
         elif self.angles.ndim > 1:
@@ -128,6 +158,7 @@ class Radon(Sensor):
             raise AbpError("it measures square pictures. Give those, or a --size.")
         self.side = layout.shape[1]
         self._grids = None
+        self._geometry = None
         squares = (torch.arange(self.side) - self.side // 2) ** 2
         inside = squares[:, None] + squares <= (self.side // 2) ** 2
         self.register_buffer("circle", inside.float(), persistent=False)
@@ -137,13 +168,30 @@ class Radon(Sensor):
     def acquire(self, index: int, rng: torch.Generator) -> Tensor:
         if self.simulates:
             return (torch.arange(self.views) + torch.rand((), generator=rng)) * 180 / self.views
-        return (self.angles if self.angles.ndim == 1 else self.angles[index]).cpu()
+        degrees = (self.angles if self.angles.ndim == 1 else self.angles[index]).cpu()
+        if self.axis is None:
+            return degrees
+        return torch.stack([degrees, torch.full_like(degrees, self.axis - self.side // 2)], 1)
 
     def forward(self, signals: Tensor, *degrees: Tensor) -> Tensor:
+        if degrees[0].ndim == 3:
+            return self._about_an_axis(signals * self.circle, degrees[0])
         if self._grids is None or self._grids.degrees is not degrees[0]:
             self._grids = _Grids(degrees[0], self.side)
         sums: Tensor = _Projection.apply(signals * self.circle, self._grids)
         return sums
+
+    def _about_an_axis(self, pictures: Tensor, geometry: Tensor) -> Tensor:
+        """geometry: [batch, views, 2], each angle and how far the axis is from the middle."""
+        if not geometry.eq(geometry[:1]).all():
+            pairs = zip(pictures.split(1), geometry.split(1), strict=True)
+            return torch.cat([self._about_an_axis(*pair) for pair in pairs])
+        kept = self._geometry
+        if kept is None or kept.device != geometry.device or not kept.equal(geometry[0]):
+            self._geometry = geometry[0]
+            self._slices = FourierSlices(geometry[0, :, 0], float(geometry[0, 0, 1]), self.side)
+        views: Tensor = _SliceProjection.apply(pictures.flatten(0, 1), self._slices)
+        return views.view(*pictures.shape[:2], *views.shape[1:])
 
     def measure(self, data: Tensor, rng: torch.Generator, *degrees: Tensor) -> Measurements:
         return Measurements.without(self(data, *degrees) if self.simulates else data[:, None])

@@ -1,0 +1,248 @@
+"""From k-space as a scanner writes it to measurements, with their coils and their noise."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, fft
+from torch.nn import functional
+
+from abpkit.data.stack import Stack
+from abpkit.kinds.scans import espirit
+from abpkit.media.arrays import Array
+from abpkit.media.base import Prepared
+from abpkit.media.formats import Facts
+from abpkit.runtime.errors import AbpError
+
+MOST_COILS = 128
+KEPT_COILS = 16  # More are mixed down to so many.
+OUTER_SHARE = 0.1  # Of the samples. The outermost are mostly noise.
+WHITENING_RIDGE = 0.1
+EMPTY_MIDDLE = 0.1  # With so little of its edge's power, a picture's halves are swapped.
+COHERENT = 0.8
+_AXES = (-2, -1)
+
+log = logging.getLogger("abpkit")
+
+
+def to_pictures(kspace: Tensor, axes: tuple[int, ...] = _AXES) -> Tensor:
+    pictures: Tensor = fft.fftshift(
+        fft.ifftn(fft.ifftshift(kspace, axes), dim=axes, norm="ortho"), axes
+    )
+    return pictures
+
+
+def to_kspace(pictures: Tensor, axes: tuple[int, ...] = _AXES) -> Tensor:
+    kspace: Tensor = fft.fftshift(
+        fft.fftn(fft.ifftshift(pictures, axes), dim=axes, norm="ortho"), axes
+    )
+    return kspace
+
+
+def as_slices(array: Array) -> Array:
+    """[slices, coils, H, W], from an array whose axes have no names."""
+    if array.dtype.kind != "c":
+        raise AbpError(
+            "DATA is not complex. Give k-space, or for clean pictures fourier:simulate=4."
+        )
+    if not 2 <= array.ndim <= 4:
+        raise AbpError(f"DATA has shape {array.shape}. Give [slices, coils, H, W], or fewer axes.")
+    if array.ndim > 2 and array.shape[-1] < min(array.shape[-3:-1]) / 2:
+        array = np.moveaxis(array, -1, -3)
+    if array.ndim != 3:
+        return array[(None,) * (4 - array.ndim)]
+    if not _are_coils(array):
+        return array[:, None]
+    log.info(f"Its axis of {len(array)} is taken for coils. For slices, give [slices, 1, H, W].")
+    return array[None]
+
+
+def _are_coils(array: Array) -> bool:
+    """Coils are sampled alike, and see the same fine detail."""
+    if not 1 < len(array) <= MOST_COILS or np.ma.is_masked(array) or np.isnan(array).any():
+        return False
+    kspace = torch.from_numpy(np.array(array, np.complex64))
+    is_zero = kspace == 0
+    if (is_zero != is_zero.all(0)).float().mean() > 0.02:
+        return False
+    middle = kspace[:, 1 - kspace.shape[1] % 2 :, 1 - kspace.shape[2] % 2 :]
+    is_real = (middle - middle.flip(_AXES).conj()).abs().sum() < 0.5 * middle.abs().sum()
+    if is_real or is_zero.all(0).float().mean() > 0.1:
+        return not is_real
+    pictures = to_pictures(kspace * _radii(kspace.shape[1:]))
+    tiles = pictures.unfold(1, 8, 8).unfold(2, 8, 8).flatten(3).permute(1, 2, 0, 3)
+    powers = torch.linalg.svdvals(tiles).square()
+    by_chance = (1 + (len(array) / 64) ** 0.5) ** 2 / len(array)
+    return bool(powers[..., 0].sum() / powers.sum() > min(COHERENT, 1.5 * by_chance + 0.2))
+
+
+def _radii(size: Any) -> Tensor:
+    down, across = ((torch.arange(side) - side // 2) / side for side in size)
+    return torch.hypot(down[:, None], across)
+
+
+@dataclass(frozen=True)
+class Slice:
+    """kspace: [coils, H, W], zero where it was not `sampled`, which is [H, W]."""
+
+    kspace: Tensor
+    sampled: Tensor
+
+    @classmethod
+    def of(cls, numbers: Array, kept: list[float]) -> "Slice":
+        """kept: for each axis, the share of its field of view that is not oversampling."""
+        kspace = torch.from_numpy(np.array(np.ma.filled(numbers, np.nan), np.complex64))
+        if kspace.isinf().any():
+            raise AbpError("it holds infinite values. Make them zero, which is not measured.")
+        is_gap = kspace.isnan()
+        sampled = ~is_gap.any(0) if is_gap.any() else (kspace != 0).any(0)
+        kspace = kspace.where(sampled, 0)
+        for axis, share in zip(_AXES, kept, strict=True):
+            length = kspace.shape[axis]
+            if (wanted := round(share * length)) < length:
+                pictures = to_pictures(kspace, (axis,))
+                kspace = to_kspace(
+                    pictures.narrow(axis, length // 2 - wanted // 2, wanted), (axis,)
+                )
+                sampled = sampled.index_select(axis, torch.arange(wanted) * length // wanted)
+                kspace = kspace * sampled
+        return cls(kspace, sampled)
+
+    def check_centre(self) -> None:
+        power = self.kspace.abs().square().sum(0)
+        radii = _radii(power.shape)
+        if power[fft.fftshift(radii) < 0.08].sum() > 4 * power[radii < 0.08].sum():
+            raise AbpError(
+                "the centre of k-space lies in the corner. "
+                "Move it with numpy.fft.fftshift over the last two axes."
+            )
+
+    def swapped_axes(self) -> list[int]:
+        """Those along which the object lies about the picture's edge, and not about its middle."""
+        blur = (-((_radii(self.sampled.shape) / 0.1) ** 2)).exp()
+        power = to_pictures(self.kspace * blur).abs().square().sum(0)
+        swapped = []
+        for axis in _AXES:
+            profile = power.sum(-3 - axis)
+            reach = max(1, len(profile) // 20)
+            edge, middle = (
+                x.roll(reach)[: 2 * reach].mean() for x in (profile, fft.fftshift(profile))
+            )
+            if middle < EMPTY_MIDDLE * edge and edge > profile.mean():
+                swapped.append(axis)
+        return swapped
+
+    def centred(self, axes: list[int]) -> "Slice":
+        kspace = self.kspace
+        for axis in axes:
+            length = kspace.shape[axis]
+            turns = (torch.arange(length) - length // 2) * (length // 2) % length / length
+            ramp = torch.exp(-2j * math.pi * turns)
+            kspace = kspace * ramp.view(-1, *[1] * (-1 - axis))
+        return Slice(kspace, self.sampled)
+
+    def compressed(self) -> "Slice":
+        if len(self.kspace) <= KEPT_COILS:
+            return self
+        samples = self.kspace[:, self.sampled]
+        axes = torch.linalg.eigh(samples @ samples.mH).eigenvectors[:, -KEPT_COILS:]
+        return Slice(torch.einsum("ab,ayx->byx", axes.conj(), self.kspace), self.sampled)
+
+    def noise_covariance(self) -> Tensor:
+        """[coils, coils], from the outermost samples."""
+        radii = _radii(self.sampled.shape)[self.sampled]
+        count = max(round(OUTER_SHARE * len(radii)), 20 * len(self.kspace))
+        outer = self.kspace[:, self.sampled][:, radii.argsort(stable=True)[-count:]]
+        return outer @ outer.mH / outer.shape[1]
+
+    def maps(self) -> tuple[Tensor, Tensor]:
+        region = espirit.calibration_region(self.kspace, self.sampled)
+        height, width = self.sampled.shape
+        return espirit.sensitivities(region / region.abs().max(), (height, width))
+
+    @property
+    def readings(self) -> Tensor:
+        """[1, coils, H, W, 2], with NaN where it was not sampled."""
+        return torch.view_as_real(self.kspace).masked_fill(~self.sampled[..., None], torch.nan)[
+            None
+        ]
+
+
+def _slices(values: Any, facts: Facts) -> Iterator[Slice]:
+    """All are centred as the middle one needs."""
+    kept = facts.get("kept", [1.0, 1.0])
+    middle = Slice.of(values[len(values) // 2], kept)
+    middle.check_centre()
+    if swapped := middle.swapped_axes():
+        log.info("The object lay about the edges, as after one fftshift too few. It is centred.")
+    if min(kept) < 1:
+        log.info("The readout's oversampling is cut off.")
+    return (Slice.of(numbers, kept).centred(swapped) for numbers in values)
+
+
+def one_coil(values: Any, facts: Facts) -> Array:
+    """[slices, H, W], with NaN where it was not sampled."""
+    readings = Stack(one.readings[:, 0] for one in _slices(values, facts))
+    return readings.as_array().view(np.complex64)[..., 0]
+
+
+def prepare_coils(values: Any, facts: Facts, learned: Facts) -> Prepared:
+    """values: [slices, coils, H, W]. learned: the facts of a trained model, if there is one.
+
+    The coils' noise is whitened, and each slice's sensitivities are its acquisition. Where the
+    object folds over, a signal has two pictures, one below the other, each with its own.
+    """
+    if values.shape[1] > MOST_COILS:
+        raise AbpError(f"it has {values.shape[1]} coils. Give [slices, coils, H, W].")
+    middle = Slice.of(values[len(values) // 2], facts.get("kept", [1.0, 1.0])).compressed()
+    middle.check_centre()
+    n_layers = learned.get("layers") or 1 + espirit.is_folded(middle.maps()[1])
+    readings = Stack()
+    coils = Stack()
+    noises = []
+    for one in _slices(values, facts):
+        one = one.compressed()
+        vectors, eigenvalues = one.maps()
+        maps = (vectors * (eigenvalues > espirit.LEAST_EIGENVALUE)[:, None])[:n_layers]
+        whitener, noise = _whitening(one.noise_covariance(), maps[0])
+        whitened = torch.einsum("ab,byx->ayx", whitener, one.kspace)
+        readings.append(Slice(whitened, one.sampled).readings)
+        coils.append(torch.view_as_real(torch.einsum("ab,lbyx->layx", whitener, maps))[None])
+        noises.append(noise)
+    height, width = middle.sampled.shape
+    noise = float(np.median(noises))
+    log.info(
+        f"It is MRI from {values.shape[1]} coils, with {float(middle.sampled.float().mean()):.0%} "
+        f"of k-space sampled and noise of about {noise:.3g}. ESPIRiT gave the coils' sensitivities."
+    )
+    if n_layers > 1:
+        log.info("The object is wider than the field of view, so each pixel has two of them.")
+    own = {"scale": 1.0, "complex": True, "layers": int(n_layers), "noise": noise}
+    return Prepared(readings, coils, (2, n_layers * height, width), own, is_complex=True)
+
+
+def _whitening(covariance: Tensor, maps: Tensor) -> tuple[Tensor, float]:
+    """A mix of the coils whose noise is white, and the deviation of each part of that noise.
+
+    It is scaled so that the sensitivities still have a norm of about 1.
+    """
+    variances, axes = torch.linalg.eigh(covariance)
+    variances = variances.clamp(min=0) + WHITENING_RIDGE * variances.mean() + 1e-30
+    whitener = (axes / variances.sqrt()) @ axes.mH
+    inside = maps.flatten(1)
+    gain = float((whitener @ inside).norm() / inside.norm().clamp(min=1e-30)) or 1.0
+    left = torch.linalg.eigvalsh(whitener @ covariance @ whitener.mH).median().clamp(min=0)
+    return whitener / gain, float((left / 2).sqrt()) / gain
+
+
+def unfolded(pictures: Tensor, n_layers: int) -> Tensor:
+    """From [count, 2, layers · H, W]: the root sum of squares, with the first layer's phase."""
+    if n_layers == 1:
+        return pictures
+    layers = pictures.unflatten(2, (n_layers, -1))
+    magnitudes = layers.square().sum((1, 2)).sqrt()[:, None]
+    return functional.normalize(layers[:, :, 0] + 1e-30, dim=1, eps=1e-38) * magnitudes
