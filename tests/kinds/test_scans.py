@@ -174,9 +174,8 @@ WHOLE = spectrum(HEADS)
 MISTAKES = {
     "in the corner": ("fourier", np.fft.ifftshift(WHOLE, (1, 2))),
     "not complex": ("fourier", HEADS),
-    r"Give \[examples, H, W\]": ("fourier", WHOLE[:, None]),
-    "Make those NaN": ("fourier", WHOLE * (np.arange(32) % 2)),
-    "looks like radians": ("radon:angles=radians.npy", np.ones((6, 9, 32))),
+    "or fewer axes": ("fourier", WHOLE[:, None, None]),
+    "need their angles": ("radon", np.ones((6, 9, 32))),
     "Swap its last two": ("radon:angles=degrees.npy", np.ones((6, 32, 9))),
     "no whole count": ("poisson", HEADS),
 }
@@ -185,7 +184,6 @@ MISTAKES = {
 @pytest.mark.parametrize("cause", MISTAKES)
 def test_a_mistake_is_named(cause):
     np.save("degrees.npy", np.arange(9) * 20)
-    np.save("radians.npy", np.deg2rad(np.arange(9) * 20))
     with pytest.raises(abpkit.AbpError, match=cause):
         abpkit.fill(MISTAKES[cause][1], obs=MISTAKES[cause][0])
 

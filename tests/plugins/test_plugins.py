@@ -35,6 +35,9 @@ ARGUMENTS = {
 BUILT_IN = [entry for entry in abpkit.plugins() if entry["package"] == "abpkit"]
 
 
+ONLY_READ = ("bart", "hdf5", "matlab", "views")  # They are tried in test_instruments.py.
+
+
 @pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: f"{entry['kind']} {entry['name']}")
 def test_every_built_in_meets_its_contract(entry):
     name = entry["name"]
@@ -42,7 +45,7 @@ def test_every_built_in_meets_its_contract(entry):
         check_prior(name, (3, 9, 9) if name == "patches" else (5,))
     if entry["kind"] == "generator":
         check_generator(name)
-    if entry["kind"] == "format":
+    if entry["kind"] == "format" and name not in ONLY_READ:
         check_format(
             name, np.ones((5, 5, 6), np.int16).cumsum(0, np.int16) if "tiff" in name else None
         )

@@ -61,11 +61,8 @@ def _axis_of_mass(sinogram: Array, degrees: Array) -> float:
     """Each view's centre of mass is c + a cos θ + b sin θ, if all of the object is in view."""
     columns = np.arange(sinogram.shape[1])
     count = max(2, round(EDGE_SHARE * len(columns)))
-    left, right = (x.mean(1, keepdims=True) for x in (sinogram[:, :count], sinogram[:, -count:]))
-    masses = sinogram - left - (right - left) * columns / columns[-1]
-    # Far from the axis, a faint error in the air would have much leverage.
-    is_object = ndimage.uniform_filter1d(masses, 5) > 0.02 * masses.max()
-    masses *= ndimage.maximum_filter1d(is_object, 9)
+    air = np.c_[sinogram[:, :count], sinogram[:, -count:]].mean(1, keepdims=True)
+    masses = sinogram - air
     centres = masses @ columns / np.maximum(masses.sum(1), 1e-30)
     turns = np.deg2rad(degrees)
     design = np.column_stack([np.ones_like(turns), np.cos(turns), np.sin(turns)])
@@ -150,5 +147,5 @@ def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepa
     )
     geometry = np.column_stack([degrees, np.full(n_views, axis - n_columns // 2)])
     acquisition = Stack(torch.from_numpy(geometry).float()[None] for _ in range(n_slices))
-    own = {"scale": 1.0, "complex": False, "noise": _noise_of(tried)}
+    own = {"scale": 1.0, "complex": False, "positive": True, "noise": _noise_of(tried)}
     return Prepared(readings, acquisition, (1, n_columns, n_columns), own, is_complex=False)

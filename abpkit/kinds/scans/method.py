@@ -40,6 +40,7 @@ from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Schedule
 from abpkit.learning.start import Guesses
+from abpkit.media.formats import Facts
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation
@@ -53,6 +54,7 @@ from abpkit.validation.withholding import spaced
 LEARNED_PIXELS = 2**19  # Twice as many, if they are observed directly.
 PIXELS_AT_ONCE = 2**17
 NOISY_PIXELS_A_COMPONENT = 10_000  # In a camera's faint frames, fewer would teach only noise.
+LEAST_SCALE = 0.35  # Many coils foretell a withheld line to within its noise, but not the picture.
 NOISES = (USUAL_NOISE, 0.15**2, 0.3**2, 0.6**2)
 NOISE_MARGIN = 0.04  # More noise also smooths, which alone lowers the loss a little.
 SHARP_FROM = 0.7  # The second reconstruction learns only once the pictures are sharp.
@@ -82,6 +84,7 @@ class ScanMethod(Method):
         instrument = Instrument(observation, store, self.outline, self.run)
         instrument.check()
         is_direct = observation.sensor.direct
+        least_scale = LEAST_SCALE if self.run.record.facts.get("noise") else 0.0
         return Problem(
             store,
             Metric(observation),
@@ -91,7 +94,7 @@ class ScanMethod(Method):
             keeps_observed=False,
             scored=instrument.scored,
             # A withheld pixel's own noise would hide the error of its estimate.
-            scales=(1.0, 1.0) if is_direct else (0.0, math.inf),
+            scales=(1.0, 1.0) if is_direct else (least_scale, math.inf),
         )
 
     def patch_stages(
@@ -254,7 +257,7 @@ class PiecewiseScan(ScanMethod):
         if not self.run.course.main.step:
             size = math.prod(self.run.record.shape)
             guesses = Guesses(problem.store, self.parts(problem), problem.plain, size)
-            self.summarise(problem, guesses, scan_units(guesses.sample, self.is_complex))
+            self.summarise(problem, guesses, scan_units(guesses.sample, self.run.record.facts))
             scores = self._scores(guesses.sample)
             self.outline.deviations = scores.square().mean(0).sqrt().clamp(min=1e-6)
         most_components = self.generator.pieces or USUAL_PATCH_COMPONENTS
@@ -291,13 +294,14 @@ class PiecewiseScan(ScanMethod):
         return summary.from_scores(self.outline, scores)
 
 
-def scan_units(pictures: Tensor, is_complex: bool) -> Units:
+def scan_units(pictures: Tensor, facts: Facts) -> Units:
     """From plain reconstructions. All channels share one unit."""
+    is_complex = facts["complex"]
     bounds = UNBOUNDED.clone()
     smooth = functional.avg_pool2d(pictures, 4)
     below = float((-smooth).clamp(min=0).sum())
     above = float(smooth.clamp(min=0).sum())
-    if below < NEGATIVE_SHARE * above and not is_complex:
+    if facts.get("positive") or (below < NEGATIVE_SHARE * above and not is_complex):
         bounds[0] = 0
     centre = pictures.mean((0, 2, 3))
     variances = pictures.var((0, 2, 3))

@@ -29,7 +29,7 @@ class ScanNetwork(NetworkMethod):
     independent = True
 
     def units(self, problem: Problem, guesses: Guesses) -> Units:
-        return scan_units(guesses.sample, self.run.record.facts["complex"])
+        return scan_units(guesses.sample, self.run.record.facts)
 
 
 class ScanWithNetwork(ScanMethod):

@@ -23,7 +23,6 @@ from abpkit.signals.kriging.covariance import roughness
 USUAL_PATCH_COMPONENTS = 80
 PATCHES_A_COMPONENT = 400
 CONTRASTS = 4
-PHASE_LENGTH = 2.0  # In pixels.
 
 
 def patch_side(observation: Observation) -> int:
@@ -44,7 +43,7 @@ class ChannelBasis:
     @classmethod
     def of(cls, pictures: Tensor, is_complex: bool) -> Self:
         if is_complex:  # Turn each pixel back by the smooth part of its phase.
-            cosine, sine = functional.normalize(blurred(pictures, PHASE_LENGTH) + 1e-9, dim=1).chunk(2, 1)
+            cosine, sine = functional.normalize(blurred(pictures, 2.0) + 1e-9, dim=1).chunk(2, 1)
             turn = torch.cat([sine, -sine], 1)
             return cls(
                 lambda x: cosine * x + turn * x.flip(1), lambda x: cosine * x - turn * x.flip(1)

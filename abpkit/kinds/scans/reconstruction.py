@@ -35,22 +35,17 @@ SMOOTHING = 0.6  # The strength of total variation for that start, as a multiple
 
 @dataclass(frozen=True)
 class Plan:
-    """The noise of the first and the last round, at least. data_steps: of conjugate gradients.
+    """last_noise: the least that a round allows for. smooths_large: such pictures start smooth."""
 
-    averaged_from: the share of the rounds after which their pictures are averaged.
-    """
-
-    first_noise: float = FIRST_NOISE
     last_noise: float = LAST_NOISE
     stiffness: float = STIFFNESS
-    data_steps: int = 2
-    averaged_from: float = 1.0
+    smooths_large: bool = False
 
 
 USUAL = Plan()
 # Where the noise was measured, the last round may follow it down. But real coils and rays are not
 # quite the model's, so the measurements count for less.
-MEASURED = Plan(first_noise=0.25, last_noise=0.015, stiffness=0.3, data_steps=3, averaged_from=0.7)
+MEASURED = Plan(last_noise=0.02, stiffness=0.4, smooths_large=True)
 
 
 class Reconstruction:
@@ -61,7 +56,7 @@ class Reconstruction:
         self.mixtures = mixtures
         self.data = data
         self.pictures = data.allowed(data.plain())
-        if plan is not USUAL and min(data.shape[1:]) >= LARGE_SIDE:
+        if plan.smooths_large and min(data.shape[1:]) >= LARGE_SIDE:
             self.pictures = TotalVariation(data, self.pictures).solve(SMOOTHING / data.noise)
         self.previous = self.pictures
         self.basis = ChannelBasis.of(self.pictures, is_complex)
@@ -70,25 +65,21 @@ class Reconstruction:
         """Take a round, so far through all of them, and return its patches' components."""
         plan = self.plan
         last = max(plan.last_noise, 0.4 * self.data.noise)
-        first = max(plan.first_noise, 2 * last)
+        first = max(FIRST_NOISE, 2 * last)
         variance = (first * (last / first) ** done) ** 2
         ahead = self.pictures.lerp(self.previous, -MOMENTUM)
         wiener = WienerFilter(self.mixtures, self.basis.forward(ahead), variance, EDGE_POWER)
         labels = wiener.add_grid(turn, CLASSIFYING_NOISE**2 * variance)
         filtered = self.data.allowed(self.basis.back(wiener.result()))
         self.previous = self.pictures
-        self.pictures = self.data.nearest(filtered, plan.stiffness / variance, plan.data_steps)
+        self.pictures = self.data.nearest(filtered, plan.stiffness / variance, iterations=2)
         return labels
 
     def run(self, n_rounds: int, report: Report = unreported) -> Tensor:
-        mean = self.pictures
-        n_averaged = 0
         for turn in range(n_rounds):
             self.advance(turn, turn / max(n_rounds - 1, 1))
-            n_averaged += turn + 1 >= self.plan.averaged_from * n_rounds
-            mean = mean.lerp(self.pictures, 1 / n_averaged) if n_averaged > 1 else self.pictures
             report((turn + 1) / n_rounds)
-        return mean
+        return self.pictures
 
     def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:
         return PatchGrids(pictures, side).cut(self.basis.forward(pictures), turn)
