@@ -1,7 +1,6 @@
 """What the benchmarks share: their options, and Markdown tables."""
 
 import argparse
-import os
 import re
 import subprocess
 import sys
@@ -48,9 +47,16 @@ def pixel_gradient(pictures: np.ndarray) -> float:
     return float(np.mean([np.abs(np.diff(pictures, axis=axis)).mean() for axis in (-3, -2)]))
 
 
+# A new process inherits its parent's peak memory, so a small one stands between.
+_MEASURE = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=2, check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
 def timed_fill(source: Path) -> dict[str, object]:
     """`abp fill` in a process of its own, so that the peak memory is that of the job."""
-    began, command = time.perf_counter(), ["-m", "abpkit", "fill", source, "--overwrite"]
-    _, status, usage = os.wait4(subprocess.Popen([sys.executable, *command], stdout=2).pid, 0)
-    assert status == 0
-    return {"Seconds": round(time.perf_counter() - began), "Peak GB": usage.ru_maxrss * 1024 / 1e9}
+    command = [sys.executable, "-m", "abpkit", "fill", source, "--overwrite"]
+    began = time.perf_counter()
+    kibibytes = int(subprocess.check_output([sys.executable, "-c", _MEASURE, *command]))
+    return {"Seconds": round(time.perf_counter() - began), "Peak GB": kibibytes * 1024 / 1e9}

@@ -12,7 +12,7 @@ from abpkit.kinds import all_kinds
 from abpkit.kinds.common.defaults import settings_from
 from abpkit.kinds.common.kind import Clues, Kind
 from abpkit.kinds.common.settings import Settings, misplaced
-from abpkit.media.base import is_frame, is_xarray
+from abpkit.media.base import Resampling, is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
 from abpkit.media.markers import Missing
@@ -94,7 +94,7 @@ def choose_settings(kind: Kind, given: dict[str, Any], wants_network: bool = Fal
     preset = given.get("preset", "fast")
     if preset not in kind.defaults:
         raise unknown_name("--preset", preset, kind.defaults)
-    for name in ("size", "fit", "sample_rate", "variables", "log", "types", "time", "by"):
+    for name in vars(Resampling()):
         if name in given and name not in kind.options:
             raise misplaced(name, kind.name)
     defaults = kind.defaults[preset] | (kind.network_defaults if wants_network else {})

@@ -22,6 +22,7 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.common.kind import FINDS_GAPS
 from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import Signals, numbered
+from abpkit.media.selection import chosen_files
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, renaming
@@ -56,8 +57,8 @@ def fill(
     Unless `epochs` or `minutes` is given, training stops when held-back values stop improving.
 
     Args:
-        data: A path, an array, a tensor, a masked array, a DataFrame, a DataArray or a Dataset.
-            It is never changed.
+        data: A path, a pattern, a list of files, an array, a tensor, a masked array, a DataFrame,
+            a DataArray or a Dataset. It is never changed.
         out: Where a path's result goes. By default, NAME-filled.EXT beside it.
         samples: For a path, also write so many plausible completions, as NAME-filled-0.EXT on.
         checkpoint: A run folder, to keep the model and a preview.
@@ -187,7 +188,10 @@ class _Destination:
     def paths(self, signals: Signals) -> list[Path]:
         product, source = self._product(signals), Path(os.path.abspath(self.source))  # noqa: PTH100
         name = f"{product.stem}-filled{product.suffix}" if product else f"{source.name}-filled"
-        path = Path(self.out or (self.source if self.source.name else source).with_name(name))
+        beside = (self.source if self.source.name else source).with_name(name)
+        if chosen_files(self.source) and source == Path.cwd():
+            beside = Path("filled")
+        path = Path(self.out or beside)
         if product and path.suffix.lower() != product.suffix.lower():
             raise AbpError(
                 f"--out {path}: the result is a {product.suffix} file. Give such a name."
@@ -198,8 +202,8 @@ class _Destination:
     def check(self, signals: Signals) -> None:
         for path in self.paths(signals):
             place = path.resolve()
-            data = self.source.resolve()
-            if place.is_relative_to(data) or data.is_relative_to(place):
+            inputs = (file.resolve() for file in chosen_files(self.source) or [self.source])
+            if any(place.is_relative_to(x) or x.is_relative_to(place) for x in inputs):
                 raise AbpError(
                     f"--out {path}: the result would replace or join DATA. Choose another."
                 )

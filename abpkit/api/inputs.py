@@ -1,8 +1,8 @@
 """DATA as a caller gives it, with what is said about it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self, cast
 
 import numpy as np
@@ -14,10 +14,11 @@ from abpkit.media.arrays import Array, checked
 from abpkit.media.base import Medium, Source, is_frame, is_xarray
 from abpkit.media.markers import Markers, Missing
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
+from abpkit.media.selection import path_of
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
-Data = str | os.PathLike[str] | Values
+Data = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Values
 
 
 @dataclass(frozen=True)
@@ -42,18 +43,19 @@ class Inputs:
         source: Source | None
         data = to_pandas(data) if is_polars(data) else data
         data = cast(Any, data).to_frame() if _is_dated_series(data) else data
-        if data is None or isinstance(data, str | os.PathLike):
+        data = [data] if isinstance(data, str | os.PathLike) else data
+        if data is None or _are_paths(data):
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
-            source = None if data is None else Path(data)
+            source = None if data is None else path_of(cast(Any, data))
         elif is_frame(data) and mask is not None and np.asarray(data).dtype.kind not in "biuf":
-            source = cast(Any, data).mask(_masked(np.zeros(np.shape(data)), to_array(mask)).mask)  # type: ignore[attr-defined]
+            source = cast(Any, data).mask(_masked(np.zeros(cast(Any, data).shape), to_array(mask)).mask)  # type: ignore[attr-defined]
         elif mask is None and (
             is_frame(data) or (is_xarray(data) and getattr(data, "ndim", 3) > 2)
         ):
             source = cast(Array, data)  # Its medium reads it, or takes it as an array.
         else:
-            source = to_array(data)
+            source = to_array(cast(Values, data))
             checked(source.real, "DATA")
             source = source if mask is None else _masked(source, to_array(mask))
         if shape is not None and not (np.ndim(shape) == 1 and len(shape) and min(shape) > 0):
@@ -86,6 +88,11 @@ class Inputs:
         if not isinstance(source, np.ndarray):
             return False
         return bool(np.ma.is_masked(source) or np.isnan(source.real.min()))
+
+
+def _are_paths(data: Any) -> bool:
+    is_listed = isinstance(data, list | tuple) and len(data) > 0
+    return is_listed and all(isinstance(name, str | os.PathLike) for name in data)
 
 
 def _is_dated_series(data: Any) -> bool:

@@ -37,7 +37,7 @@ from abpkit.runtime.shard import Shard
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
 
-REPEATABLE = ("variables", "time", "by")  # Each takes one name, or several.
+REPEATABLE = ("variables", "time", "by", "mask_by")  # Each takes one name, or several.
 
 log = logging.getLogger("abpkit")
 

@@ -34,6 +34,7 @@ def train(
     types: dict[str, str] | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
+    mask_by: str | Sequence[str] | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -57,9 +58,10 @@ def train(
     None takes the preset's value or, with `resume`, the checkpoint's.
 
     Args:
-        data: A file, a folder or an array. Pictures and frames are [count, height, width], with
-            optional channels last, in uint8 or on [0, 1]; a sound is [samples, channels], and a
-            table [rows, columns]. NaNs and masked values are gaps. None takes a built-in example.
+        data: A file, a folder, a pattern, a list of files or an array. Pictures and frames are
+            [count, height, width], with optional channels last, in uint8 or on [0, 1]; a sound is
+            [samples, channels], and a table [rows, columns]. NaNs and masked values are gaps. None
+            takes a built-in example.
         mask: True where the array's values are missing. It may lack the examples or the channels.
         shape: One signal's (channels, height, width) or (columns,), if `data` holds only readings.
         acquisition: [examples, ...], how each example was measured: its angles, or its sampling
@@ -84,6 +86,7 @@ def train(
         types: For "table", the types of some columns, such as {"zip": "category"}.
         time: For "timeseries", the columns that give the time. "date=%d/%m/%Y" gives a format too.
         by: For "timeseries", the columns that tell one station or patient from another.
+        mask_by: For "grid", a quality layer and its bad values, such as "qual=2,3" or "qa=bit3".
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -120,7 +123,7 @@ def train(
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
-    given |= chosen(time=time, by=by)
+    given |= chosen(time=time, by=by, mask_by=mask_by)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

@@ -17,8 +17,8 @@ def evaluate(
     context: Context,
     checkpoint: Checkpoint,
     data: Annotated[
-        Path | None,
-        Argument(metavar="DATA", help="A file or a folder. Default: the training data."),
+        list[Path] | None,
+        Argument(metavar="DATA", help="Files or a folder. Default: the training data."),
     ] = None,
     obs: NewObs = None,
     seed: Seed = 0,

@@ -55,6 +55,10 @@ By = Annotated[
     list[str] | None,
     option("A column that tells series apart. It may be repeated.", "COLUMN", "inferred"),
 ]
+MaskBy = Annotated[
+    list[str] | None,
+    option("A quality layer and its bad values, such as qual=2,3 or qa=bit3.", "LAYER=BAD"),
+]
 Detail = Annotated[
     str | None,
     option("examples: samples take detail from stored training pictures.", "none|examples", "none"),
@@ -81,4 +85,5 @@ MODELS = f"One of {', '.join(sorted(KINDS))}."
 
 def keywords(context: Context) -> dict[str, Any]:
     """A command's options, which are the keywords of its function."""
-    return {name: value for name, value in context.params.items() if name != "as_json"}
+    given = {name: value for name, value in context.params.items() if name != "as_json"}
+    return given | {"data": given["data"] or None}

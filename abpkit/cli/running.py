@@ -35,7 +35,7 @@ def _under_torchrun() -> tuple[bool, bool]:
 def train(
     context: Context,
     data: Annotated[
-        Path | None, Argument(metavar="DATA", help="A file or a folder. Default: an example.")
+        list[Path] | None, Argument(metavar="DATA", help="Files or a folder. Default: an example.")
     ] = None,
     model: Annotated[str | None, option(options.MODELS, "NAME", "as DATA suggests")] = None,
     obs: Annotated[
@@ -48,6 +48,7 @@ def train(
     types: options.Types = None,
     time: options.Time = None,
     by: options.By = None,
+    mask_by: options.MaskBy = None,
     detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
@@ -83,7 +84,7 @@ def train(
 
 def fill(
     context: Context,
-    data: Annotated[Path, Argument(metavar="DATA", help="A file or a folder with gaps.")],
+    data: Annotated[list[Path], Argument(metavar="DATA", help="Files or a folder with gaps.")],
     out: Annotated[Path | None, option("Default: NAME-filled.EXT beside DATA.", "PATH")] = None,
     samples: Annotated[int, option("Also write so many plausible completions.", "N")] = 0,
     checkpoint: Annotated[Path | None, option("Keep the model and a preview here.", "DIR")] = None,
@@ -97,6 +98,7 @@ def fill(
     types: options.Types = None,
     time: options.Time = None,
     by: options.By = None,
+    mask_by: options.MaskBy = None,
     detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
@@ -139,7 +141,7 @@ def fill(
 def infer(
     context: Context,
     checkpoint: Checkpoint,
-    data: Annotated[Path, Argument(metavar="DATA", help="A file or a folder.")],
+    data: Annotated[list[Path], Argument(metavar="DATA", help="Files or a folder.")],
     obs: NewObs = None,
     samples: Annotated[
         int, option("Also write so many plausible completions, and a map of their spread.", "N")

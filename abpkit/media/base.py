@@ -30,6 +30,7 @@ class Resampling:
 
     variables, log: which of a file's are modelled, and whether by their logarithm.
     types: of a table's columns, each as NAME=TYPE. time, by: those that place its rows.
+    mask_by: rules by which a quality layer marks more gaps.
     """
 
     size: tuple[int, int] | None = None
@@ -41,6 +42,7 @@ class Resampling:
     types: Sequence[str] | None = None
     time: Sequence[str] | None = None
     by: Sequence[str] | None = None
+    mask_by: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from abpkit.media.formats import USUAL_SUFFIX, Formats
+from abpkit.media.selection import chosen_files
 from abpkit.runtime.errors import AbpError
 
 # A folder that holds one of these is our own output, not data.
@@ -38,7 +39,10 @@ def _own_outputs(names: Collection[str]) -> set[str]:
     return {"preview.png", "spread", "samples"} if with_samples else set()
 
 
-def _walk(folder: Path, without: Collection[Path] = ()) -> list[Path]:
+def walk(folder: Path, without: Collection[Path] = ()) -> list[Path]:
+    """Its files at any depth, in their names' order, less hidden ones and our own results."""
+    if chosen := chosen_files(folder):
+        return sorted(chosen, key=_natural)
     found: list[Path] = []
     skipped = {path.resolve() for path in without} - {folder.resolve()}
     for parent, folders, files in os.walk(folder, followlinks=True):
@@ -59,7 +63,7 @@ def _walk(folder: Path, without: Collection[Path] = ()) -> list[Path]:
 
 def holds(path: Path, kind: str, formats: Formats) -> bool:
     """Whether this is a folder with files of that kind."""
-    return any(formats.claiming(file, kind, by_content=False) for file in _walk(path))
+    return any(formats.claiming(file, kind, by_content=False) for file in walk(path))
 
 
 def find_files(
@@ -68,7 +72,7 @@ def find_files(
     """The file itself, or the files of one kind at any depth of a folder."""
     if not path.exists():
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
-    files = _walk(path, without) if path.is_dir() else [path]
+    files = walk(path, without) if path.is_dir() else [path]
     if found := [file for file in files if formats.claiming(file, kind)]:
         return found
     for other, model in formats.models.items():
@@ -87,7 +91,7 @@ def contents_of(path: Path, formats: Formats) -> str:
         raise AbpError(f"{path}: there is no such file or folder. Check the path.")
     if formats.claiming(path, "scans"):
         return "scans"
-    files = _walk(path) if path.is_dir() and not formats.claiming(path, "grids") else [path]
+    files = walk(path) if path.is_dir() and not formats.claiming(path, "grids") else [path]
     for by_content in (False, True):
         counts = {
             k: sum(bool(formats.claiming(x, k, by_content)) for x in files) for k in USUAL_SUFFIX

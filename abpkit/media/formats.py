@@ -42,7 +42,9 @@ class Contents:
     missing: True at more gaps, for types that have no NaN. In a result, at those that are left.
     facts: a sound's "rate", a video's "fps", a table's "columns", or a picture file's "frames".
         A video's "suffix" is that of a file which can hold its result. "alpha" is false if no
-        channel is transparency. "unwritten" has each grid's value for what was never written.
+        channel is transparency. "unwritten" has each grid's value for what was never written,
+        and "release" is a function that closes a file whose values are read as they are used.
+        A raster has its "place" on Earth, its "no_data" value, its "bands" and its "tags".
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
     is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
 

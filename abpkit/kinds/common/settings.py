@@ -64,6 +64,7 @@ class Settings:
     types: list[str] | None = None  # Of columns, each as NAME=TYPE.
     time: list[str] | None = None  # The columns that give it.
     by: list[str] | None = None  # Those that tell one series from another.
+    mask_by: list[str] | None = None  # Rules by which a quality layer marks more gaps.
     missing: float | list[float | str] | None = None  # What marks a gap.
     detail: str | None = None  # Where the samples of objects take theirs from.
     stops_early: bool = False
@@ -102,6 +103,7 @@ class Settings:
             self.types,
             self.time,
             self.by,
+            self.mask_by,
         )
 
 

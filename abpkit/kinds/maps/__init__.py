@@ -1,25 +1,31 @@
 """A series of maps under clouds, at their own resolution."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 from numpy.random import default_rng
 
 from abpkit.kinds.common.defaults import FAST, Defaults
-from abpkit.kinds.common.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Kind
+from abpkit.kinds.common.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.kinds.common.method import Method
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.common.settings import Settings
+from abpkit.kinds.maps.archive import holds_maps, is_folder
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.factors import KNOWN_FACTORS
 from abpkit.kinds.maps.medium import Grids
 from abpkit.kinds.maps.method import MapMethod
 from abpkit.runtime.errors import AbpError
 
+# A caller who gives one of these has separate pictures in mind.
+FOR_PICTURES = {"obs", "size", "fit", "generator", "preset", "detail"}
+
 
 class Maps(Kind):
     medium = Grids()
     holds = "grids"
-    options = ("variables", "log")
+    options = ("variables", "log", "mask_by")
     fixed = ("generator", *GRADIENT_OPTIONS, *NOISE_OPTIONS)
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST
@@ -32,6 +38,18 @@ class Maps(Kind):
 
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
         return "a made-up sea under clouds", under_clouds(sea(default_rng(0)), default_rng(1))
+
+    def rerouted(self, model: str, clues: Clues, given: Mapping[str, Any]) -> Defaults:
+        """`fill` takes a folder of rasters that have a place on Earth for a series."""
+        source = clues.source
+        if "model" in given or model == self.name or not isinstance(source, Path):
+            return {}
+        if "mask_by" in given:
+            return {"model": self.name}
+        could_be = clues.is_to_be_filled and not given.keys() & FOR_PICTURES
+        if not (could_be and clues.holds != "scans" and is_folder(source, clues.formats)):
+            return {}
+        return {"model": self.name} if holds_maps(source, clues.formats) else {}
 
     def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
         if not KNOWN_FACTORS < settings.latent_dim <= 64:

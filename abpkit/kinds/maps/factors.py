@@ -11,6 +11,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.kinds.maps import limits
+from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.surroundings import Stretch
 from abpkit.learning.algorithm import Energy, Steps
@@ -36,9 +37,10 @@ class FittedMaps:
     inputs: Tensor
     typical: Tensor
     times: list[float]
+    globe: Globe
 
     @classmethod
-    def of(cls, model: FactorModel, weights: Tensor) -> Self:
+    def of(cls, model: FactorModel, weights: Tensor, globe: Globe) -> Self:
         assert model.dates is not None
         counts = model.seen.sum(1)
         inferred = slice(1 + KNOWN_FACTORS, None)
@@ -47,14 +49,14 @@ class FittedMaps:
         apart = model.dates[counts > 0].diff()
         step = apart.median().clamp(min=1e-3) if len(apart) else 1.0
         times = (model.dates - model.dates[0]) / step
-        return cls(weights, model.inputs, typical, times.tolist())
+        return cls(weights, model.inputs, typical, times.tolist(), globe)
 
     def stretches(self, rows: slice, maps: Tensor, seen: Tensor) -> list[Stretch]:
         """One for each channel of some dates' standardised maps."""
         usual = torch.tensordot(self.typical[rows], self.weights, 1)
         fitted = torch.tensordot(self.inputs[rows], self.weights, 1)
         return [
-            Stretch(maps[:, n], seen[:, n], usual[:, n], fitted[:, n], self.times[rows])
+            Stretch(maps[:, n], seen[:, n], usual[:, n], fitted[:, n], self.times[rows], self.globe)
             for n in range(maps.shape[1])
         ]
 
@@ -71,6 +73,7 @@ class MapFactors:
     population: Population
     whole_sea: Tensor
     year: float | None
+    whole_globe: Globe
     mosaic: Mosaic | None = None
 
     def _cut(self, maps: Tensor) -> Tensor:
@@ -79,6 +82,10 @@ class MapFactors:
     @cached_property
     def sea(self) -> Tensor:
         return self._cut(self.whole_sea)
+
+    @cached_property
+    def globe(self) -> Globe:
+        return self.whole_globe.sampled(self.mosaic)
 
     @property
     def layer(self) -> nn.Linear:

@@ -12,7 +12,7 @@ from abpkit.data.store import Store
 from abpkit.inference.factors import infer_factors
 from abpkit.kinds.maps.factors import REFITS, FittedMaps, MapFactors
 from abpkit.kinds.maps.kriging import KrigingNetwork
-from abpkit.kinds.maps.surroundings import Stretch, Trace
+from abpkit.kinds.maps.surroundings import Stretch, Trace, told_by_siblings
 from abpkit.learning.factors import learn_weights
 from abpkit.runtime.progress import Report
 
@@ -23,11 +23,13 @@ INFERENCES = 3
 class Filler:
     """It first finds the traces at the edges of every part, after which any can be filled alone.
 
+    covariance: of the channels' residuals.
     trained: the latents that training left, if these are its dates.
     """
 
     factors: MapFactors
     kriging: KrigingNetwork
+    covariance: Tensor
     store: Store
     parts: list[slice]
     trained: Tensor | None
@@ -47,7 +49,9 @@ class Filler:
         for _ in range(REFITS - 1):
             model = learn_weights(infer_factors(model))
         model = infer_factors(model)
-        return FittedMaps.of(model, self.factors.posterior_weights(model, self.store))
+        return FittedMaps.of(
+            model, self.factors.posterior_weights(model, self.store), self.factors.globe
+        )
 
     def _stretches(self, rows: slice, known: Measurements) -> list[Stretch]:
         seen = known.observed & self.factors.sea
@@ -80,7 +84,8 @@ class Filler:
         for channel, stretch in enumerate(stretches):
             before = self._trace(self._past, index - 1, channel, rows.start - 1)
             after = self._trace(self._future, len(self.parts) - 2 - index, channel, rows.stop)
-            for around in stretch.surroundings(gaps[:, channel], before, after):
+            told = told_by_siblings(stretches, channel, self.covariance)
+            for around in stretch.surroundings(gaps[:, channel], told, before, after):
                 found[:, n_done : n_done + len(around.base)] = torch.stack(self.kriging(around))
                 n_done += len(around.base)
                 report(n_done / n_gaps)

@@ -1,7 +1,9 @@
 """Kriging over space and time, with weights that are learned and not taken from a covariance.
 
 A gap's value is a weighted sum of local means of the residual: over six sizes of neighbourhood, on
-its own date and on those before and after. Interpolation in time and f(Z) are two more terms.
+its own date and on those before and after. Interpolation in time and f(Z) are two more terms,
+and what the other variables or levels foretell gives some more.
+
 As in kriging, the weights depend on where the observations lie. A small network gives them, and
 the error to expect.
 """
@@ -13,7 +15,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from abpkit.kinds.maps.practice import Cases
-from abpkit.kinds.maps.surroundings import LAYOUT, MEANS, Surroundings
+from abpkit.kinds.maps.surroundings import (
+    LAYOUT,
+    MEANS,
+    SIBLING_LAYOUT,
+    SIBLING_MEANS,
+    Surroundings,
+)
 from abpkit.learning.regression import Regression
 from abpkit.validation.calibration import HALF_WIDTH
 
@@ -34,10 +42,12 @@ class KrigingNetwork(nn.Module):
 
     scale: Tensor  # From that error to a standard deviation.
 
-    def __init__(self) -> None:
+    def __init__(self, has_siblings: bool) -> None:
         super().__init__()
-        self.weights = nn.Sequential(nn.Linear(LAYOUT, 32), nn.SiLU(), nn.Linear(32, MEANS))
-        self.doubt = nn.Sequential(nn.Linear(LAYOUT, 8), nn.SiLU(), nn.Linear(8, 1))
+        n_inputs = LAYOUT + has_siblings * SIBLING_LAYOUT
+        n_means = MEANS + has_siblings * SIBLING_MEANS
+        self.weights = nn.Sequential(nn.Linear(n_inputs, 32), nn.SiLU(), nn.Linear(32, n_means))
+        self.doubt = nn.Sequential(nn.Linear(n_inputs, 8), nn.SiLU(), nn.Linear(8, 1))
         self.register_buffer("scale", torch.ones(()))
         self.reset(trust=1.0, spread=0.0, rng=torch.Generator())
 
@@ -48,7 +58,7 @@ class KrigingNetwork(nn.Module):
             noise = torch.randn(layer.weight.shape, generator=rng)
             layer.weight.data.copy_(size * noise / layer.in_features**0.5)
             layer.bias.data.zero_()
-        layers[1].bias.data[-1] = trust / GAIN  # The last of the means is f(Z).
+        layers[1].bias.data[MEANS - 1] = trust / GAIN  # That mean is f(Z).
         layers[3].bias.data.fill_(-1.5)
         self.scale.fill_(LAPLACE_SCALE)
 

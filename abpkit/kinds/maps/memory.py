@@ -11,6 +11,7 @@ REMEMBERED = 8  # The last dates of training, from which later ones are filled t
 
 class Memory(nn.Module):
     sea: Tensor  # The values that were ever observed. The others are land.
+    covariance: Tensor  # Of the channels' residuals at one place.
     last_maps: Tensor
     last_seen: Tensor
     last_dates: Tensor
@@ -18,6 +19,7 @@ class Memory(nn.Module):
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()
         self.register_buffer("sea", torch.ones(shape, dtype=torch.bool))
+        self.register_buffer("covariance", torch.eye(shape[0]))
         self.register_buffer("last_maps", torch.empty(0, *shape))
         self.register_buffer("last_seen", torch.empty(0, *shape, dtype=torch.bool))
         self.register_buffer("last_dates", torch.empty(0))

@@ -20,11 +20,13 @@ from abpkit.kinds.common.run import Run
 from abpkit.kinds.maps import kriging, limits
 from abpkit.kinds.maps.factors import KNOWN_FACTORS, MapFactors, OtherPixelSteps, principal_factors
 from abpkit.kinds.maps.filling import Filler
+from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.kriging import KrigingNetwork, kriging_steps
+from abpkit.kinds.maps.medium import shown_channels
 from abpkit.kinds.maps.memory import Memory
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.peers import dineof_peer, interpolation_in_time, like_clouds
-from abpkit.kinds.maps.practice import practice_cases
+from abpkit.kinds.maps.practice import practice_cases, residual_covariance
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.factors import FactorSteps, learn_weights
@@ -53,13 +55,14 @@ class MapMethod(Method):
         super().__init__(run)
         self.memory = self.keep("", Memory(run.record.shape))
         self.population = self.keep("population.", Population(run.settings.latent_dim))
-        self.kriging = self.keep("kriging.", KrigingNetwork())
+        self.kriging = self.keep("kriging.", KrigingNetwork(has_siblings=run.record.shape[0] > 1))
+        self.globe = Globe.of(run.record.facts)
 
     def _factors(self, mosaic: Mosaic | None = None) -> MapFactors:
         model = self.model
         year = self.run.record.facts["year"]
         return MapFactors(
-            model.generator, model.prior, self.population, self.memory.sea, year, mosaic
+            model.generator, model.prior, self.population, self.memory.sea, year, self.globe, mosaic
         )
 
     def _mosaic(self) -> Mosaic | None:
@@ -163,7 +166,11 @@ class MapMethod(Method):
         schedule = self.schedule("kriging", Budget(updates=kriging.UPDATES))
         if schedule.state.ended:
             return
-        cases = practice_cases(factors, store, self.model.latents, self.run.settings.seed, schedule)
+        latents = self.model.latents
+        if len(factors.sea) > 1:
+            self.memory.covariance = residual_covariance(factors, store, latents)
+        seed = self.run.settings.seed
+        cases = practice_cases(factors, store, latents, self.memory.covariance, schedule, seed)
         if cases is None:
             return
         if not schedule.state.step:
@@ -180,7 +187,7 @@ class MapMethod(Method):
     def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
         everything = slice(0, len(shown.store))
         factors = self._factors(self._mosaic())
-        filler = Filler(factors, self.kriging, shown.store, [everything], self.model.latents)
+        filler = self._filler(factors, shown.store, [everything], trained=True)
         estimate = self._estimate(filler, 0, self.run.settings.seed, unreported)
         self._say_errors_in_units(estimate.mean, judge.held)
         return estimate
@@ -193,8 +200,10 @@ class MapMethod(Method):
         ours, truth = (self.run.medium.arrange(maps.cpu(), facts) for maps in (fills, held.values))
         errors = torch.from_numpy(ours - truth).movedim(-1, 1).abs().nan_to_num()
         means = channel_means(errors, held.observed.cpu(), self.run.shard.group).tolist()
-        each = zip(facts["variables"], means, facts["units"], strict=True)
-        said = ", ".join(f"{name} {mean:.4g} {unit}".strip() for name, mean, unit in each)
+        names = shown_channels(facts, most=8)
+        said = ", ".join(
+            f"{x} {means[n]:.4g} {facts['units'][n]}".strip() for n, x in names.items()
+        )
         log.info(f"The model's mean absolute error in the data's own units: {said}.")
 
     def parts(self, problem: Problem) -> list[slice]:
@@ -213,9 +222,7 @@ class MapMethod(Method):
             store = Store(itertools.chain([past], store.parts())).to(store.device)
             later = [slice(rows.start + len(past), rows.stop + len(past)) for rows in own_parts]
             parts = chunks(len(past), store.size) + later
-        filler = Filler(
-            self._factors(), self.kriging, store, parts, self.model.latents if trained else None
-        )
+        filler = self._filler(self._factors(), store, parts, trained)
 
         def recover(rows: Rows, report: Report) -> Estimate:
             n_earlier = len(parts) - len(own_parts)
@@ -226,6 +233,12 @@ class MapMethod(Method):
             return _joined(each, seed)
 
         return recover
+
+    def _filler(
+        self, factors: MapFactors, store: Store, parts: list[slice], trained: bool
+    ) -> Filler:
+        latents = self.model.latents if trained else None
+        return Filler(factors, self.kriging, self.memory.covariance, store, parts, latents)
 
     def _estimate(self, filler: Filler, index: int, seed: int, report: Report) -> Estimate:
         """Land is left empty."""
@@ -249,6 +262,14 @@ class MapMethod(Method):
     def split(self, problem: Problem, share: float, seed: int) -> Split:
         limits.check_held_series(len(problem.store) * problem.store.size)
         return super().split(problem, share, seed)
+
+    def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
+        """Before format 5, a channel's siblings had no weights."""
+        tensors["covariance"] = self.memory.covariance
+        for name, blank in self.kriging.state_dict(prefix="kriging.").items():
+            stored = tensors[name]
+            tensors[name] = torch.zeros_like(blank)
+            tensors[name][tuple(map(slice, stored.shape))] = stored
 
     def sample(self, order: Order, rng: torch.Generator) -> Sampled:
         raise AbpError("A model of maps only fills them. For plausible fills, use --samples.")

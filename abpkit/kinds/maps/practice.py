@@ -9,7 +9,8 @@ from abpkit.data.store import Store
 from abpkit.inference.factors import infer_factors
 from abpkit.kinds.maps.factors import KNOWN_FACTORS, REFITS, FittedMaps, MapFactors
 from abpkit.kinds.maps.peers import borrowed_clouds, clear_dates
-from abpkit.kinds.maps.surroundings import Surroundings
+from abpkit.kinds.maps.siblings import covariance_of
+from abpkit.kinds.maps.surroundings import Surroundings, told_by_siblings
 from abpkit.learning.factors import learn_weights
 from abpkit.learning.schedule import Schedule
 from abpkit.model.factors import FactorModel
@@ -30,8 +31,23 @@ class Cases:
     targets: Tensor
 
 
+def residual_covariance(factors: MapFactors, store: Store, latents: Tensor) -> Tensor:
+    """[channels, channels], at one place and date."""
+    model = factors.on(store, latents)
+    fitted = FittedMaps.of(model, factors.as_maps(model.weights.T), factors.globe)
+    seen = factors.as_maps(model.seen.bool())
+    stretches = fitted.stretches(slice(None), factors.as_maps(model.values), seen)
+    residuals = torch.stack([stretch.residual.flatten() for stretch in stretches])
+    return covariance_of(residuals, seen.transpose(0, 1).flatten(1))
+
+
 def practice_cases(
-    factors: MapFactors, store: Store, latents: Tensor, seed: int, schedule: Schedule
+    factors: MapFactors,
+    store: Store,
+    latents: Tensor,
+    covariance: Tensor,
+    schedule: Schedule,
+    seed: int,
 ) -> Cases | None:
     """Cloud some dates over, and fit the factors without those values. None if none can be."""
     whole = factors.on(store, latents)
@@ -49,10 +65,11 @@ def practice_cases(
         wanted &= torch.rand(hidden.shape, generator=rng) * wanted.sum() < PLACES_A_FOLD
         wanted = wanted.to(truth.device)
         model = _refitted_without(whole, hidden.to(truth.device)[:, factors.sea])
-        fitted = FittedMaps.of(model, factors.as_maps(model.weights.T))
+        fitted = FittedMaps.of(model, factors.as_maps(model.weights.T), factors.globe)
         stretches = fitted.stretches(slice(None), truth, factors.as_maps(model.seen.bool()))
         for channel, stretch in enumerate(stretches):
-            around += stretch.surroundings(wanted[:, channel])
+            told = told_by_siblings(stretches, channel, covariance)
+            around += stretch.surroundings(wanted[:, channel], told)
             values.append(truth[:, channel][wanted[:, channel]])
         if around and not schedule.has_time_to_prepare():
             break

@@ -1,10 +1,10 @@
 """The maps that one data set holds, and that data set again with its gaps filled."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from abpkit.data.stack import chunks
 from abpkit.kinds.maps import axes
 from abpkit.kinds.maps.alignment import Alignment
 from abpkit.kinds.maps.gaps import packing_of
+from abpkit.kinds.maps.quality import Mask
 from abpkit.media.arrays import Array
 from abpkit.media.formats import READING_ERRORS, Facts
 from abpkit.runtime.errors import AbpError
@@ -27,98 +28,153 @@ _STORAGE = ("zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
 
 class Series:
-    """Some variables of a data set, whose values may be packed or already decoded."""
+    """Some variables of a data set, whose values may be packed or already decoded.
+
+    variables, levels, units: those of each channel.
+    """
 
     def __init__(
         self,
         dataset: "Dataset",
-        wanted: Sequence[str],
+        names: Sequence[str],
         missing: Sequence[float],
         unwritten: Mapping[str, float] | None,
         facts: Facts,
         n_axes: int = 2,
+        masks: Sequence[Mask] = (),
     ) -> None:
         """unwritten: for a file, what it leaves in each variable where nothing was written.
 
         facts: those of a trained model, to whose grid and units the maps are brought.
-        n_axes: besides time. Stations have one.
+        n_axes: those of a map. Stations have one. Each level on any others is a channel.
         """
         self.dataset = dataset
+        self.names = list(names)
+        self.masks = masks
         self.time = axes.time_of(dataset)
-        self.names = axes.choose_variables(dataset, self.time, wanted, n_axes)
-        own_axes = axes.map_axes(dataset[self.names[0]], self.time)
-        self.alignment = Alignment.of(dataset, self.names, own_axes, facts)
+        offered = [axes.other_axes(dataset[name], self.time) for name in names]
+        own_axes = axes.map_axes(dataset, offered[0], n_axes)
+        self._check(own_axes, offered)
+        self.level_axes = [[axis for axis in own if axis not in own_axes] for own in offered]
+        labels = [_level_labels(dataset, own) for own in self.level_axes]
+        self.levels = [label for own in labels for label in own]
+        self.variables = [name for name, own in zip(names, labels, strict=True) for _ in own]
+        self.units = [str(dataset.variables[x].attrs.get("units", "")) for x in self.variables]
+        self.alignment = Alignment.of(dataset, self.variables, own_axes, facts)
         self.axes = self.alignment.axes
-        self.shape = (self.time.size, len(self.names), *(dataset.sizes[axis] for axis in self.axes))
-        self.days, self.year = axes.days_of(self.time)
-        if not np.isfinite(self.days).all():
-            raise AbpError(f"some of its '{self.time.name}' is missing. Drop those dates.")
+        sides = (dataset.sizes[axis] for axis in self.axes)
+        self.shape = (self.time.size, len(self.variables), *sides)
         self.packings = [
             packing_of(dataset[name], missing, unwritten is not None, (unwritten or {}).get(name))
             for name in self.names
         ]
 
-    def _arranged(self, name: str, dates: slice | Array) -> "Variable":
-        variable = self.dataset[name].variable.isel(dict.fromkeys(self.time.dims, dates))
+    def _check(self, map_axes: list[Hashable], offered: list[list[Hashable]]) -> None:
+        if not all(set(map_axes) <= set(own) for own in offered):
+            raise AbpError(f"{' and '.join(self.names)} lie on different grids. Fill each alone.")
+        for name, own in zip(self.names, offered, strict=True):
+            if "flag_masks" in self.dataset.variables[name].attrs:
+                raise AbpError(
+                    f"'{name}' holds bits of flags, which cannot be filled. Choose another."
+                )
+            for mask in self.masks:
+                if mask.layer == name:
+                    raise AbpError(f"--mask-by: '{name}' is itself being filled. Name another.")
+                if not set(axes.other_axes(self.dataset[mask.layer], self.time)) <= set(own):
+                    raise AbpError(
+                        f"--mask-by: '{mask.layer}' has an axis that '{name}' lacks. Name another."
+                    )
+
+    def _order(self, index: int) -> list[Any]:
+        return [*self.time.dims, *self.level_axes[index], *self.axes, ...]
+
+    def _read(self, name: str, dates: slice | Array) -> "Variable":
+        variable = self.dataset.variables[name]
+        some = variable.isel(dict.fromkeys(self.time.dims, dates), missing_dims="ignore")
         try:
-            return variable.compute().transpose(*self.time.dims, *self.axes, ...)
+            return axes.loaded(some)
         except READING_ERRORS as error:
             raise AbpError(f"'{name}' is damaged, and cannot be read. Copy it again.") from error
+
+    def _stored(self, index: int, dates: slice | Array) -> tuple[Array, Array]:
+        """A variable's stored numbers, and where a quality layer calls them bad."""
+        variable = self._read(self.names[index], dates).transpose(*self._order(index))
+        is_bad = np.zeros(variable.shape, bool)
+        for mask in self.masks:
+            quality = self._read(mask.layer, dates)
+            quality = quality.squeeze([axis for axis in quality.dims if axis not in variable.dims])
+            stored = quality.set_dims(variable.sizes).values
+            if (no_data := quality.attrs.get("no_data")) is not None:
+                stored = np.nan_to_num(stored, nan=no_data)
+            is_bad |= mask.is_bad(stored)
+        return variable.values, is_bad
 
     @property
     def block(self) -> int:
         """How many dates to read or write at once: whole chunks of the file, if they are small."""
         most = max(1, BLOCK_VALUES // math.prod(self.shape[1:]))
-        chunks = self.dataset[self.names[0]].encoding.get("preferred_chunks", {})
+        chunks = self.dataset.variables[self.names[0]].encoding.get("preferred_chunks", {})
         stored = math.prod(chunks.get(axis, 1) for axis in self.time.dims)
         return most // stored * stored or most
 
     def values(self, dates: slice | Array = slice(None)) -> Array:
-        """[dates, variables, height, width] as the data set has them, with NaN in the gaps."""
+        """[dates, channels, height, width] as the data set has them, with NaN in the gaps."""
         maps = []
         for index, name in enumerate(self.names):
-            unpacked = self.packings[index].unpack(self._arranged(name, dates).values)
+            stored, is_bad = self._stored(index, dates)
+            unpacked = self.packings[index].unpack(stored)
             self.packings[index] = self.packings[index].admitting(unpacked)
-            maps.append(unpacked.reshape(-1, *self.shape[2:]))
-        return np.stack(maps, 1)
+            unpacked[is_bad] = np.nan
+            maps.append(unpacked.reshape(-1, self.variables.count(name), *self.shape[2:]))
+        return np.concatenate(maps, 1)
 
     def _filled_block(self, index: int, dates: slice, fills: Fills) -> tuple[Array, Array, Array]:
         """A variable's stored numbers, its flags and its standard deviations."""
-        stored = np.array(self._arranged(self.names[index], dates))
+        stored, is_bad = self._stored(index, dates)
+        stored = stored.copy()
+        name = self.names[index]
+        first = self.variables.index(name)
+        channels = slice(first, first + self.variables.count(name))
         packing = self.packings[index]
-        values, spread = (part[:, index].reshape(stored.shape) for part in fills(dates))
-        missing = packing.is_gap(stored)
+        values, spread = (part[:, channels].reshape(stored.shape) for part in fills(dates))
+        missing = packing.is_gap(stored) | is_bad
         gaps = missing & ~np.isnan(values) & ~packing.is_code(stored)
         stored[gaps] = packing.pack(values[gaps]).astype(stored.dtype)
         # Zero where the value was observed, and missing where it still is.
         spread = np.where(gaps, spread, np.where(missing, np.float32("nan"), np.float32(0)))
         return stored, gaps.astype(np.int8), spread.astype(np.float32, copy=False)
 
-    def _filled_lazily(self, index: int, fills: Fills) -> list["Variable"]:
+    def _filled_lazily(self, index: int, fills: Fills, sizes: dict[Any, int]) -> list[Any]:
+        """`_filled_block` of all dates, as dask arrays. sizes: those of the variable's axes."""
         import dask.array
 
-        old = self.dataset[self.names[index]].variable
-        arranged = old.isel(dict.fromkeys(self.time.dims, slice(0))).transpose(
-            *self.time.dims, *self.axes, ...
-        )
+        dtypes = self.dataset.variables[self.names[index]].dtype, np.int8, np.float32
         blocks = []
         for dates in chunks(self.shape[0], 1, self.block):
             made = dask.delayed(partial(self._filled_block, index, dates, fills), nout=3)()
-            sizes = {**arranged.sizes, **dict.fromkeys(self.time.dims, dates.stop - dates.start)}
-            kinds = zip(made, (old.dtype, np.int8, np.float32), strict=True)
-            blocks.append(
-                [dask.array.from_delayed(x, tuple(sizes.values()), kind) for x, kind in kinds]
-            )
-        arrays = (dask.array.concatenate(column) for column in zip(*blocks, strict=True))
-        return [type(old)(arranged.dims, array).transpose(*old.dims) for array in arrays]
+            own = sizes | dict.fromkeys(self.time.dims, dates.stop - dates.start)
+            pairs = zip(made, dtypes, strict=True)
+            blocks.append([dask.array.from_delayed(x, tuple(own.values()), y) for x, y in pairs])
+        return [dask.array.concatenate(column) for column in zip(*blocks, strict=True)]
 
-    def filled(self, fills: Fills) -> tuple["Dataset", list[str]]:
-        """The data set with its gaps filled, and the names of the dask arrays that it now has."""
+    def _filled_variable(self, index: int, fills: Fills, lazily: bool) -> list[Any]:
+        """`_filled_block` of all dates, with the axes in the variable's own order."""
+        old = self.dataset.variables[self.names[index]]
+        leading = self._order(index)[:-1]
+        order = [*leading, *(axis for axis in old.dims if axis not in leading)]
+        if lazily:
+            arrays = self._filled_lazily(index, fills, {axis: old.sizes[axis] for axis in order})
+        else:
+            arrays = list(self._filled_block(index, slice(self.shape[0]), fills))
+        return [array.transpose([order.index(axis) for axis in old.dims]) for array in arrays]
+
+    def filled(self, fills: Fills, lazily: bool = True) -> tuple["Dataset", list[str]]:
+        """The data set with its gaps filled, and the names of the variables that changed."""
         dataset = self.dataset.copy()
         changed = list[str]()
         for index, name in enumerate(self.names):
-            old = self.dataset[name].variable
-            stored, flags, spread = (x.data for x in self._filled_lazily(index, fills))
+            old = self.dataset.variables[name]
+            stored, flags, spread = self._filled_variable(index, fills, lazily)
             new = {
                 name: old.copy(data=stored),
                 f"{name}_filled": _flags(old, name, flags),
@@ -126,15 +182,23 @@ class Series:
             }
             if taken := [key for key in new if key != name and key in dataset.variables]:
                 raise AbpError(f"it already has a variable '{taken[0]}'. Rename or drop that.")
-            aids = [*str(old.attrs.get("ancillary_variables", "")).split(), *list(new)[1:]]
+            aids = str(old.attrs.get("ancillary_variables", "")).split()
+            aids += [key.rpartition("/")[2] for key in new if key != name]
             new[name].attrs = {**old.attrs, "ancillary_variables": " ".join(aids)}
             dataset.update(new)
             changed += new
-        line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} abpkit filled {', '.join(self.names)}"
-        dataset.attrs["history"] = "\n".join(
-            filter(None, [str(dataset.attrs.get("history", "")), line])
-        )
+        dataset.attrs["history"] = axes.history_with(self.dataset, self.names)
         return dataset, changed
+
+
+def _level_labels(dataset: "Dataset", level_axes: list[Hashable]) -> list[str]:
+    """Such as "depth 10", for each of a variable's levels. One that has none has one label, ""."""
+    each = [[f"{axis} {_spelled(x)}" for x in dataset[axis].values] for axis in level_axes]
+    return [", ".join(parts) for parts in itertools.product(*each)]
+
+
+def _spelled(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, np.number) else str(level)
 
 
 def _beside(variable: "Variable", values: Array, attributes: dict[str, object]) -> "Variable":

@@ -14,11 +14,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from abpkit.data.stack import chunks
+from abpkit.kinds.maps.globe import Globe
+from abpkit.kinds.maps.siblings import Told, told_of
 
 LEVELS = 6
 LONG_REACH = 4.0  # Of the second filter in time, in typical steps between dates.
 LAYOUT = 4 * LEVELS + 5
 MEANS = 9 * LEVELS + 2
+SIBLING_LAYOUT = 1  # More of each, where there are several channels.
+SIBLING_MEANS = LEVELS + 1
 _FAINT = 1e-3  # A neighbourhood with less observed than this fades out.
 _LONGEST_WAIT = 100.0  # In typical steps.
 _PLACES_AT_ONCE = 2**13  # So many stay in the cache.
@@ -60,12 +64,18 @@ class Stretch:
     usual: Tensor
     fitted: Tensor
     times: list[float]
+    globe: Globe
 
     @cached_property
     def _base(self) -> Tensor:
         counts = self.seen.sum((1, 2)) + 0.01 * self.maps[0].numel()
         offset = ((self.maps - self.usual) * self.seen).sum((1, 2)) / counts
         return self.usual + offset[:, None, None]
+
+    @property
+    def residual(self) -> Tensor:
+        """From the usual map, raised to each date's own level. It is 0 in the gaps."""
+        return self._own[:, 1]
 
     @cached_property
     def _own(self) -> Tensor:
@@ -99,7 +109,11 @@ class Stretch:
         return reached, Trace(state, time)
 
     def surroundings(
-        self, wanted: Tensor, before: Trace | None = None, after: Trace | None = None
+        self,
+        wanted: Tensor,
+        told: Told | None,
+        before: Trace | None = None,
+        after: Trace | None = None,
     ) -> Iterator[Surroundings]:
         """Those of the `wanted` places, in their order."""
         days = wanted.flatten(1).any(1).nonzero()[:, 0]
@@ -108,10 +122,10 @@ class Stretch:
             for start, forwards in ((before, True), (after, False))
         )
         for part in chunks(len(days), 8 * self.maps[0].numel()):
-            yield from self._around(days[part], wanted[days[part]], past[part], future[part])
+            yield from self._around(days[part], wanted[days[part]], told, past[part], future[part])
 
     def _around(
-        self, rows: Tensor, wanted: Tensor, past: Tensor, future: Tensor
+        self, rows: Tensor, wanted: Tensor, told: Told | None, past: Tensor, future: Tensor
     ) -> Iterator[Surroundings]:
         own = self._own[rows]
         base = self._base[rows]
@@ -120,12 +134,16 @@ class Stretch:
         between = between.where(back + forth > 0, base)  # Linear interpolation in time.
         change = ((self.maps[rows] - between) * own[:, 0])[:, None]
         in_time = past[:, _SHORT], future[:, _SHORT], past[:, _LONG] + future[:, _LONG]
-        levels = list(_pyramid(torch.cat([*in_time, own, own[:, 2:].abs(), change], 1)))
+        fields = [*in_time, own, own[:, 2:].abs(), change]
+        if told:
+            fields.append(own[:, 1:2] - own[:, :1] * told.residual[rows, None])
+        levels = list(_pyramid(torch.cat(fields, 1), self.globe))
         waits = torch.stack([past[:, _AGE], future[:, _AGE]], -1)
         guesses = torch.stack([between - base, self.fitted[rows] - base], -1)
         cover = own[:, 0].mean((1, 2))
         for where in wanted.nonzero().T.split(_PLACES_AT_ONCE, 1):
-            sums = torch.stack([_at(level, where, 2**n) for n, level in enumerate(levels)], 1)
+            places = self.globe.in_wrapped(where)
+            sums = torch.stack([_at(level, places, 2**n) for n, level in enumerate(levels)], 1)
             weights = sums[..., 0:12:3] + _FAINT
             here = tuple(where)
             means = [sums[..., kind:12:3].div(weights).flatten(1) for kind in (1, 2)]
@@ -137,18 +155,35 @@ class Stretch:
                 2 * cover[where[0], None] - 1,
                 waits[here].clamp(0.1, _LONGEST_WAIT).log() / 2 - 1,
             ]
+            if told:
+                in_all = rows[where[0]], where[1], where[2]
+                share = told.share[in_all][:, None]
+                untold = sums[..., 14] / weights[..., 3] - sums[..., 10] / weights[..., 3]
+                means += [told.residual[in_all][:, None], share * untold]
+                layout.append(2 * share)
             yield Surroundings(torch.cat(layout, 1), torch.cat(means, 1), base[here])
 
 
-def _pyramid(fields: Tensor) -> Iterator[Tensor]:
+def _pyramid(fields: Tensor, globe: Globe) -> Iterator[Tensor]:
     """Smoothed at full size, at half of it, and so on, with channels last."""
     taps = torch.tensor([0.25, 0.5, 0.25], device=fields.device)
     kernel = torch.outer(taps, taps).expand(fields.shape[1], 1, 3, 3).contiguous()
-    fields = fields.contiguous(memory_format=torch.channels_last)
-    for _ in range(LEVELS):
-        yield functional.conv2d(fields, kernel, padding=1, groups=len(kernel)).movedim(1, -1)
+    fields = globe.wrapped(fields).contiguous(memory_format=torch.channels_last)
+    stretch = None if globe.stretch is None else globe.wrapped(globe.stretch.to(fields.device))
+    for level in range(LEVELS):
+        blurred = functional.conv2d(fields, kernel, padding=1, groups=len(kernel))
+        if stretch is not None:
+            blurred = globe.widened(blurred, stretch[:: 2**level, :: 2**level])
+        yield blurred.movedim(1, -1).contiguous()
         odd = 0, fields.shape[3] % 2, 0, fields.shape[2] % 2
         fields = functional.avg_pool2d(functional.pad(fields, odd), 2)
+
+
+def told_by_siblings(stretches: list[Stretch], channel: int, covariance: Tensor) -> Told | None:
+    if len(stretches) == 1:
+        return None
+    residuals = [stretch.residual for stretch in stretches]
+    return told_of(channel, covariance, residuals, [stretch.seen for stretch in stretches])
 
 
 def _at(level: Tensor, where: Tensor, factor: int) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 
 from abpkit.data.stack import Stack
 from abpkit.kinds.common.kind import Clues
-from abpkit.kinds.maps import axes
+from abpkit.kinds.maps import axes, variables
 from abpkit.kinds.maps.series import Series
 from abpkit.kinds.tables.medium import MixedRows
 from abpkit.kinds.timeseries.spellings import DAY
@@ -40,8 +40,10 @@ def _variables(dataset: "Dataset") -> dict[int, list[str]]:
     """Those that are measured over time, by how many other axes they have."""
     time = axes.time_of(dataset)
     found: dict[int, list[str]] = {}
-    for name in axes.measured_variables(dataset, time) if time.size > 1 else ():
-        found.setdefault(len(axes.map_axes(dataset[name], time)), []).append(name)
+    offered = [x for x in variables.over_time(dataset, time) if x != time.name and time.size > 1]
+    aids = variables.declared_aids(dataset)
+    for name in [name for name in offered if name not in aids] or offered:
+        found.setdefault(len(axes.other_axes(dataset[name], time)), []).append(name)
     return found
 
 
@@ -84,9 +86,9 @@ class Stations:
         limits.check_table((series.shape[0] * n_stations, len(names)), "it")
         values = series.values().reshape(series.shape[0], len(names), n_stations)
         frame = pandas.DataFrame(values.swapaxes(1, 2).reshape(-1, len(names)), columns=names)
-        times = series.days
-        if series.year:
-            times = (DAY * series.days).round().astype("datetime64[s]")
+        times, year = axes.days_of(series.time)
+        if year:
+            times = (DAY * times).round().astype("datetime64[s]")
         frame[TIME] = times.repeat(n_stations)
         labels = dataset[series.axes[0]].values.astype(str) if n_axes else np.array([""])
         labels = labels if len(set(labels.flat)) == n_stations else np.arange(n_stations)

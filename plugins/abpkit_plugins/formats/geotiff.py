@@ -57,6 +57,27 @@ def _as_bands(pictures: Any, count: int) -> Any:
     return pictures.reshape(count, *pictures.shape[1:3])
 
 
+def _facts(file: Any, bands: list[int]) -> dict[str, Any]:
+    place = None
+    if file.crs or not file.transform.is_identity:
+        place = {
+            "crs": file.crs.to_wkt() if file.crs else "",
+            "transform": list(file.transform)[:6],
+            "is_geographic": bool(file.crs and file.crs.is_geographic),
+        }
+    described = [
+        {
+            "name": file.descriptions[band - 1] or "",
+            "units": file.units[band - 1] or "",
+            "scale_factor": file.scales[band - 1],
+            "add_offset": file.offsets[band - 1],
+        }
+        for band in bands
+    ]
+    facts = {"alpha": False, "place": place, "no_data": file.nodata}
+    return facts | {"bands": described, "tags": file.tags(1) | file.tags()}
+
+
 class GeoTiff(Format):
     """GeoTIFF with its place, metadata and overviews. Its no-data value and masks mark gaps."""
 
@@ -90,9 +111,10 @@ class GeoTiff(Format):
                     gaps |= values == np.array(file.nodata).astype(values.dtype)
                 if alphas:
                     gaps |= file.read(alphas[0]) == 0
+                facts = _facts(file, bands)
         except RasterioError as error:
             raise AbpError(f"{path}: it is damaged or cut short. Copy it again.") from error
-        return Contents(_as_pictures(values), _as_pictures(gaps), {"alpha": False}, encoding=path)
+        return Contents(_as_pictures(values), _as_pictures(gaps), facts, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:
         from rasterio.enums import Resampling
@@ -100,7 +122,7 @@ class GeoTiff(Format):
 
         try:
             if contents.encoding is None:
-                return _write_new(contents.values, path)
+                return _write_new(contents, path)
             _copy(contents.encoding, path)
             with _opened(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
                 bands, alphas = _bands(file)
@@ -131,10 +153,18 @@ def _copy(source: Path, path: Path) -> None:
     shutil.copyfile(source, path)
 
 
-def _write_new(pictures: Any, path: Path) -> None:
-    bands = pictures[None] if pictures.ndim == 2 else pictures
+def _write_new(contents: Contents, path: Path) -> None:
+    from rasterio import Affine
+
+    pictures = contents.values
+    bands = np.moveaxis(pictures[0], -1, 0) if pictures.ndim == 4 else pictures
+    bands = bands[None] if bands.ndim == 2 else bands
     count, height, width = bands.shape
-    with _opened(path, "w", count=count, height=height, width=width, dtype=bands.dtype) as file:
+    options = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    options |= {"nodata": contents.facts.get("no_data"), "compress": "deflate"}
+    if place := contents.facts.get("place"):
+        options |= {"crs": place["crs"] or None, "transform": Affine(*place["transform"])}
+    with _opened(path, "w", **options) as file:
         file.write(bands)
 
 

@@ -1,8 +1,11 @@
 """NetCDF 3 and 4."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from abpkit.plugin import AbpError, Contents, Format, hookimpl
 from abpkit_plugins.formats._netcdf3 import needed_length
@@ -15,24 +18,20 @@ class NetCdf(Format):
     suffixes = (".nc", ".nc4", ".cdf", ".netcdf")
 
     def read(self, path: Path) -> Contents:
-        import xarray
-
         try:
             if path.stat().st_size < (needed := needed_length(path)):
                 raise AbpError(
                     f"{path}: it is cut short, at {path.stat().st_size:,} of {needed:,} bytes. "
                     "Copy it again."
                 )
-            # Absolute, so that no name is taken for a URL. Values are read when they are used.
-            with xarray.open_dataset(
-                path.absolute(), engine="netcdf4", decode_cf=False, cache=False
-            ) as dataset:
-                return Contents(dataset, facts={"unwritten": _unwritten(dataset)}, encoding=path)
+            dataset, release = _flattened(path)
+            facts = {"unwritten": _unwritten(dataset), "release": release}
+            return Contents(dataset, facts=facts, encoding=path)
         except (OSError, ValueError, EOFError, LookupError, RuntimeError) as error:
             raise AbpError(f"{path}: it is damaged, or not NetCDF. Copy it again.") from error
 
     def write(self, contents: Contents, path: Path) -> None:
-        import dask.array
+        import dask
         import netCDF4
 
         dataset = contents.values
@@ -44,15 +43,65 @@ class NetCdf(Format):
             shutil.copyfile(contents.encoding, path)
             with netCDF4.Dataset(path, "r+") as file:
                 names = contents.facts.get("changed", dataset.data_vars)
-                sources = [dask.array.asarray(dataset[name].data) for name in names]
-                targets = [_variable(file, name, dataset[name]) for name in names]
-                # One block at a time: HDF5 is not safe in threads, and memory stays small.
-                dask.array.store(sources, targets, lock=False, scheduler="synchronous")
+                targets = [_variable(file, name, dataset.variables[name]) for name in names]
+                _store([dataset.variables[name].data for name in names], targets)
                 file.setncatts(
                     {key: dataset.attrs[key] for key in {"history"} & dataset.attrs.keys()}
                 )
         except RuntimeError as error:  # As the library words a full disk.
             raise OSError(str(error)) from error
+
+
+def _flattened(path: Path) -> tuple[Any, Callable[[], None]]:
+    """One data set, with the variables of any groups as GROUP/NAME.
+
+    Its values are read when they are used, and the function then closes the file again.
+    """
+    import netCDF4
+    import xarray
+
+    # Absolute, so that no name is taken for a URL.
+    manager = xarray.backends.CachingFileManager(netCDF4.Dataset, str(path.absolute()), mode="r")
+    store = xarray.backends.NetCDF4DataStore(manager, mode="r")
+    try:
+        options: dict[str, Any] = {"engine": "store", "decode_cf": False, "cache": False}
+        dataset = xarray.open_dataset(store, **options)
+        for group in _groups(store.ds):
+            own = xarray.backends.NetCDF4DataStore(manager, group.path, "r")
+            dataset = _joined(dataset, xarray.open_dataset(own, **options), group.path[1:])
+    finally:
+        store.close()
+    return dataset, store.close
+
+
+def _groups(parent: Any) -> list[Any]:
+    return [one for group in parent.groups.values() for one in (group, *_groups(group))]
+
+
+def _joined(dataset: Any, group: Any, prefix: str) -> Any:
+    """An axis keeps its own name, unless another of that name differs."""
+
+    def clashes(axis: str) -> bool:
+        if dataset.sizes.get(axis, group.sizes[axis]) != group.sizes[axis]:
+            return True
+        both = axis in dataset.variables and axis in group.variables
+        return both and not dataset.variables[axis].equals(group.variables[axis])
+
+    renamed = [*group.data_vars, *filter(clashes, group.dims)]
+    group = group.rename({name: f"{prefix}/{name}" for name in renamed})
+    return dataset.assign(group.variables).assign_attrs(group.attrs | dataset.attrs)
+
+
+def _store(sources: list[Any], targets: list[Any]) -> None:
+    if all(isinstance(source, np.ndarray) for source in sources):
+        for source, target in zip(sources, targets, strict=True):
+            target[...] = source
+        return
+    import dask.array
+
+    # One block at a time: HDF5 is not safe in threads, and memory stays small.
+    lazy = [dask.array.asarray(source) for source in sources]
+    dask.array.store(lazy, targets, lock=False, scheduler="synchronous")
 
 
 def _unwritten(dataset: Any) -> dict[str, Any]:
@@ -69,10 +118,13 @@ def _unwritten(dataset: Any) -> dict[str, Any]:
 
 
 def _variable(file: Any, name: str, variable: Any) -> Any:
+    path, _, name = name.rpartition("/")
+    file = file[path] if path else file
     if name not in file.variables:
+        axes = [axis.rpartition("/")[2] for axis in variable.dims]
         gap = float("nan") if variable.dtype.kind == "f" else None
         storage = {key: x for key, x in variable.encoding.items() if key != "chunks"}
-        file.createVariable(name, variable.dtype, variable.dims, fill_value=gap, **storage)
+        file.createVariable(name, variable.dtype, axes, fill_value=gap, **storage)
     stored = file[name]
     fresh = variable.attrs.keys() - (set(stored.ncattrs()) - {"ancillary_variables"})
     stored.setncatts({key: value for key, value in variable.attrs.items() if key in fresh})
