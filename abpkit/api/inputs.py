@@ -49,7 +49,8 @@ class Inputs:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
             source = None if data is None else path_of(cast(Any, data))
         elif is_frame(data) and mask is not None and np.asarray(data).dtype.kind not in "biuf":
-            source = cast(Any, data).mask(_masked(np.zeros(cast(Any, data).shape), to_array(mask)).mask)  # type: ignore[attr-defined]
+            frame = cast(Any, data)
+            source = frame.mask(np.ma.getmaskarray(_masked(np.zeros(frame.shape), to_array(mask))))
         elif mask is None and (
             is_frame(data) or (is_xarray(data) and getattr(data, "ndim", 3) > 2)
         ):

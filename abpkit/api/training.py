@@ -35,6 +35,7 @@ def train(
     time: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
     mask_by: str | Sequence[str] | None = None,
+    rules: bool | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -87,6 +88,7 @@ def train(
         time: For "timeseries", the columns that give the time. "date=%d/%m/%Y" gives a format too.
         by: For "timeseries", the columns that tell one station or patient from another.
         mask_by: For "grid", a quality layer and its bad values, such as "qual=2,3" or "qa=bit3".
+        rules: For "table" and "timeseries", False leaves fills free of the rules that rows obey.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -123,7 +125,7 @@ def train(
     given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
-    given |= chosen(time=time, by=by, mask_by=mask_by)
+    given |= chosen(time=time, by=by, mask_by=mask_by, rules=rules)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

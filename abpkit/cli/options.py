@@ -47,6 +47,7 @@ Types = Annotated[
     list[str] | None,
     Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),
 ]
+Rules = Annotated[bool | None, Option(help="Fills obey the rules of a table. Default: they do.")]
 Time = Annotated[
     list[str] | None,
     option("A column that gives the time. It may be repeated.", "COLUMN[=FORMAT]", "inferred"),

@@ -1,5 +1,6 @@
 """The exact inferential step of a Gaussian mixture, for examples that have gaps or noise."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -26,6 +27,13 @@ class GapGroup(NamedTuple):
         return (self.gaps[:, None] * n_columns + self.gaps).flatten()
 
 
+class Bounds(NamedTuple):
+    """[rows, columns]. A gap is known to be under its limit if its side is -1, and over it if 1."""
+
+    limits: Tensor
+    sides: Tensor
+
+
 @dataclass(frozen=True)
 class IncompleteRows:
     """values, seen: [rows, columns]. The values are zero in the gaps."""
@@ -33,9 +41,10 @@ class IncompleteRows:
     values: Tensor
     seen: Tensor
     groups: list[GapGroup]
+    bounds: Bounds | None = None
 
     @classmethod
-    def of(cls, values: Tensor, seen: Tensor) -> Self:
+    def of(cls, values: Tensor, seen: Tensor, bounds: Bounds | None = None) -> Self:
         n_gaps = (~seen).sum(1)
         groups = []
         for width in n_gaps[n_gaps > 0].unique().tolist():
@@ -44,7 +53,7 @@ class IncompleteRows:
                 rows = alike[part]
                 gaps = (~seen[rows]).nonzero()[:, 1].view(-1, width)
                 groups.append(GapGroup(rows, gaps.T.contiguous()))
-        return cls(values * seen, seen, groups)
+        return cls(values * seen, seen, groups, bounds)
 
 
 @dataclass(frozen=True)
@@ -116,11 +125,38 @@ def condition_on_observed(mixture: GaussianMixture, rows: IncompleteRows) -> Row
         shift = -(covariance * gradient).sum(1)
         # Integrating the gaps out moves them to their mode, and adds log det Λ_gg.
         costs[:, own] += ((shift * gradient).sum(0) + block_log_determinant).T
+        if rows.bounds:
+            limits, sides = (part[own, gaps][..., None] for part in rows.bounds)
+            limits = limits - mixture.means.T[gaps]
+            costs[:, own] -= 2 * _truncate(shift, covariance, limits, sides).T
         deviations[:, own, gaps] = shift.permute(2, 0, 1)
         covariances.append(covariance)
     log_joint = -costs / 2
     means = deviations + mixture.means[:, None]
     return RowPosterior(rows, log_joint.softmax(0), means, covariances, -log_joint.logsumexp(0))
+
+
+def _truncate(means: Tensor, covariances: Tensor, limits: Tensor, sides: Tensor) -> Tensor:
+    """Move normal gaps, in place, to their moments given each bound in turn (Tobit's E-step).
+
+        a = side · (m - limit) / σ,    λ = φ(a) / Φ(a),
+        m += side · λ c / σ,    C -= λ (λ + a) c cᵀ / σ²,
+
+    where c is the bounded gap's column of C. It returns [count, components]: Σ log Φ(a).
+    """
+    log_chance = torch.zeros_like(means[0])
+    for gap in sides.flatten(1).any(1).nonzero()[:, 0].tolist():
+        is_bounded = sides[gap].abs()
+        deviation = covariances[gap, gap].clamp(min=LEAST_VARIANCE).sqrt()
+        margin = (sides[gap] * (means[gap] - limits[gap]) / deviation).double()
+        log_mass = torch.special.log_ndtr(margin)
+        mills = (-margin.square() / 2 - log_mass).exp() / math.sqrt(2 * math.pi)
+        narrowing = is_bounded * (mills * (mills + margin)).clamp(0, 0.999).float()
+        column = covariances[gap] / deviation
+        means += sides[gap] * mills.float() * column
+        covariances -= narrowing * column[:, None] * column
+        log_chance += is_bounded * log_mass.float()
+    return log_chance
 
 
 def noisy_roots(mixture: GaussianMixture, noise: Tensor | float) -> Tensor:

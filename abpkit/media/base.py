@@ -31,6 +31,7 @@ class Resampling:
     variables, log: which of a file's are modelled, and whether by their logarithm.
     types: of a table's columns, each as NAME=TYPE. time, by: those that place its rows.
     mask_by: rules by which a quality layer marks more gaps.
+    rules: False if a table's own are not to be looked for.
     """
 
     size: tuple[int, int] | None = None
@@ -43,6 +44,7 @@ class Resampling:
     time: Sequence[str] | None = None
     by: Sequence[str] | None = None
     mask_by: Sequence[str] | None = None
+    rules: bool | None = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Match the names of columns and of levels, however they are spelled."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -19,3 +20,8 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int | None]:
         if place is not None:
             free[place] = None
     return places
+
+
+def words_of(name: str) -> list[str]:
+    """In lower case, whether it is written as wind_dir, WindDir or BPSys."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+", name)]

@@ -65,6 +65,7 @@ class Settings:
     time: list[str] | None = None  # The columns that give it.
     by: list[str] | None = None  # Those that tell one series from another.
     mask_by: list[str] | None = None  # Rules by which a quality layer marks more gaps.
+    rules: bool | None = None  # Whether fills obey a table's own. By default they do.
     missing: float | list[float | str] | None = None  # What marks a gap.
     detail: str | None = None  # Where the samples of objects take theirs from.
     stops_early: bool = False
@@ -104,6 +105,7 @@ class Settings:
             self.time,
             self.by,
             self.mask_by,
+            self.rules,
         )
 
 

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # Its parts load when they are first used, and each takes a while.
 import torch
-from scipy import fft, special, stats
 from torch import Tensor
 
 from abpkit.media.arrays import Array
@@ -107,9 +107,9 @@ class Camera:
         if any(self.correlations):
             down, across = (np.cos(np.pi * np.arange(n) / n) for n in pictures.shape[-2:])
             gaps = np.isnan(pictures)
-            cosines = fft.dctn(np.where(gaps, np.nanmean(pictures), pictures), axes=(-2, -1))
+            cosines = scipy.fft.dctn(np.where(gaps, np.nanmean(pictures), pictures), axes=(-2, -1))
             cosines *= _spectrum(self.correlations, down, across) ** power
-            pictures = np.where(gaps, np.nan, fft.idctn(cosines, axes=(-2, -1)))
+            pictures = np.where(gaps, np.nan, scipy.fft.idctn(cosines, axes=(-2, -1)))
         return torch.from_numpy(pictures).float()
 
     @cached_property
@@ -121,11 +121,13 @@ class Camera:
             deviation = math.sqrt(self.gain * (self.ceiling - self.offset) + self.read**2)
             shades = shades[shades < self.ceiling + 2 * deviation]
         quantiles = (np.arange(64) + 0.5) / 64
-        values = shades[:, None, None] + self.read * special.ndtri(quantiles[4::8] - 1 / 128)
+        values = shades[:, None, None] + self.read * scipy.special.ndtri(quantiles[4::8] - 1 / 128)
         if self.gain:
             photons = np.maximum(shades - self.offset, 1e-9)[:, None] / self.gain
-            few = stats.poisson.ppf(quantiles, np.minimum(photons, 50))
-            counts = np.where(photons < 50, few, photons + photons**0.5 * special.ndtri(quantiles))
+            few = scipy.stats.poisson.ppf(quantiles, np.minimum(photons, 50))
+            counts = np.where(
+                photons < 50, few, photons + photons**0.5 * scipy.special.ndtri(quantiles)
+            )
             values = values + self.gain * (counts - counts.mean(1, keepdims=True))[..., None]
         expected = self._anscombe(np.minimum(values, self.ceiling)).mean((1, 2))
         return shades, np.maximum.accumulate(expected)
@@ -139,7 +141,7 @@ def _flat_blocks(pictures: Array, ceiling: float) -> tuple[Array, Array]:
     blocks = blocks[(blocks.max((1, 2)) < ceiling) & (np.ptp(blocks, axis=(1, 2)) > 0)]
     if len(blocks) < FEWEST_BLOCKS:
         return np.empty(0), np.empty(0)
-    powers = fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2
+    powers = scipy.fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2
     means = blocks.mean((1, 2))
     # More of the shades are bright ones, which are rare.
     edges = (len(means) * (1 - np.linspace(1, 0, N_SHADES + 1) ** 2)).astype(int)
@@ -173,7 +175,7 @@ def _noise_line(means: Array, variances: Array) -> tuple[float, float, float]:
     Only gain · offset - read² can be told from a picture. So the offset is its darkest shade, or
     lower if that has photons' noise already.
     """
-    gain = max(float(stats.theilslopes(variances, means)[0]), 0.0)
+    gain = max(float(scipy.stats.theilslopes(variances, means)[0]), 0.0)
     darkest = float(means.min())
     floor = float(np.median((variances - gain * (means - darkest))[: len(means) // 3]))
     floor = max(floor, 0.25 * float(variances.min()))

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy  # Its parts load when they are first used, and each takes a while.
 import torch
-from scipy import ndimage, signal
 
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array
@@ -28,10 +28,12 @@ log = logging.getLogger("abpkit")
 def line_integrals(counts: Array, flat: Array, dark: Array) -> Array:
     """-log of the transmission, by Beer and Lambert's law: [views, detectors], NaN where dead."""
     beam = flat.astype(np.float32) - dark
-    is_dead = ~(beam > np.maximum(DEAD_SHARE * ndimage.median_filter(np.nan_to_num(beam), 9), 0))
+    is_dead = ~(
+        beam > np.maximum(DEAD_SHARE * scipy.ndimage.median_filter(np.nan_to_num(beam), 9), 0)
+    )
     is_stuck = np.ptp(counts, axis=0) == 0
     # A simulation's air is constant too, but not in lone columns.
-    is_dead |= is_stuck & ~ndimage.binary_opening(is_stuck, np.ones(4), border_value=1)
+    is_dead |= is_stuck & ~scipy.ndimage.binary_opening(is_stuck, np.ones(4), border_value=1)
     with np.errstate(all="ignore"):
         integrals = -np.log((counts - dark) / beam)
     return np.where(is_dead | ~np.isfinite(integrals), np.nan, integrals).astype(np.float32)
@@ -50,8 +52,8 @@ def _bridged(sinogram: Array) -> Array:
 
 def _axis_of_mirrors(first: Array, second: Array) -> float:
     """Where [pairs, detectors] of opposite views are mirror images of one another."""
-    slopes = [ndimage.gaussian_filter1d(views, 1.5, order=1) for views in (first, second)]
-    likeness = -signal.fftconvolve(*slopes, axes=1).sum(0)
+    slopes = [scipy.ndimage.gaussian_filter1d(views, 1.5, order=1) for views in (first, second)]
+    likeness = -scipy.signal.fftconvolve(*slopes, axes=1).sum(0)
     peak = int(likeness[1:-1].argmax()) + 1
     before, at, after = likeness[peak - 1 : peak + 2]
     return float(peak + (after - before) / (2 * (2 * at - before - after) + 1e-30)) / 2

@@ -36,7 +36,7 @@ PLAIN_NUMBER_MODELS = ("vector", "linear")
 class Tables(Kind):
     medium = MixedTables()
     holds = "tables"
-    options = ("types", "given")
+    options = ("types", "given", "rules")
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST
         | {"generator": "piecewise", "prior": "gaussian", "obs": "masked:nan", "latent_dim": 12}
@@ -73,7 +73,7 @@ class Tables(Kind):
         if model == self.name and (is_exact or not has_own_parts):
             return {}
         is_labelled = is_frame(clues.source) or _is_table_file(clues)
-        suits_columns = "types" in given or (
+        suits_columns = bool(given.keys() & {"types", "rules"}) or (
             is_labelled and model == "vector" and not has_own_parts
         )
         if not (suits_columns or has_words_to_fill(clues.source, clues.formats)):

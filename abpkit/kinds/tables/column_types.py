@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.kinds.tables import dates
-from abpkit.kinds.tables.columns import KEPT, WORDS, Column
+from abpkit.kinds.tables import angles, dates, detection
+from abpkit.kinds.tables.columns import ANGLE, KEPT, MOST_KEYS, WORDS, Column
 from abpkit.media.arrays import Array
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import key_of
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 MOST_LEVELS, MOST_NAMED_LEVELS = 100, 1000  # Inferred, and where --type asks for a category.
 FEW_VALUES = 12
+COMPASS_POINTS = 37
+MOST_LIMITS = 200
 SKEWED = 1.0
 HEAPED = 0.1
 _NOTES = re.compile(r"(?<![a-z])(comments?|notes?|remarks?|description)(?![a-z])", re.IGNORECASE)
@@ -52,6 +54,9 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
             name, "date", numeric, date_format=form, offsets=dates.find_offsets(present, form)
         )
         return _measured(column, column.quantities(present))
+    could_be_measured = kind in (None, "real", "skewed") and not (numeric or is_categorical)
+    if could_be_measured and detection.has_limits(present):
+        return _with_limits(name, present, kind)
     if kind == "date" or (kind not in (None, "ordered", *WORDS) and not numeric):
         raise AbpError(f"--type {name}={kind}: it holds '{present.iloc[0]}'. Choose another type.")
     if not numeric or kind in WORDS or (kind is None and present.nunique() == 2 < len(present) / 4):
@@ -60,12 +65,64 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
     if not np.isfinite(quantities).all():
         raise AbpError(f"column '{name}' holds infinite values. Make them gaps.")
     warn_of_markers(name, quantities)
+    if kind == ANGLE or (kind is None and angles.seems_an_angle(name, quantities)):
+        return _of_angles(name, quantities)
     kind = kind or _kind_of_numbers(name, quantities, len(cells))
     return (
         Column(name, kind, True)
         if kind in KEPT
         else _measured(Column(name, kind, True), quantities)
     )
+
+
+def describe_numbers(name: str, values: Array, is_plain: bool) -> Column:
+    """One that the table does not have. is_plain: it is never modelled by its logarithm."""
+    is_skewed = not is_plain and _skewness(values) > SKEWED
+    column = _measured(Column(name, "skewed" if is_skewed else "real", True), values)
+    return replace(column, values=[])
+
+
+def as_a_key(column: Column, cells: "Series") -> Column:
+    """One that is kept, with quantities for its cells, so that a rule can name it."""
+    present = cells.dropna()
+    if present.empty:
+        return column
+    if form := dates.find_format(present, column.name):
+        dated = replace(column, date_format=form, offsets=dates.find_offsets(present, form))
+        return _measured(dated, dated.quantities(present))
+    distinct = present.drop_duplicates().tolist()
+    is_plain = all(isinstance(cell, str | int | float) for cell in distinct)
+    if not is_plain or len(distinct) > min(MOST_KEYS, len(present) / 2):
+        return column
+    levels = list({key_of(cell): cell for cell in distinct[::-1]}.values())
+    return replace(column, levels=levels, high=len(levels) - 1.0, step=1.0)
+
+
+def _of_angles(name: str, values: Array) -> Column:
+    column = _measured(Column(name, ANGLE, True, turn=angles.turn_of(values)), values)
+    distinct = np.unique(values)
+    is_compass = len(distinct) <= min(COMPASS_POINTS, len(values) / 8)
+    return replace(column, values=distinct.tolist() if is_compass else [])
+
+
+def _with_limits(name: str, present: "Series", kind: str | None) -> Column:
+    numbers, sides = detection.readings_of(present)
+    rough = np.where((sides < 0) & (numbers > 0), numbers / 2, numbers)
+    kind = kind or ("skewed" if _skewness(rough) > SKEWED / 2 else "real")
+    column = _measured(Column(name, kind, False), rough)
+    centre, scale = detection.fit_normal(column.encode(numbers), sides)
+    limits = Counter(zip(numbers[sides != 0].tolist(), sides[sides != 0].tolist(), strict=True))
+    column = replace(
+        column,
+        step=_measured(column, numbers).step,
+        values=[],
+        centre=column.centre + column.scale * centre,
+        scale=column.scale * scale,
+        limits=[list(limit) for limit, _ in limits.most_common(MOST_LIMITS)],
+        decimal_mark=detection.decimal_mark(present),
+    )
+    low, high = column.rounded(np.quantile(column.standing_for(numbers, sides), [0, 1])).tolist()
+    return replace(column, low=low if column.shift is None else max(low, column.low / 2), high=high)
 
 
 def _of_levels(name: str, present: "Series", kind: str | None, numeric: bool) -> Column:

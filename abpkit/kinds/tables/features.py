@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.inference.mixture import IncompleteRows, RowPosterior, condition_on_observed
+from abpkit.inference.mixture import Bounds, IncompleteRows, RowPosterior, condition_on_observed
 from abpkit.kinds.tables.likelihood import MixedLikelihood
 from abpkit.model.mixture import GaussianMixture
 from abpkit.model.observation import Observation
@@ -46,7 +46,8 @@ class Features:
     def floor(self) -> Tensor:
         """[features]: the least variance of each."""
         floor = torch.full((len(self),), LEAST_LEVEL_VARIANCE, device=self._places.device)
-        floor[: self.n_numbers] = LEAST_NUMBER_VARIANCE
+        is_one_hot = self.likelihood.is_one_hot[self._is_number]
+        floor[: self.n_numbers].masked_fill_(~is_one_hot, LEAST_NUMBER_VARIANCE)
         return floor
 
     def indicators(self, known: Measurements) -> Tensor:
@@ -62,7 +63,18 @@ class Features:
         return torch.cat(values, 1), torch.cat(seen, 1)
 
     def rows(self, known: Measurements) -> IncompleteRows:
-        return IncompleteRows.of(*self.encode(known))
+        """A cell beyond a limit of detection is a gap, with a bound."""
+        values, seen = self.encode(known)
+        if not len(self.likelihood.censored):
+            return IncompleteRows.of(values, seen)
+        bounds = Bounds(torch.zeros_like(values), torch.zeros_like(values))
+        features = (self._is_number.cumsum(0) - 1).tolist()
+        for column, stand_in, limit, side in self.likelihood.censored.tolist():
+            feature = features[int(column)]
+            is_beyond = seen[:, feature] & (values[:, feature] == stand_in)
+            bounds.limits[:, feature].masked_fill_(is_beyond, limit)
+            bounds.sides[:, feature].masked_fill_(is_beyond, side)
+        return IncompleteRows.of(values, seen & (bounds.sides == 0), bounds)
 
     def numbers(self, features: Tensor) -> Tensor:
         """[..., columns], with zeros for words."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.tables.columns import WORDS, Column
+from abpkit.kinds.tables.columns import ONE_HOT, WORDS, Column
 from abpkit.model.likelihood import Likelihood
 from abpkit_kernels.mixed import LEAST_SCALE
 
@@ -18,6 +18,16 @@ LOGISTIC_DEVIATION = torch.pi / 3**0.5
 # Gauss and Hermite's three points, for half of the variance. A skewed column's fill then lies
 # between its mean, which has the least squared error, and its median, which has in logarithms.
 _POINTS, _SHARES = (-(1.5**0.5), 0.0, 1.5**0.5), (1 / 6, 2 / 3, 1 / 6)
+
+
+def _censored(columns: list[Column]) -> Tensor:
+    rows: list[tuple[float, ...]] = []
+    for index, column in enumerate(columns):
+        if column.limits:
+            limits, sides = np.array(column.limits).T
+            stand_ins = column.encode(column.standing_for(limits, sides))
+            rows += zip([index] * len(sides), stand_ins, column.encode(limits), sides, strict=True)
+    return torch.tensor(rows, dtype=torch.float32).view(-1, 4)
 
 
 class MixedLikelihood(Likelihood):
@@ -33,6 +43,10 @@ class MixedLikelihood(Likelihood):
     owners: Tensor
     is_word: Tensor
     is_heaped: Tensor
+    is_one_hot: Tensor
+    censored: (
+        Tensor  # [limits, 4]: a column, the value that stands for a limit, that limit, its side.
+    )
     ends: Tensor  # [2, columns]: the least and the greatest value.
     curves: Tensor  # [2, columns]: a logarithm x stands for exp(curves[0] · x + curves[1]).
 
@@ -64,6 +78,8 @@ class MixedLikelihood(Likelihood):
             "owners": torch.arange(len(columns)).repeat_interleave(counts),
             "is_word": counts > 0,
             "is_heaped": torch.tensor([x.kind == "heaped" for x in columns]),
+            "is_one_hot": torch.tensor([x.kind == ONE_HOT for x in columns]),
+            "censored": _censored(columns),
             "ends": ends,
             "curves": curves.T,
         }

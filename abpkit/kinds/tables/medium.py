@@ -3,10 +3,10 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -16,9 +16,12 @@ from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.kinds.tables import frames
 from abpkit.kinds.tables.column_types import describe_column
-from abpkit.kinds.tables.columns import KEPT, KINDS, Column, columns_of, learned
+from abpkit.kinds.tables.columns import ANGLE, KEPT, KINDS, ONE_HOT, Column, columns_of, learned
+from abpkit.kinds.tables.recoding import Quantities, Recoding, describe_extras
+from abpkit.kinds.tables.rows import MixedRows, sample_frame
+from abpkit.kinds.tables.rules import Rules, find_rules
 from abpkit.kinds.vectors.medium import NumberTables
-from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.arrays import Array, to_tensor
 from abpkit.media.base import Request, Signals, Source, describe, is_frame, numbered
 from abpkit.media.folders import find_file
 from abpkit.media.formats import Contents, Facts, Formats, as_frame
@@ -28,98 +31,11 @@ from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly, unknow
 from abpkit.runtime.shard import Shard
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 LISTED_COLUMNS = 40
 
 log = logging.getLogger("abpkit")
-
-
-@dataclass
-class MixedRows(Signals):
-    """given: DATA, if it is an object. places: each learned column's among DATA's, if it is there.
-
-    strange: for each of those, the rows that hold something which the model does not know.
-    """
-
-    given: Any
-    contents: Contents
-    places: list[int | None]
-    strange: list[Array]
-    formats: Formats
-
-    def _fills(self, results: Stack, observed: Stack | None) -> Iterator[tuple[int, Array, Any]]:
-        """For each column: its place, its gaps, and their new cells."""
-        values = results[:].numpy()
-        seen = None if observed is None else np.broadcast_to(observed[:].numpy(), values.shape)
-        for index, (column, place) in enumerate(zip(learned(self.facts), self.places, strict=True)):
-            gaps = np.ones(len(values), bool) if seen is None else ~seen[:, index]
-            gaps[self.strange[index]] = False
-            if place is not None and gaps.any():
-                yield place, gaps, column.cells(column.decode(values[gaps, index]))
-
-    def _filled(self, results: Stack, observed: Stack | None) -> "DataFrame":
-        frame = self.contents.values.copy()
-        for place, gaps, fills in self._fills(results, observed):
-            frame.isetitem(place, frames.with_fills(frame.iloc[:, place], gaps, fills))
-        return frame
-
-    def _shaped(self, frame: "DataFrame") -> Any:
-        """The columns of numbers as an array, unless DATA is a frame that has others."""
-        given = self.contents.values
-        plain = [isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in given.dtypes]
-        if is_frame(self.given) and not all(plain):
-            return frame
-        return frame.select_dtypes("number").to_numpy(float, na_value=np.nan)
-
-    def restore(self, results: Stack, observed: Stack | None) -> Any:
-        return self._shaped(self._filled(results, observed))
-
-    def as_given(self, results: Stack, observed: Stack | None) -> Any:
-        frame = self._filled(results, observed)
-        if is_frame(self.given):
-            return frame
-        given = np.asarray(self.given)
-        return cast(frame.to_numpy(float), given.dtype).reshape(given.shape)
-
-    def _spreads(self, spread: Stack) -> "DataFrame":
-        """In each column's units. That of words is the root of the share of draws that differ."""
-        frame = self.contents.values
-        values = spread[:].numpy()
-        table = np.zeros(frame.shape)
-        for column, place, own in zip(learned(self.facts), self.places, values.T, strict=True):
-            if place is not None:
-                table[:, place] = column.deviation * own
-        return type(frame)(table, frame.index, frame.columns)
-
-    def restore_spread(self, spread: Stack, observed: Stack | None) -> Any:
-        table = self._spreads(spread)
-        frame = self.contents.values
-        if is_frame(self._shaped(frame)):
-            return table
-        return table.to_numpy()[:, [kind.kind in "iuf" for kind in frame.dtypes]]
-
-    def save_spread(self, spread: Stack, observed: Stack | None, folder: Path) -> None:
-        contents = Contents(self._spreads(spread), facts=self.contents.facts)
-        self.formats.write_frame(contents, self.paths(folder, False)[0], self._like)
-
-    @property
-    def _like(self) -> Path | None:
-        return next((x for x in self.files if self.formats.of(x, "tables").writes_back), None)
-
-    def paths(self, folder: Path, filled: bool) -> list[Path]:
-        plain = not is_frame(self.given) or not is_frame(self._shaped(self.given))
-        return [folder / (self._like.name if self._like else "table.npy" if plain else "table.csv")]
-
-    def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        frame = self.contents.values.copy(deep=False)
-        changed = np.zeros(frame.shape, bool)
-        for place, gaps, fills in self._fills(results, observed):
-            frame.isetitem(place, frames.with_fills(frame.iloc[:, place], gaps, fills))
-            changed[:, place] = gaps
-        contents = replace(self.contents, values=frame, missing=changed)
-        original = self.contents if self._like else None
-        self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)
 
 
 def open_table(source: Source, request: Request) -> tuple[Contents, list[Path]]:
@@ -141,8 +57,8 @@ def has_words_to_fill(source: Source | None, formats: Formats) -> bool:
     return bool(frame.select_dtypes(exclude="number").isna().to_numpy().any())
 
 
-def _describe(frame: "DataFrame", names: list[str], wishes: list[str]) -> list[Column]:
-    chosen: dict[int | None, str] = {}
+def _chosen_types(names: list[str], wishes: Sequence[str]) -> dict[int, str]:
+    chosen = {}
     for wish in wishes:
         name, _, kind = wish.rpartition("=")
         if kind not in KINDS:
@@ -150,27 +66,49 @@ def _describe(frame: "DataFrame", names: list[str], wishes: list[str]) -> list[C
         if (place := match([name], names)[0]) is None:
             raise unknown_name("--type", name, names, "The columns")
         chosen[place] = kind
+    return chosen
+
+
+def _describe(frame: "DataFrame", names: list[str], request: Request) -> Facts:
+    """The columns' types, their rules, and the extra channels that those bring."""
+    chosen = _chosen_types(names, request.resampling.types or ())
     columns = [
         describe_column(name, frame.iloc[:, n], chosen.get(n)) for n, name in enumerate(names)
     ]
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
-    _show(columns, frame.isna().sum().tolist())
-    return columns
+    rules = Rules.of({})
+    if request.resampling.rules is not False:
+        rules, columns = find_rules(frame, columns, chosen)
+    _show(columns, frame.isna().sum().tolist(), rules)
+    sources = {n for n, x in enumerate(columns) if x.kind == ANGLE}
+    sources |= {place for order in rules.orders for place in order.places}
+    quantities = {place: columns[place].quantities(frame.iloc[:, place]) for place in sources}
+    return {
+        "types": [asdict(column) for column in columns],
+        "rules": rules.as_facts(),
+        "extras": describe_extras(columns, quantities, rules, not request.gaps.simulated),
+    }
 
 
-def _show(columns: list[Column], gaps: list[int]) -> None:
+def _show(columns: list[Column], gaps: list[int], rules: Rules) -> None:
     rows = [("column", "type", "gaps")]
-    for column, count in zip(columns[:LISTED_COLUMNS], gaps, strict=False):
-        note = ", left as they are" if column.kind in KEPT and count else ""
-        rows.append((column.name[:30], column.kind, f"{count:,}{note}"))
+    looked_up = {place for lookup in rules.lookups for place in lookup.places[1:]}
+    for place, column in enumerate(columns[:LISTED_COLUMNS]):
+        is_left = column.kind in KEPT and gaps[place] and place not in looked_up
+        note = ", left as they are" if is_left else ""
+        note += "; it has limits of detection" if column.limits else ""
+        rows.append((column.name[:30], column.kind, f"{gaps[place]:,}{note}"))
     width = max(len(row[0]) for row in rows)
     lines = [f"{name:{width}}  {kind:10}  {count}" for name, kind, count in rows]
     log.info("\n".join(lines + ["..."] * (len(columns) > LISTED_COLUMNS)))
+    if spelled := rules.spelled(columns):
+        heading = "Fills obey these rules, which hold in every row that can show it (--no-rules):"
+        log.info("\n  ".join([heading, *spelled]))
 
 
 def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int | None]:
-    """Those of the learned columns among new DATA's."""
+    """Those of the model's columns among new DATA's."""
     wanted = [column.name for column in columns]
     if not by_name:
         numbers = [column.name for column in columns if column.numeric]
@@ -179,18 +117,15 @@ def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int 
                 f"its {len(names)} columns are not the model's. Give {', '.join(wanted)}."
             )
         names = wanted if len(names) == len(wanted) else numbers
-    pairs = [
-        (x.name, n)
-        for x, n in zip(columns, match(wanted, names), strict=True)
-        if x.kind not in KEPT
-    ]
+    places = match(wanted, names)
+    pairs = [(x.name, n) for x, n in zip(columns, places, strict=True) if x.kind not in KEPT]
     if absent := [name for name, place in pairs if place is None]:
         if 2 * len(absent) > len(pairs):
             raise AbpError(
                 f"its columns are not the model's: it lacks {', '.join(absent)}. Add them."
             )
         warnings.warn(f"DATA lacks {', '.join(absent)}, so the fills do without.", AbpWarning, 1)
-    return [place for _, place in pairs]
+    return places
 
 
 def _check_units(own: dict[str, str], wanted: dict[str, str]) -> None:
@@ -217,21 +152,28 @@ def _warn_if_far(column: Column, quantities: Array, where: str) -> None:
         )
 
 
-def sample_frame(rows: Tensor, facts: Facts) -> "DataFrame":
-    """New rows. Identifiers count up, and free text is empty."""
-    import pandas
+def _read_column(column: Column, cells: "Series", where: str, is_new: bool) -> tuple[Array, Array]:
+    """Its quantities, and the rows that hold something else. is_new: a model has not seen it."""
+    quantities = column.quantities(cells)
+    strange = np.flatnonzero(np.isnan(quantities) & cells.notna().to_numpy())
+    if column.kind in KEPT:
+        return quantities, strange
+    if is_new:
+        _warn_if_far(column, quantities, where)
+    if len(strange):
+        message = f"{where}: '{cells.iloc[strange[0]]}' is new to column '{column.name}'."
+        warnings.warn(f"{message} It is kept, and not used.", AbpWarning, 1)
+    return quantities, strange
 
-    values = iter(rows.numpy().T)
-    made = []
-    for column in columns_of(facts):
-        if column.kind in KEPT:
-            cells = (
-                np.arange(1, len(rows) + 1) if column.kind == "identifier" else [None] * len(rows)
-            )
-        else:
-            cells = column.cells(column.decode(next(values)))
-        made.append(pandas.Series(cells, name=column.name).infer_objects())
-    return pandas.concat(made, axis=1)
+
+def _blank(quantities: Quantities, columns: list[Column], request: Request, where: str) -> None:
+    """Where a mask file says so. That has a column for each one that is learned."""
+    places = [place for place, column in enumerate(columns) if column.kind not in KEPT]
+    values = torch.from_numpy(np.column_stack([quantities[place] for place in places])).float()
+    blanked = request.gaps.blanked(Example(Path(where).stem, values[None]), where)
+    for index, place in enumerate(places if blanked is not None else ()):
+        assert blanked is not None
+        quantities[place] = np.where(blanked[0, :, index].isnan(), np.nan, quantities[place])
 
 
 class MixedTables(NumberTables):
@@ -253,33 +195,26 @@ class MixedTables(NumberTables):
         names = [str(name).strip() for name in frame.columns]
         has_header = bool(contents.facts.get("columns"))
         with blaming(where):
-            facts = request.facts or {
-                "types": list(
-                    map(asdict, _describe(frame, names, list(request.resampling.types or ())))
-                ),
+            facts = request.facts or _describe(frame, names, request) | {
                 "columns": names if has_header else None,
                 "units": contents.facts.get("units", {}),
             }
             _check_units(contents.facts.get("units", {}), facts.get("units", {}))
             places = _places(columns_of(facts), names, has_header and bool(facts["columns"]))
-        values = torch.full((len(frame), len(places)), torch.nan)
-        strange = []
-        for index, (column, place) in enumerate(zip(learned(facts), places, strict=True)):
-            strange.append(np.array([], int))
-            if place is not None:
-                quantities = column.quantities(cells := frame.iloc[:, place])
-                if request.facts:
-                    _warn_if_far(column, quantities, where)
-                values[:, index] = to_tensor(column.encode(quantities), where)
-                strange[-1] = np.flatnonzero(np.isnan(quantities) & cells.notna().to_numpy())
-                if len(strange[-1]):
-                    word = cells.iloc[strange[-1][0]]
-                    message = f"{where}: '{word}' is new to column '{column.name}'."
-                    warnings.warn(f"{message} It is kept, and not used.", AbpWarning, 1)
+        recoding = Recoding(facts)
+        quantities = {index: np.full(len(frame), np.nan) for index in recoding.places}
+        strange = {}
+        for index in recoding.places:
+            if (place := places[index]) is not None:
+                quantities[index], strange[index] = _read_column(
+                    recoding.columns[index], frame.iloc[:, place], where, bool(request.facts)
+                )
         if request.gaps.files:
-            blanked = request.gaps.blanked(Example(Path(where).stem, values[None]), where)
-            values = values if blanked is None else blanked[0]
-        way_back = None if files else source, contents, places, strange, request.formats
+            _blank(quantities, recoding.columns, request, where)
+        channels = recoding.encode(quantities, with_differences=not request.gaps.simulated)
+        values = torch.stack([to_tensor(channel, where) for channel in channels], 1)
+        known = {index: quantities[index] for index in recoding.rules.places}
+        way_back = None if files else source, contents, places, known, strange, request.formats
         return MixedRows(
             Stack([values]), numbered(len(frame)), facts, files, Shard.dealt(len(frame)), *way_back
         )
@@ -289,11 +224,14 @@ class MixedTables(NumberTables):
         numbers = [
             x for c in columns for x in (c.low, c.high, c.deviation, c.step, c.centre, c.scale)
         ]
-        sound = all(c.kind in KINDS and len(c.levels) <= 1000 and c.scale > 0 for c in columns)
+        sound = all(
+            c.kind in (*KINDS, ONE_HOT) and len(c.levels) <= 1000 and c.scale > 0 for c in columns
+        )
         return (
             "columns" in facts
             and len(columns) == shape[0]
             and sound
+            and set(Recoding(facts).places) <= set(range(len(facts["types"])))
             and all(map(math.isfinite, numbers))
         )
 

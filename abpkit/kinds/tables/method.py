@@ -23,9 +23,10 @@ from abpkit.kinds.tables.ensemble import (
     ensemble_size,
 )
 from abpkit.kinds.tables.features import Features
-from abpkit.kinds.tables.given import given_row
-from abpkit.kinds.tables.medium import sample_frame
+from abpkit.kinds.tables.given import as_rows, given_quantities
 from abpkit.kinds.tables.peers import BASELINE, Typical
+from abpkit.kinds.tables.recoding import Recoding
+from abpkit.kinds.tables.rows import new_quantities, sample_frame
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
@@ -67,6 +68,7 @@ class TableMethod(Method):
     def __init__(self, run: Run, mixtures: Mixtures) -> None:
         super().__init__(run)
         self.mixtures = mixtures
+        self.recoding = Recoding(run.record.facts)
         self.means_and_modes = self.keep("", Typical())
 
     @property
@@ -87,7 +89,7 @@ class TableMethod(Method):
             Metric(observation, difference=likelihood.difference),
             [Peer.simple(BASELINE, fill)],
             fill,
-            withhold=nothing if complete else like_the_gaps,
+            withhold=nothing if complete else self.recoding.tying(like_the_gaps),
             complete=complete,
             keeps_observed=has_results,
             has_results=has_results,
@@ -154,13 +156,19 @@ class TableMethod(Method):
             yield features.draw(known, member, self.typical, rng, self.run.calibration.spread)
 
     def spread_of_numbers(self, posterior: EnsemblePosterior) -> Tensor:
-        return posterior.deviation.masked_fill(self.features.likelihood.is_word, torch.nan)
+        likelihood = self.features.likelihood
+        return posterior.deviation.masked_fill(
+            likelihood.is_word | likelihood.is_one_hot, torch.nan
+        )
 
     def sample(self, order: Order, rng: torch.Generator) -> Sampled:
         record = self.run.record
         count = order.count or min(len(record.names), 1000)
         check_output(count, *record.shape)
         rows = self.new_rows(order, count, rng).cpu()
+        if order.given and self.recoding.rules.every:  # The rules must move only the other columns.
+            given = given_quantities(self.recoding, order.given)
+            rows = as_rows(self.recoding, new_quantities(rows, self.recoding, given), count)
         values = self.run.medium.arrange(rows, record.facts)
         return Sampled(values, [rows], sample_frame(rows, record.facts))
 
@@ -169,7 +177,8 @@ class TableMethod(Method):
         if order.latents is not None:
             return self.decode(order.latents)
         features = self.features
-        given = Measurements.without(given_row(self.run.record.facts, order.given or {}))
+        quantities = given_quantities(self.recoding, order.given or {})
+        given = Measurements.without(as_rows(self.recoding, quantities, 1))
         given = given.to(self.model.runtime.device)
         size = min(math.ceil(count / len(self.mixtures)), DRAWN_AT_ONCE)
         rows = []

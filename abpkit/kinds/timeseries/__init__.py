@@ -30,7 +30,7 @@ FOR_TABLES = {"generator", "prior", "preset", "latent_dim", *GRADIENT_OPTIONS, *
 
 class TimeSeries(Kind):
     medium = Logs()
-    options = ("types", "time", "by", "variables")
+    options = ("types", "time", "by", "variables", "rules")
     fixed = ("generator", "prior", "latent_dim", *GRADIENT_OPTIONS, *NOISE_OPTIONS)
     defaults: ClassVar[dict[str, Defaults]] = {
         "fast": FAST

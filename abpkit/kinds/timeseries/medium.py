@@ -15,7 +15,8 @@ from torch import Tensor
 from abpkit.kinds.common.kind import Clues
 from abpkit.kinds.tables import frames
 from abpkit.kinds.tables.columns import KEPT, columns_of, learned
-from abpkit.kinds.tables.medium import MixedRows, MixedTables, open_table
+from abpkit.kinds.tables.medium import MixedTables, open_table
+from abpkit.kinds.tables.rows import MixedRows
 from abpkit.kinds.timeseries.ordering import (
     MOST_REPEATED,
     Ordering,

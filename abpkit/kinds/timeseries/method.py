@@ -17,6 +17,7 @@ from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.tables.peers import Typical
+from abpkit.kinds.tables.recoding import Recoding
 from abpkit.kinds.timeseries import peers, spreads, structure
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
@@ -142,6 +143,7 @@ class LogMethod(Method):
             for lines in peers.seasonal_lines(paths, grid.times, self.period or 1, strengths):
                 yield self._rows(known, grid, lines)
 
+        like_its_gaps = partial(peers.like_its_gaps, timeline=self.timeline)
         complete = store.masks is None
         has_results = not complete or observation.sensor.finds_gaps
         return Problem(
@@ -152,7 +154,7 @@ class LogMethod(Method):
                 Peer(peers.SEASONAL, seasonal, peers.CYCLES, usual=4, needs_all=True),
             ],
             linear,
-            withhold=nothing if complete else partial(peers.like_its_gaps, timeline=self.timeline),
+            withhold=nothing if complete else Recoding(self.run.record.facts).tying(like_its_gaps),
             complete=complete,
             keeps_observed=has_results,
             has_results=has_results,

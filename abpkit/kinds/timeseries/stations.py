@@ -11,7 +11,7 @@ from abpkit.data.stack import Stack
 from abpkit.kinds.common.kind import Clues
 from abpkit.kinds.maps import axes, variables
 from abpkit.kinds.maps.series import Series
-from abpkit.kinds.tables.medium import MixedRows
+from abpkit.kinds.tables.rows import MixedRows
 from abpkit.kinds.timeseries.spellings import DAY
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, is_xarray

@@ -22,6 +22,7 @@ _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "?", "
 _BLANKS |= {"#div/0!", "#value!", "#num!", "#ref!"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_SIMPLE_CELLS = re.compile(r"(?:(?:-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?)?\0)*+")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
 _DEBIT = re.compile(r"\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-")  # As accountants write a minus.
 _FORMULA = re.compile(r"\s*[=+@-]")
@@ -56,6 +57,11 @@ class Dialect:
 
     def parse(self, cell: str) -> float:
         return np.nan if self.is_blank(cell) else float(_plain(cell, self.decimal))
+
+    def are_simple(self, cells: Iterable[str]) -> bool:
+        """Whether Python reads each as this does, or it is empty. That is far quicker."""
+        is_usual = self.decimal == "." and not self.markers
+        return is_usual and _SIMPLE_CELLS.fullmatch("\0".join(cells) + "\0") is not None
 
     def spell(self, value: float) -> str:
         digits = repr(float(value)).removesuffix(".0")
@@ -97,6 +103,8 @@ class Quoted(str):
 
 
 def read_lines(text: str, dialect: Dialect) -> list[list[str]]:
+    if '"' not in text:
+        return _split(text, dialect.delimiter)
     # The csv module does not say which cells were quoted, so mark them. No text file holds a NUL.
     start = f"(?:^|(?<=[{dialect.delimiter}\r\n]))"
     marked = re.sub(start + '"([^"]*(?:""[^"]*)*)"', '"\0\\1"', text)

@@ -1,12 +1,14 @@
 """Whether a word such as NA, in a column of words, is a gap or one of them."""
 
 import logging
+import re
 from collections.abc import Collection
 from pathlib import Path
 
 from abpkit_plugins.formats._dialect import Dialect
 
 ANSWERS = ("none", "nil")  # People write these as answers, and programs as gaps.
+LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[0-9.,]+([eE][-+]?[0-9]+)?\s*")  # Of detection.
 
 log = logging.getLogger("abpkit")
 
@@ -26,6 +28,9 @@ def gaps_among_words(
     """
     gaps = {cell for cell in cells if not cell.strip() or cell.strip().lower() in dialect.markers}
     words = [cell.strip() for cell in cells if not dialect.is_blank(cell)]
+    others = [word for word in words if not LIMIT.fullmatch(word)]
+    if 0 < len(others) < len(words) and all(map(dialect.is_number, others)):
+        return {cell for cell in cells if dialect.is_blank(cell)}
     has_other_gaps = bool(gaps)
     for cell in sorted(set(cells) - gaps):
         if not dialect.is_blank(cell):

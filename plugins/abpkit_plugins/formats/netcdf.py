@@ -61,17 +61,24 @@ def _flattened(path: Path) -> tuple[Any, Callable[[], None]]:
     import xarray
 
     # Absolute, so that no name is taken for a URL.
-    manager = xarray.backends.CachingFileManager(netCDF4.Dataset, str(path.absolute()), mode="r")
+    opener: Any = netCDF4.Dataset
+    manager = xarray.backends.CachingFileManager(opener, str(path.absolute()), mode="r")
     store = xarray.backends.NetCDF4DataStore(manager, mode="r")
     try:
-        options: dict[str, Any] = {"engine": "store", "decode_cf": False, "cache": False}
-        dataset = xarray.open_dataset(store, **options)
+        dataset = _as_stored(store)
         for group in _groups(store.ds):
             own = xarray.backends.NetCDF4DataStore(manager, group.path, "r")
-            dataset = _joined(dataset, xarray.open_dataset(own, **options), group.path[1:])
+            dataset = _joined(dataset, _as_stored(own), group.path[1:])
     finally:
         store.close()
     return dataset, store.close
+
+
+def _as_stored(store: Any) -> Any:
+    import xarray
+
+    variables, attributes = store.load()
+    return xarray.Dataset(variables, attrs=attributes)
 
 
 def _groups(parent: Any) -> list[Any]:

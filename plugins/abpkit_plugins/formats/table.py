@@ -25,7 +25,7 @@ from abpkit_plugins.formats._dialect import (
     write_lines,
 )
 from abpkit_plugins.formats._frames import FrameFormat
-from abpkit_plugins.formats._gap_words import gaps_among_words
+from abpkit_plugins.formats._gap_words import LIMIT, gaps_among_words
 from abpkit_plugins.formats._layout import CODE, SAMPLED_ROWS, Layout, cell_of, find_layout
 
 LARGEST = 2**31  # In bytes.
@@ -51,6 +51,11 @@ class Spelling:
             raise ValueError(cell)
         return self.dialect.parse(bare)
 
+    def parse_all(self, cells: NDArray[Any]) -> NDArray[Any]:
+        if self.dialect.are_simple(cells):
+            return np.array([float(cell or "nan") for cell in cells])
+        return np.array([self.parse(cell) for cell in cells])
+
     def spell(self, value: Any) -> str:
         if not isinstance(value, float | int) or isinstance(value, bool):
             return str(value)
@@ -74,6 +79,11 @@ class Table:
                 self.records[row].rstrip("\r\n") for row in rows[first : first + _LINES_AT_ONCE]
             )
             yield read_lines("\n".join(records) + "\n", self.dialect)
+
+    def _transposed(self, lines: list[list[str]]) -> list[tuple[str, ...]]:
+        """The cells of each column, with empty ones where a line is short."""
+        columns = list(itertools.zip_longest(*lines, fillvalue=""))
+        return columns + [("",) * len(lines)] * (self.layout.width - len(columns))
 
     @cached_property
     def spellings(self) -> dict[int, Spelling]:
@@ -113,14 +123,15 @@ class Table:
         numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in self.spellings}
         gaps: set[str] = set()
         for lines in self.lines(self.layout.rows):
+            by_column = self._transposed(lines)
             for column in list(numbers):
-                cells = np.array([cell_of(line, column) for line in lines], object)
+                cells = np.array(by_column[column], object)
                 codes, distinct = pandas.factorize(cells)
                 try:
-                    parsed = np.array(list(map(self.spellings[column].parse, distinct)))
+                    parsed = self.spellings[column].parse_all(distinct)
                 except ValueError as stray:
                     del numbers[column]
-                    if column in self.layout.numeric:
+                    if column in self.layout.numeric and not LIMIT.fullmatch(str(stray)):
                         warnings.warn(
                             f"{path}: column {column + 1} is read as words: it holds '{stray}'. "
                             f"If that marks a gap, add --missing '{stray}'.",
@@ -141,17 +152,18 @@ class Table:
         quotes_all = True
         for lines in self.lines(self.layout.rows if columns else []):
             quotes_all = quotes_all and all(type(cell) is Quoted for line in lines for cell in line)
+            by_column = self._transposed(lines)
             for column in columns:
-                cells = [cell_of(line, column) for line in lines]
+                cells = by_column[column]
                 quoted[column].update(cell for cell in cells if type(cell) is Quoted)
                 shared = {cell: str(cell) for cell in cells}  # One copy of each, to save memory.
                 words[column] += [shared[cell] for cell in cells]
         found = {}
-        for column, cells in words.items():
+        for column, own in words.items():
             name = cell_of(self.layout.header or [], column).strip() or str(column + 1)
             told = () if quotes_all else quoted[column]
-            gaps = gaps_among_words(set(cells), self.dialect, among_numbers, told, (path, name))
-            found[column] = np.array([None if cell in gaps else cell for cell in cells], object)
+            gaps = gaps_among_words(set(own), self.dialect, among_numbers, told, (path, name))
+            found[column] = np.array([None if cell in gaps else cell for cell in own], object)
         return found
 
     def filled(self, frame: Any, changed: NDArray[np.bool_]) -> Iterator[list[str]]:
