@@ -38,6 +38,7 @@ def _fewer_draws():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("abpkit.api.recovering.PREVIEW_DRAWS", 1)
         patch.setattr("abpkit.inference.curvature.PROBES", 64)
+        patch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 8)
         yield
 
 

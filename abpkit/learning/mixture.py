@@ -8,7 +8,7 @@ from torch import Tensor
 from abpkit.inference.mixture import RowPosterior
 from abpkit.model.mixture import GaussianMixture
 
-POOLED_ROWS = 15.0  # A component's covariance leans on that of all as on so many rows.
+POOLED_ROWS = 0.35  # A component's covariance leans on that of all as on so many rows a column.
 LEAST_SIGNAL = 0.02  # In any direction, as a share of the noise.
 
 
@@ -37,7 +37,8 @@ def maximise(posterior: RowPosterior, row_weights: Tensor, floor: Tensor) -> Gau
     shrinkage = min(0.5, (n_columns / n_rows) ** 2)
     pooled = scatter.sum(0) / counts.sum()
     pooled = pooled.lerp(pooled.diagonal().diag(), shrinkage)
-    covariances = (scatter + POOLED_ROWS * pooled) / (counts[:, None, None] + POOLED_ROWS)
+    n_pooled = POOLED_ROWS * (n_columns + 2)
+    covariances = (scatter + n_pooled * pooled) / (counts[:, None, None] + n_pooled)
     covariances = (covariances + covariances.mT) / 2 + floor.diag()
     return GaussianMixture((counts + 1) / (counts + 1).sum(), means, covariances)
 

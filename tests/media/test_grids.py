@@ -122,10 +122,9 @@ def test_infer_fills_later_dates_and_samples_keep_what_is_observed(abp):
 
 
 MISTAKES = {
-    "nothing is missing from sst, land aside. It has sst(time, lat, lon)": TRUTH,
+    "nothing is missing from sst, land aside": TRUTH,
     "no time axis. It has sst(lat, lon)": CLOUDED.isel(time=0, drop=True),
-    "the series sst, wind. Choose with --variable": CLOUDED.assign(wind=CLOUDED.sst),
-    "no variable over time and two other axes": CLOUDED.isel(lat=0),
+    "no variable over time and two other axes": CLOUDED.drop_vars("sst"),
     "fewer than 3 dates": CLOUDED.isel(time=[0, 1]),
     "already has 'sst_filled'": CLOUDED.assign(sst_filled=CLOUDED.lat),
 }

@@ -17,11 +17,11 @@ from abpkit.learning.schedule import Visit
 from abpkit.model.mixture import GaussianMixture, Mixtures
 from abpkit.runtime.seeds import stream
 
-ROWS_A_COMPONENT = 30
-USUAL_COMPONENTS = 16
+ROWS_A_COMPONENT = 15
+USUAL_COMPONENTS = 32
 MIN_ENSEMBLE = 3
-MAX_ENSEMBLE = 12
-WORK_BUDGET = 12 * 4000 * 32**2  # Members · rows · features².
+MAX_ENSEMBLE = 24
+WORK_BUDGET = 10 * 4000 * 32**2  # Members · rows · features².
 SHARE_OF_FEATURES = 0.6  # Each member's first clusters are in so many, so that the members differ.
 
 

@@ -45,7 +45,7 @@ LEARNED_ROWS = 2**14  # A longer table is learned from so many.
 ROWS_AT_ONCE = 2**13
 DRAWN_AT_ONCE = 2048
 GAUSSIAN_EPOCHS = 6
-MIXTURE_EPOCHS = 7
+MIXTURE_EPOCHS = 5
 
 
 @dataclass(frozen=True)

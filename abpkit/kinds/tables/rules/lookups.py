@@ -94,7 +94,8 @@ def find_lookups(
     needed = BEYOND_CHANCE + 2 * math.log(len(places))
     pairs = [set(equation.places) for equation in equations if len(equation.places) == 2]
     determined: dict[int, list[int]] = {}
-    for key in (place for place in places if _could_be_a_key(values[place], columns[place])):
+    keys = [place for place in places if _could_be_a_key(values[place], columns[place])]
+    for key in sorted(keys, key=lambda place: -len(np.unique(values[place]))):
         offered = np.array(places)[_holds(values[key][:SEARCHED_ROWS], sample)].tolist()
         others = [
             place
@@ -102,17 +103,27 @@ def find_lookups(
             if place != key
             and {key, place} not in pairs
             and _holds(values[key], values[place][:, None])[0]
-            and _evidence(values[key], values[place]) > needed
+            and _evidence(*_one_row_each([key, place], values, determined)) > needed
         ]
         twin = next((x for x in determined if x in others and key in determined[x]), None)
         if others:  # Of two keys that determine each other, the second need only give the first.
             determined[key] = others if twin is None else [twin]
-    lookups = [
+    return [
         _lookup([key, *others], values)
         for key, others in determined.items()
         if any(np.isnan(values[n]).any() or columns[n].kind not in KEPT for n in others)
     ]
-    return sorted(lookups, key=lambda lookup: -len(lookup.rows))
+
+
+def _one_row_each(
+    pair: list[int], values: dict[int, Array], determined: dict[int, list[int]]
+) -> list[Array]:
+    """Two columns that a third determines repeat with it, and that is no evidence of their own."""
+    for key, others in determined.items():
+        if set(pair) <= set(others):
+            distinct = np.unique(values[key])
+            return [_looked_up(distinct, values[key], values[place]) for place in pair]
+    return [values[place] for place in pair]
 
 
 def _could_be_a_key(values: Array, column: Column) -> bool:

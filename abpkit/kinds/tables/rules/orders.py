@@ -13,6 +13,7 @@ from abpkit.media.names import words_of
 SEARCHED_ROWS = 300
 FEWEST_ROWS = 15
 BEYOND_CHANCE = 14.0  # In nats, on top of what the search itself could have found.
+LEAST_OVERLAP = 0.02  # Columns whose values meet less often than this are of different things.
 TIGHT = 0.25  # A difference that varies so little beside its columns is learned as one more.
 # Names that differ in such a pair of words say that the order is meant.
 OPPOSITES = (
@@ -96,10 +97,11 @@ def _verified(
     if pair[0].date_format or _are_opposites(*pair):
         is_real = by_chance > needed / 2 or (_are_opposites(*pair) and len(low) > 2 * FEWEST_ROWS)
     else:
-        is_real = by_chance > needed and if_normal > needed / 2
+        is_real = by_chance > max(needed, LEAST_OVERLAP * len(low)) and if_normal > needed / 2
     if not is_real:
         return None
-    margin = min(x.step for x in pair) if differences.min() > 0 else 0.0
+    is_strict = pair[0].date_format and differences.min() > 0  # No trip ends as it starts.
+    margin = min(x.step for x in pair) if is_strict else 0.0
     is_tight = 0 < differences.std() < TIGHT * min(low.std(), high.std())
     return Order(places, margin, bool(is_tight))
 

@@ -139,9 +139,9 @@ def _needed(sample: Array, target: int, terms: list[int]) -> list[int]:
     while terms:
         values = sample[:, [target, *terms]]
         values = values[~np.isnan(values).any(1)][:FITTED_ROWS]
-        if len(values) <= len(terms) + 1:
+        if len(values) <= len(terms) + 1 or not np.ptp(values, axis=0).all():
             return []
-        values = (values - values.mean(0)) / values.std(0).clip(1e-300)
+        values = (values - values.mean(0)) / values.std(0)
         coefficients, scatter = _fit(values)
         if scatter > 1 / CLEAR:
             return []
