@@ -1,4 +1,4 @@
-"""Series of maps as archives hand them out: folders, levels, groups, quality layers and the globe."""
+"""Series of maps as archives hand them out: folders, levels, groups, quality layers, the globe."""
 
 import resource
 import shlex
@@ -160,9 +160,9 @@ def test_a_range_stands_for_its_middle_but_a_date_of_processing_does_not():
 
 def test_a_pattern_or_several_files_are_one_series(abp):
     write_days()
-    names = sorted(map(str, Path("in").glob("*0?.nc")))
+    names = sorted(map(str, Path("in").glob("*1?.nc")))
     assert abp("fill", *names, "--out", "listed").exit_code == 0
-    assert abpkit.fill("in/*0?.nc") == Path("in-filled")
+    assert abpkit.fill("in/*1?.nc") == Path("in-filled")
     for name in (Path(name).name for name in names):
         listed, matched = (xarray.load_dataset(f"{x}/{name}") for x in ("listed", "in-filled"))
         assert listed.sst.equals(matched.sst)
@@ -176,7 +176,7 @@ def test_one_bad_file_is_named_before_any_training(abp, fault):
     write_rasters()
     path = Path("in/ndvi_A2021066.tif")
     if fault == "moved":
-        moved = PLACE["transform"] * rasterio.Affine.translation(3, 0)
+        moved = rasterio.Affine(30, 0, 500_090, 0, -30, 4_000_000)
         write_raster(path, packed(CLOUDED.sst.values[:1]), transform=moved)
     else:
         path.write_bytes(path.read_bytes()[: -200 if fault == "cut" else 20])

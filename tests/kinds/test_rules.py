@@ -53,7 +53,7 @@ def trained():
 def test_each_rule_is_found_and_said_in_a_line(trained):
     assert spelled_rules(trained[1]) == [
         "total = a + b + c",
-        "kg = 0.0001 × bmi × cm^2",
+        "kg = 0.0001 × cm^2 × bmi",
         "exactly one of n, m, s is 1",
         "code determines name",
         "name determines code",

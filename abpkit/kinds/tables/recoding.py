@@ -89,7 +89,7 @@ class Recoding:
     def _guess(self, values: Array, place: int) -> Array:
         column = self.columns[place]
         if column.is_a_channel:
-            return column.plain(values[:, self._channel("", place)]).clip(column.low, column.high)
+            return column.plain(values[:, self._channel("", place)])
         if column.kind != ANGLE:
             return np.full(len(values), np.nan)
         cosines, sines = (self._plain(values, self._channel(part, place)) for part in PARTS)

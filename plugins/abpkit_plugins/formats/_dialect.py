@@ -25,6 +25,7 @@ _SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _SIMPLE_CELLS = re.compile(r"(?:(?:-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?)?\0)*+")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
 _DEBIT = re.compile(r"\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-")  # As accountants write a minus.
+LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[0-9.,]+([eE][-+]?[0-9]+)?\s*")  # Of detection.
 _FORMULA = re.compile(r"\s*[=+@-]")
 _INERT = re.compile(
     r'\s*([-=+@]+|[-+][$€£]?[0-9.,\s]+[%$€£]?|="[^"]*")\s*'
@@ -54,6 +55,10 @@ class Dialect:
 
     def is_number(self, cell: str) -> bool:
         return _is_number(str(cell), self.decimal) if len(cell) < 64 else False
+
+    def is_reading(self, cell: str) -> bool:
+        """A number, or a limit such as <0.5."""
+        return self.is_number(cell) or LIMIT.fullmatch(cell) is not None
 
     def parse(self, cell: str) -> float:
         return np.nan if self.is_blank(cell) else float(_plain(cell, self.decimal))

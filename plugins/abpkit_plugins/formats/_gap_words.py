@@ -1,14 +1,12 @@
 """Whether a word such as NA, in a column of words, is a gap or one of them."""
 
 import logging
-import re
 from collections.abc import Collection
 from pathlib import Path
 
-from abpkit_plugins.formats._dialect import Dialect
+from abpkit_plugins.formats._dialect import LIMIT, Dialect
 
 ANSWERS = ("none", "nil")  # People write these as answers, and programs as gaps.
-LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[0-9.,]+([eE][-+]?[0-9]+)?\s*")  # Of detection.
 
 log = logging.getLogger("abpkit")
 

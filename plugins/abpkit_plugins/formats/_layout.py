@@ -42,7 +42,7 @@ def _numeric_columns(lines: Sequence[list[str]], dialect: Dialect) -> list[int]:
     columns = []
     for column, cells in enumerate(itertools.zip_longest(*lines, fillvalue="")):
         filled = [cell.strip() for cell in cells if not dialect.is_blank(cell)]
-        numbers = [cell for cell in filled if dialect.is_number(cell)]
+        numbers = [cell for cell in filled if dialect.is_reading(cell)]
         if numbers and 2 * len(numbers) >= len(filled) and not any(map(CODE.fullmatch, numbers)):
             columns.append(column)
     return columns
@@ -63,13 +63,13 @@ def find_layout(
     def is_note(row: int) -> bool:
         if row not in sparse or columns == [0] or width == 1:
             return False
-        return not dialect.is_number(first := line(row)[0]) and not dialect.is_blank(first)
+        return not dialect.is_reading(first := line(row)[0]) and not dialect.is_blank(first)
 
     def is_label(row: int) -> bool:
         cells = [
             cell for column in columns if not dialect.is_blank(cell := cell_of(line(row), column))
         ]
-        return bool(cells) and not any(map(dialect.is_number, cells))
+        return bool(cells) and not any(map(dialect.is_reading, cells))
 
     rows = list(itertools.dropwhile(is_note, rows))
     header_row = None

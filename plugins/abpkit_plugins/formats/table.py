@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from abpkit.plugin import AbpError, AbpWarning, Contents, Format, hookimpl
 from abpkit_plugins.formats._dialect import (
+    LIMIT,
     Dialect,
     Quoted,
     decode,
@@ -25,7 +26,7 @@ from abpkit_plugins.formats._dialect import (
     write_lines,
 )
 from abpkit_plugins.formats._frames import FrameFormat
-from abpkit_plugins.formats._gap_words import LIMIT, gaps_among_words
+from abpkit_plugins.formats._gap_words import gaps_among_words
 from abpkit_plugins.formats._layout import CODE, SAMPLED_ROWS, Layout, cell_of, find_layout
 
 LARGEST = 2**31  # In bytes.

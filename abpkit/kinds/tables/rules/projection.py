@@ -97,7 +97,7 @@ class _System:
             for index, equation in enumerate(self.equations):
                 own = self._indices(equation)
                 slopes[:, index, own] = equation.slopes(values[:, own]) * scales[:, own]
-                residuals[:, index] = equation.residuals(values[:, own])
+                residuals[:, index] = self._beyond_rounding(equation, values[:, own])
             lengths = np.linalg.norm(slopes, axis=2)
             is_active = np.isfinite(residuals + lengths) & (lengths > 0)
             slopes = np.where(is_active[..., None], slopes / lengths[..., None], 0)
@@ -105,6 +105,13 @@ class _System:
         gram = slopes @ slopes.swapaxes(1, 2) + RIDGE * np.eye(len(self.equations))
         multipliers = np.linalg.solve(gram, residuals[..., None])
         return np.asarray(-scales * (slopes * multipliers).sum(1))
+
+    def _beyond_rounding(self, equation: Equation, values: Array) -> Array:
+        """The residuals, with zeros where the rounding of one cell explains them."""
+        steps = [self.cells.columns[place].step for place in equation.places]
+        rounding = (np.abs(equation.slopes(values)) * steps).max(1) / 2
+        residuals = equation.residuals(values)
+        return np.where(np.abs(residuals) < rounding, 0, residuals)
 
     def _put_in_order(self, values: Array, scales: Array, order: Order) -> None:
         low, high = self._indices(order)

@@ -65,7 +65,9 @@ class _Search:
         found = []
         for target in range(len(places)):
             terms = _needed(sample, target, stepwise.terms_for(target))
-            if terms and (equation := self._verified([places[n] for n in (target, *terms)])):
+            if terms and (
+                equation := self._verified([places[n] for n in (target, *sorted(terms))])
+            ):
                 found.append(equation)
         return self._independent(sorted(found, key=_clumsiness))
 
