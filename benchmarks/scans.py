@@ -14,7 +14,7 @@ import torch
 from skimage.transform import radon
 
 import abpkit
-from abpkit.api.inferring import _read
+from abpkit.api.inferring import read_new
 from abpkit.api.inputs import Inputs
 from common import print_table
 
@@ -67,7 +67,7 @@ def compare(path: Path, job: str, count: int, samples: int, out: Path) -> dict[s
 
     rows = np.arange(min(SCORED, count)) * max(1, count // SCORED)
     truth = truth[rows]
-    problem, rivals = _read(abpkit.load(folder)._method, Inputs.of(data), obs, 0)[1], []
+    problem, rivals = read_new(abpkit.load(folder)._method, Inputs.of(data), obs, 0)[1], []
     known = problem.store[torch.from_numpy(rows)]
     for fill in problem.peers[0].path(known, STRENGTHS):
         rivals.append(psnr(fill[:, 0].numpy() / scale, truth))

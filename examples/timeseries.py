@@ -11,4 +11,4 @@ from abpkit.kinds.timeseries.example import weather
 log = weather(720, default_rng(0))
 run = abpkit.train(log, model="timeseries", out="runs/timeseries")
 result = abpkit.infer(run.model, log, samples=8)
-print(result.recovered.join(result.spread, rsuffix="_sd")[log.temperature.isna()])
+print(result.recovered.join(result.spread.add_suffix("_sd"))[log.temperature.isna()])

@@ -1,7 +1,8 @@
 """The public functions: one for each command."""
 
+from abpkit.api.evaluating import evaluate
 from abpkit.api.filling import fill
-from abpkit.api.inferring import evaluate, infer
+from abpkit.api.inferring import infer
 from abpkit.api.inspecting import info, load, plugins
 from abpkit.api.results import Result, Samples
 from abpkit.api.synthesizing import synthesize

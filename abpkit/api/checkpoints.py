@@ -121,6 +121,7 @@ def _could_have_been_written(header: Header) -> bool:
         and medium.allows(record.shape, record.facts)
         and all(0 <= x < math.inf for x in (*steps, *chosen))
         and calibration.length > 0.01
+        and len(calibration.peers) == len(calibration.peer_errors)
         and {*record.packages, *record.objects} <= vars(Parts()).keys()
     )
 

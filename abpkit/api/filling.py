@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from abpkit.api.inputs import Data, Inputs, same_kind
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
+from abpkit.api.report.page import checked_path
 from abpkit.api.training import train
 from abpkit.data.stack import Stack
 from abpkit.kinds import kind_named
@@ -27,6 +28,7 @@ from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, renaming
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
+from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, silent
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
@@ -36,7 +38,7 @@ log = logging.getLogger("abpkit")
 
 @dataclass(frozen=True)
 class Filled:
-    """data: as it was given. paths: the result, and then any samples."""
+    """data: as it was given. paths: the result, any samples, and any report."""
 
     data: Any
     evaluation: Evaluation
@@ -63,7 +65,7 @@ def fill(
         samples: For a path, also write so many plausible completions, as NAME-filled-0.EXT on.
         checkpoint: A run folder, to keep the model and a preview.
         overwrite: Replace an earlier result, and an earlier run in `checkpoint`.
-        options: Any of `train`'s, such as `mask`, `missing`, `variable` or `model`.
+        options: Any of `train`'s, such as `mask`, `missing`, `variable`, `model` or `report`.
 
     Returns:
         The same kind of object, with every observed value unchanged. For a path, the result's.
@@ -109,6 +111,8 @@ def fill_and_report(
         return {name: options.pop(name) for name in names if name in options}
 
     inputs = Inputs.of(data, **take("mask", "acquisition", "shape"))
+    page = checked_path(options.pop("report", None))
+    notes = Notes()
     report = options.get("on_progress", silent)
     source = inputs.source
     destination = None
@@ -118,14 +122,15 @@ def fill_and_report(
         raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
     if not options.get("resume"):
         options = {"stops_early": not options.keys() & {"epochs", "minutes"}} | options
-        options = options if inputs.shape else _choices(inputs, options) | options
+        with notes.taken():
+            options = options if inputs.shape else _choices(inputs, options) | options
     running = take("resume", "device", "backend", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
     parts = Parts(**take("obs", "prior", "generator"))
     accept = partial(_accept, destination)
     job = Job(inputs, parts, chosen(**options), checkpoint, **running, draws=samples, accept=accept)
-    recoveries, result = job.run()
+    recoveries, result = replace(job, report=page, verb="fill", notes=notes).run()
     signals = recoveries.dataset.signals
     if destination is None:
         filled = same_kind(data, signals.as_given(recoveries.signals, recoveries.observed))
@@ -139,7 +144,7 @@ def fill_and_report(
         )  # type: ignore[misc]
         destination.write(recoveries, stack, path)
         signals.report(1)
-    return Filled(paths[0], result.evaluation, paths)
+    return Filled(paths[0], result.evaluation, [*paths, page] if page else paths)
 
 
 def _choices(inputs: Inputs, options: dict[str, Any]) -> dict[str, Any]:
@@ -185,6 +190,11 @@ class _Destination:
         """The name of the one file that stands for DATA. None if that is a folder of them."""
         return _names(signals)[-1] if signals.files == [self.source] else None
 
+    def _is_a_folder(self, signals: Signals) -> bool:
+        """A Zarr store is one too."""
+        product = self._product(signals)
+        return product is None or (self.source.is_dir() and product.name == self.source.name)
+
     def paths(self, signals: Signals) -> list[Path]:
         product, source = self._product(signals), Path(os.path.abspath(self.source))  # noqa: PTH100
         name = f"{product.stem}-filled{product.suffix}" if product else f"{source.name}-filled"
@@ -212,7 +222,7 @@ class _Destination:
                 raise AbpError(
                     f"{path}: it already exists. Choose another --out, or add --overwrite."
                 )
-            if path.exists() and path.is_dir() != (self._product(signals) is None):
+            if path.exists() and path.is_dir() != self._is_a_folder(signals):
                 raise AbpError(
                     f"{path}: of it and the result, just one is a folder. Choose another --out."
                 )

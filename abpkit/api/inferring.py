@@ -1,9 +1,8 @@
-"""`infer` and `evaluate`: a trained model meets new DATA."""
+"""`infer`: a trained model meets new DATA."""
 
 import copy
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ from abpkit.api.inputs import Data, Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.parts import AnyObs
 from abpkit.api.recovering import Recoveries
+from abpkit.api.report.call import Call
+from abpkit.api.report.page import Page, checked_path
 from abpkit.api.results import Result
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
 from abpkit.api.trained import Model
@@ -30,19 +31,16 @@ from abpkit.model.functions import FunctionSensor
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry, is_spec, pieces
-from abpkit.runtime.errors import AbpError, AbpWarning
+from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, replacing
-from abpkit.runtime.progress import Progress, Reporter, silent
-from abpkit.validation.evaluation import Evaluation
+from abpkit.runtime.notes import Notes
+from abpkit.runtime.progress import Reporter, silent
 from abpkit.validation.problem import Problem
-from abpkit.validation.scoring import HELD_BACK
-from abpkit.validation.verdict import best_peer, score
-from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 
 LATENTS_FILE = "latents.safetensors"
 
 
-def _open(checkpoint: Checkpoint, obs: AnyObs | None, device: str, backend: str) -> Model:
+def open_model(checkpoint: Checkpoint, obs: AnyObs | None, device: str, backend: str) -> Model:
     """If the checkpoint lacks its `obs`, an object here is taken to be that one, given again."""
     is_file = not isinstance(checkpoint, Model)
     lacks = is_file and "obs" in checkpoints.read_header(Path(str(checkpoint))).record.objects
@@ -84,7 +82,9 @@ def _keeps_noise(observation: Observation, trained: Observation) -> bool:
     return direct and (isinstance(new, DefaultLikelihood) or named_again)
 
 
-def _read(method: Method, inputs: Inputs, obs: AnyObs | None, seed: int) -> tuple[Dataset, Problem]:
+def read_new(
+    method: Method, inputs: Inputs, obs: AnyObs | None, seed: int
+) -> tuple[Dataset, Problem]:
     run = method.run
     inputs = inputs.for_medium(run.medium, run.settings.missing)
     observation = _observation(run, obs, inputs)
@@ -137,6 +137,7 @@ def infer(
     samples: int = 0,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
     device: str = "auto",
     backend: str = "auto",
     on_progress: Reporter = silent,
@@ -161,9 +162,12 @@ def infer(
     check_ranges(seed=seed, samples=samples)
     if out is not None:
         check_writable(Path(out))
+    page_path = checked_path(report)
     inputs = Inputs.of(data, mask, acquisition)
-    model = _open(checkpoint, obs, device, backend)
-    dataset, problem = _read(model._method, inputs, obs, seed)
+    notes = Notes()
+    with notes.taken():
+        model = open_model(checkpoint, obs, device, backend)
+        dataset, problem = read_new(model._method, inputs, obs, seed)
     if samples and problem.complete:
         raise AbpError(
             "--samples: at the model's size, nothing is missing from DATA. "
@@ -191,81 +195,20 @@ def infer(
         if samples:
             signals.save_spread(recoveries.spread, observed, folder / "spread")
             save_picture(recoveries.preview(with_samples=False), folder / "preview.png")
-    return recoveries.result(model, evaluation, paths)
+    options = {"obs": obs, "samples": samples or None, "seed": seed}
+    call = Call("infer", inputs.source, options, checkpoint)
+    page = Page(call, model._run, evaluation, notes, recoveries)
+    if page_path:
+        page.write(page_path)
+        paths.append(page_path)
+    return recoveries.result(model, evaluation, paths, page.html)
 
 
 @torch.no_grad()
 def fill_with(model: Model, data: Data, seed: int, draws: bool) -> Any:
     """DATA as it was given, with its posterior mean in the gaps, or else one draw."""
-    dataset, problem = _read(model._method, Inputs.of(data), None, seed)
+    dataset, problem = read_new(model._method, Inputs.of(data), None, seed)
     recoveries = Recoveries(model._method, dataset, problem, seed, draws=int(draws))
     recoveries.recover(silent)
     results = recoveries.completions[0] if draws else recoveries.signals
     return dataset.signals.as_given(results, recoveries.observed)
-
-
-@torch.no_grad()
-def evaluate(
-    checkpoint: Checkpoint,
-    data: Data | None = None,
-    *,
-    mask: Values | None = None,
-    acquisition: Values | None = None,
-    obs: AnyObs | None = None,
-    seed: int = 0,
-    device: str = "auto",
-    backend: str = "auto",
-    on_progress: Reporter = silent,
-) -> Evaluation:
-    """Score a model beside a simple baseline: on `data`, or else on what it was trained on.
-
-    Where damage is real, so that there are no originals, some observed values are held back.
-    The arguments are as for `infer`.
-
-    Examples:
-        >>> import abpkit, numpy as np
-        >>> rows = np.arange(20.0)[:, None] * [2, 3]
-        >>> run = abpkit.train(rows, model="table", latent_dim=1)
-        >>> abpkit.evaluate(run.model, rows + 0.5, obs="masked:p0.2").on
-        'hidden values'
-    """
-    inputs = Inputs.of(data, mask, acquisition)
-    if data is not None:
-        check_ranges(seed=seed)
-        method = _open(checkpoint, obs, device, backend)._method
-        return _evaluate_on(method, *_read(method, inputs, obs, seed), seed, on_progress)
-    if obs is not None:
-        raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
-    known = (
-        checkpoint._run
-        if isinstance(checkpoint, Model)
-        else checkpoints.read_header(Path(checkpoint))
-    )
-    if not known.record.evaluation:
-        raise AbpError(
-            f"{checkpoint}: this run has not finished, so it has no scores. "
-            "Finish it with abp train --resume, or give DATA."
-        )
-    return Evaluation(**known.record.evaluation)
-
-
-def _evaluate_on(
-    method: Method, dataset: Dataset, problem: Problem, seed: int, report: Reporter
-) -> Evaluation:
-    record = method.run.record
-    share = 0 if problem.observation.simulates else SHARE_OF_AN_EXAMPLE
-    split = method.split(problem, share, seed)
-    judge = split.judge
-    if judge is None:
-        return Recoveries(method, dataset, problem, seed).recover(report)
-    if problem.store.matches(record.fingerprint):
-        # W has learned from these values, so only those that training withheld can judge it.
-        if record.evaluation.get("on") == HELD_BACK:
-            return Evaluation(**record.evaluation)
-        warnings.warn("The model was trained on DATA, so its scores flatter it.", AbpWarning, 1)
-    recover = method.recover(split.shown, seed, trained=False)
-    estimate = recover(judge.rows, lambda done: report(Progress("inferring", done)))
-    rival = best_peer(split.shown.peers, judge)
-    calibration = method.run.calibration
-    uses_peer = calibration.peer_won and calibration.peer == rival.peer.name
-    return score(judge, estimate, rival, uses_peer and not rival.peer.needs_all)

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
+from abpkit.api.report.call import Call
+from abpkit.api.report.page import Page
 from abpkit.api.results import Result
 from abpkit.api.run_folder import RunFolder
 from abpkit.api.setting_up import create, reopen
@@ -32,6 +34,7 @@ from abpkit.media.sheets import save_picture
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, AbpWarning, flag
+from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.shard import Shard
 from abpkit.validation.evaluation import Evaluation
@@ -66,7 +69,10 @@ def chosen(
 
 @dataclass(frozen=True)
 class Job:
-    """given: settings. draws: of completions. accept: may refuse DATA, before any training."""
+    """given: settings. draws: of completions. accept: may refuse DATA, before any training.
+
+    report: where its page goes. verb, notes: the command, and what has been said so far, for that.
+    """
 
     inputs: Inputs
     parts: Parts
@@ -80,6 +86,9 @@ class Job:
     on_progress: Reporter = silent
     draws: int = 0
     accept: Callable[[Signals, Problem], object] = lambda signals, problem: None
+    report: Path | None = None
+    verb: str = "train"
+    notes: Notes = field(default_factory=Notes)
 
     @torch.no_grad()
     def run(self) -> tuple[Recoveries, Result]:
@@ -88,6 +97,7 @@ class Job:
         if self.resume and (self.out is None or self.overwrite):
             raise AbpError("--resume: it goes on from --out. Give that, and leave out --overwrite.")
         with ExitStack() as stack:
+            stack.enter_context(self.notes.taken())
             group = stack.enter_context(joined(runtime.device)) if self.distributed else ALONE
             folder = None if self.out is None else RunFolder(Path(self.out), group)
             method, dataset, store = self._set_up(folder, group)
@@ -109,7 +119,7 @@ class Job:
             problem = method.problem(store, dataset.observation)
             seed = method.run.settings.seed
             recoveries = Recoveries(method, dataset, problem, seed, True, self.draws, helpers)
-            return recoveries, self._finish(recoveries, validated, folder)
+            return recoveries, self._finish(recoveries, validated, folder, group)
 
     def _set_up(self, folder: RunFolder | None, group: Group) -> tuple[Method, Dataset, Store]:
         if folder:
@@ -135,7 +145,11 @@ class Job:
         return evaluation
 
     def _finish(
-        self, recoveries: Recoveries, validated: Evaluation | None, folder: RunFolder | None
+        self,
+        recoveries: Recoveries,
+        validated: Evaluation | None,
+        folder: RunFolder | None,
+        group: Group,
     ) -> Result:
         """Recover, score and write. Training is over, so the originals can no longer reach it."""
         method = recoveries.method
@@ -147,8 +161,13 @@ class Job:
         run.record.evaluation = asdict(evaluation)
         run.record.finished = True
         paths = self._write(recoveries, folder) if folder else []
+        call = Call(self.verb, self.inputs.source, self.parts.labels | self.given)
+        page = Page(call, run, evaluation, self.notes, recoveries, method.evidence)
+        if self.report and group.is_root:
+            page.write(self.report)
+            paths.append(self.report)
         run.shard = Shard.dealt(len(run.record.names))  # From here on it needs no other process.
-        return recoveries.result(Model(method), evaluation, paths)
+        return recoveries.result(Model(method), evaluation, paths, page.html)
 
     def _write(self, recoveries: Recoveries, folder: RunFolder) -> list[Path]:
         checkpoints.save(recoveries.method, folder.checkpoint)

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -185,8 +185,18 @@ class Recoveries:
         return Stack(known.observed if known.mask is None else known.mask for known in parts)
 
     def preview(self, with_samples: bool) -> Image.Image:
-        """A few examples at each stage."""
         run = self.method.run
+        panels = self.panels()
+        if with_samples and (sample := self.method.preview(self.problem).samples):
+            panels = panels | {"samples": sample(stream(run.settings.seed, "preview")).cpu()}
+        return run.medium.preview(panels, run.record.facts)
+
+    def panels(self) -> dict[str, Tensor]:
+        """A few examples at each stage."""
+        return self._panels
+
+    @cached_property
+    def _panels(self) -> dict[str, Tensor]:
         problem = self.problem
         preview = self.method.preview(problem)
         shown = preview.rows
@@ -205,11 +215,7 @@ class Recoveries:
                 panels[f"completion {index}"] = stack[shown]
         elif preview.draws_spread and not problem.complete:
             panels["spread"] = self._spread_of_the_first(len(shown))
-        if with_samples and preview.samples:
-            panels["samples"] = preview.samples(stream(run.settings.seed, "preview"))
-        return run.medium.preview(
-            {label: row.cpu() for label, row in panels.items()}, run.record.facts
-        )
+        return {label: row.cpu() for label, row in panels.items()}
 
     def _spread_of_the_first(self, count: int) -> Tensor:
         estimate = self.first
@@ -220,7 +226,9 @@ class Recoveries:
             estimate = recover(slice(count), unreported)
         return spread_of(estimate.draws(PREVIEW_DRAWS), estimate.mean)[:count]
 
-    def result(self, model: Model, evaluation: Evaluation, paths: list[Path]) -> Result:
+    def result(
+        self, model: Model, evaluation: Evaluation, paths: list[Path], page: Callable[[], str]
+    ) -> Result:
         signals = self.dataset.signals
         observed = self.observed
         return Result(
@@ -233,6 +241,7 @@ class Recoveries:
             [partial(signals.restore, completion, observed) for completion in self.completions],
             partial(signals.restore_spread, self.spread, observed) if self.spread else None,
             scores=self.scores.numpy(),
+            _page=page,
         )
 
 

@@ -1,5 +1,6 @@
 """What the public functions return."""
 
+import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,6 +40,7 @@ class Result:
     _completions: Sequence[Callable[[], Restored]] = ()
     _spread: Callable[[], Restored] | None = None
     scores: Array = field(default_factory=lambda: np.empty(0))
+    _page: Callable[[], str] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self._restore, np.ndarray):  # In 0.4.0, `scores` came sixth.
@@ -53,6 +55,13 @@ class Result:
             f"error {scores.mae:.4g} on {scores.on}; {scores.baseline} {scores.baseline_mae:.4g}"
         )
         return f"<Result of {len(self.names):,} examples: {verdict}>"
+
+    def _repr_html_(self) -> str | None:
+        """In a notebook, its report. A frame keeps the page's style from the notebook's."""
+        if self._page is None:
+            return None
+        style = "width: 100%; height: 80vh; border: 0"
+        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self._page())}"></iframe>'
 
     @cached_property
     def recovered(self) -> Restored:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from abpkit.api.inputs import Data, Inputs, Values
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
+from abpkit.api.report.page import checked_path
 from abpkit.api.results import Result
 from abpkit.kinds.common.settings import Size
 from abpkit.media.markers import Missing
@@ -47,6 +48,7 @@ def train(
     batch_size: int | None = None,
     learning_rate: float | None = None,
     out: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     device: str = "auto",
@@ -101,6 +103,7 @@ def train(
         batch_size: Examples for each update of the weights.
         learning_rate: The step for the weights.
         out: The run folder. Without it, nothing is written.
+        report: An .html file, for one page that shows the gaps, the fills and the evidence.
         resume: Go on with the run in `out`, given the same data and any objects again.
         overwrite: Replace the run in `out`.
         device: "auto", "cpu", "cuda" or "cuda:N".
@@ -131,7 +134,5 @@ def train(
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)
     inputs = Inputs.of(data, mask, acquisition, shape)
     parts = Parts(obs, prior, generator)
-    job = Job(
-        inputs, parts, given, out, resume, overwrite, device, backend, distributed, on_progress
-    )
-    return job.run()[1]
+    running = resume, overwrite, device, backend, distributed, on_progress
+    return Job(inputs, parts, given, out, *running, report=checked_path(report)).run()[1]

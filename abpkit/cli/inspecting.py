@@ -8,7 +8,7 @@ from typer import Argument, Context, echo
 
 import abpkit
 from abpkit.cli import display
-from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Seed, keywords
+from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Report, Seed, keywords
 
 _OPTIONS = {kind: f"--{kind}" for kind in ("obs", "prior", "generator")}
 
@@ -21,6 +21,7 @@ def evaluate(
         Argument(metavar="DATA", help="Files or a folder. Default: the training data."),
     ] = None,
     obs: NewObs = None,
+    report: Report = None,
     seed: Seed = 0,
     device: Device = "auto",
     backend: Backend = "auto",

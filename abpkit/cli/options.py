@@ -33,6 +33,10 @@ Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where to compu
 Backend = Annotated[
     str, Option(metavar="auto|triton|torch", help="Triton kernels, or their PyTorch twins.")
 ]
+Report = Annotated[
+    Path | None,
+    option("Write one page that shows the gaps, the fills and the evidence.", "PAGE.html"),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON value, and nothing else, on stdout.")]
 
 Variables = Annotated[

@@ -59,6 +59,7 @@ def train(
     minutes: options.Minutes = None,
     seed: options.TrainingSeed = None,
     out: Annotated[Path, option("The run folder.", "DIR", "ckpt")] = Path("ckpt"),
+    report: options.Report = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
     generator: options.Generator = None,
@@ -89,6 +90,7 @@ def fill(
     out: Annotated[Path | None, option("Default: NAME-filled.EXT beside DATA.", "PATH")] = None,
     samples: Annotated[int, option("Also write so many plausible completions.", "N")] = 0,
     checkpoint: Annotated[Path | None, option("Keep the model and a preview here.", "DIR")] = None,
+    report: options.Report = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --checkpoint.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier result.")] = False,
     model: Annotated[str | None, option(options.MODELS, "NAME", "as DATA suggests")] = None,
@@ -149,6 +151,7 @@ def infer(
         int, option("Also write so many plausible completions, and a map of their spread.", "N")
     ] = 0,
     out: Annotated[Path, option("The folder for results.", "DIR", "inferred")] = Path("inferred"),
+    report: options.Report = None,
     seed: Seed = 0,
     device: Device = "auto",
     backend: Backend = "auto",

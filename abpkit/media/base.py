@@ -220,6 +220,10 @@ class Medium:
         """A batch at the model's size, laid out as a result is."""
         return signals.movedim(1, -1).numpy()
 
+    def findings(self, facts: Facts) -> list[tuple[str, str]]:
+        """For a report: what was assumed of DATA or found in it, each under a heading."""
+        return []
+
     def error_unit(self, facts: Facts) -> float:
         """What an error of 1 in a signal is in the data's own units."""
         return 1.0

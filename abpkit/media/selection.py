@@ -49,7 +49,7 @@ def _matches(path: Path) -> list[Path]:
         return [path]
     found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     if not (files := sorted(file for file in found if file.is_file())):
-        raise AbpError(f"{path}: there is no such file, and none matches it. Check the pattern.")
+        raise AbpError(f"{path}: there is no such file or folder, and none matches it. Check it.")
     return files
 
 

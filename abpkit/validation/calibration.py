@@ -30,6 +30,14 @@ class Calibration:
     peer: str | None = None  # The best one's name.
     peer_strength: float | None = None
     peer_won: bool = False  # Its fill is then the result.
+    peers: list[str] = field(default_factory=list)  # All that were tried, for later reports.
+    peer_errors: list[float] = field(default_factory=list)
+    coverage: float | None = None  # That of 90% intervals.
+
+    def record(self, peer_errors: dict[str, float], coverage: float | None) -> None:
+        self.peers = list(peer_errors)
+        self.peer_errors = list(peer_errors.values())
+        self.coverage = coverage
 
     def best_peer(self, peers: Sequence[Peer]) -> tuple[Peer, float | None]:
         """With its strength. Under another observation model, none of them may have been tried."""
@@ -39,12 +47,10 @@ class Calibration:
         return peers[0], None
 
 
-def interval_scale(judge: Judge, estimate: Estimate) -> float | None:
-    """The factor s on an estimate's spread at which 90% of withheld values have
+def normalised_errors(judge: Judge, estimate: Estimate) -> Tensor:
+    """Each withheld value's error, less what its own noise explains, over its spread.
 
-        error² ≤ 1.645² · (s² · spread² + noise).
-
-    This is split conformal prediction with normalised errors. None if no value has any spread.
+    Values that have no spread are left out.
     """
     metric = judge.metric
     spread = _measured_spread(judge, estimate)[judge.held.observed]
@@ -52,10 +58,20 @@ def interval_scale(judge: Judge, estimate: Estimate) -> float | None:
     noise = metric.misfit(estimate.mean, judge.known)[judge.known.observed].square().mean()
     excess = (judge.errors(estimate.mean).square() - HALF_WIDTH**2 * noise).clamp(min=0).sqrt()
     is_free = spread > DETERMINED * spread.nanmean()
-    ratios = torch.cat(metric.group.all_gather((excess / spread)[is_free].cpu()))
+    return torch.cat(metric.group.all_gather((excess / spread)[is_free].cpu()))
+
+
+def interval_scale(ratios: Tensor, scales: tuple[float, float]) -> float:
+    """The factor s on the spread, between two `scales`, at which 90% of withheld values have
+
+        error² ≤ 1.645² · (s² · spread² + noise).
+
+    This is split conformal prediction, and the ratios are its `normalised_errors`.
+    """
     if not len(ratios):
-        return None
-    return float(ratios.sort().values[int(COVERAGE * len(ratios))]) / HALF_WIDTH
+        return 1.0
+    scale = float(ratios.kthvalue(int(COVERAGE * len(ratios)) + 1).values) / HALF_WIDTH
+    return min(max(scale, scales[0]), scales[1])
 
 
 def _measured_spread(judge: Judge, estimate: Estimate) -> Tensor:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from abpkit.validation.calibration import Calibration, interval_scale
+from abpkit.validation.calibration import Calibration, interval_scale, normalised_errors
 from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence, cross_calibrated
 from abpkit.validation.judging import Judge
 from abpkit.validation.peers import Peer, TunedPeer
 from abpkit.validation.problem import Estimate
@@ -26,35 +27,41 @@ def validate(
     peers: Sequence[Peer],
     calibration: Calibration,
     scales: tuple[float, float],
-) -> Evaluation:
+) -> tuple[Evaluation, Evidence]:
     """Set the spread and the peer in `calibration`, and score what the user will get.
 
     estimate: of the judged examples, made while the calibration's spread was 1.
     scales: the least and the greatest that the spread may become.
     """
-    rival = best_peer(peers, judge)
+    rival, errors = best_peer(peers, judge)
     calibration.peer = rival.peer.name
     calibration.peer_strength = rival.strength
     calibration.peer_won = _wins_clearly(judge, rival.signals, estimate.mean)
     least, most = scales
+    ratios = torch.empty(0)
     if judge.has_enough and least < most:
-        scale = interval_scale(judge, estimate)
-        calibration.spread = 1.0 if scale is None else min(max(scale, least), most)
+        ratios = normalised_errors(judge, estimate)
+        calibration.spread = interval_scale(ratios, scales)
+    result = replace(estimate, mean=rival.signals) if calibration.peer_won else estimate
+    evidence = Evidence.of(judge, result, errors, cross_calibrated(ratios, scales))
+    calibration.record(errors, evidence.coverage())
     if calibration.peer_won:
         saving = 1 - judge.total_error(rival.signals) / judge.total_error(estimate.mean)
         log.info(f"On the held-back values, {rival.peer.name} has {saving:.0%} less error.")
     scores = score(judge, estimate, rival, calibration.peer_won)
-    return replace(scores, generator_gain=_generator_gain(judge, estimate, rival))
+    return replace(scores, generator_gain=_generator_gain(judge, estimate, rival)), evidence
 
 
-def best_peer(peers: Sequence[Peer], judge: Judge) -> TunedPeer:
+def best_peer(peers: Sequence[Peer], judge: Judge) -> tuple[TunedPeer, dict[str, float]]:
+    """With the mean absolute error of each."""
     rivals = [TunedPeer.of(peer, judge) for peer in peers]
+    count = int(judge.metric.group.sum(judge.held.observed.sum()))
+    unit = judge.metric.reported_unit / max(count, 1)
+    errors = {rival.peer.name: unit * judge.total_error(rival.signals) for rival in rivals}
     if len(rivals) > 1:
-        count = int(judge.metric.group.sum(judge.held.observed.sum()))
-        unit = judge.metric.reported_unit / max(count, 1)
-        errors = [f"{x.peer.name} {unit * judge.total_error(x.signals):.4g}" for x in rivals]
-        log.info(f"The peers' mean absolute errors on the held-back values: {', '.join(errors)}.")
-    return min(rivals, key=lambda rival: judge.loss(rival.signals))
+        listed = ", ".join(f"{name} {error:.4g}" for name, error in errors.items())
+        log.info(f"The peers' mean absolute errors on the held-back values: {listed}.")
+    return min(rivals, key=lambda rival: judge.loss(rival.signals)), errors
 
 
 def score(judge: Judge, estimate: Estimate, rival: TunedPeer, peer_won: bool) -> Evaluation:

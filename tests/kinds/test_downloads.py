@@ -215,7 +215,7 @@ def test_more_files_than_may_be_open_at_once(monkeypatch):
 
 @pytest.mark.parametrize("order", [("time", "z", "lat", "lon"), ("lon", "time", "lat", "z")])
 def test_levels_may_stand_anywhere_and_the_sea_floor_stays_empty(order):
-    levels = xarray.concat([CLOUDED.sst, (CLOUDED.sst / 2).where(CLOUDED.lat > 36)], "z")
+    levels = xarray.concat([CLOUDED.sst, (CLOUDED.sst / 2).where(CLOUDED.lat > 39)], "z")
     floor = levels.isnull().all("time")
     levels.assign_coords(z=[0, 50]).transpose(*order).to_netcdf("in.nc")
     filled = xarray.load_dataset(abpkit.fill("in.nc", checkpoint="run")).sst

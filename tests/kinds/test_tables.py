@@ -207,7 +207,7 @@ def test_a_long_table_is_learned_from_some_rows_and_filled_in_all(monkeypatch):
 def test_a_table_too_wide_for_the_mixtures_is_left_to_the_generator(monkeypatch):
     for module in ("tables", "tables.network"):
         monkeypatch.setattr(f"abpkit.kinds.{module}.MOST_FEATURES", 2)
-    run = abpkit.train(TABLE, epochs=150)
+    run = abpkit.train(TABLE, epochs=150, rules=False)
     assert run.evaluation.mae == run.evaluation.generator_mae < 0.8 * run.evaluation.baseline_mae
 
 

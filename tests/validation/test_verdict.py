@@ -52,7 +52,7 @@ def test_the_spread_is_scaled_to_that_of_normal_errors():
     judge, calibration = judge_of(torch.zeros(2000, 6)), Calibration()
     estimate = estimate_of(judge, 3 * torch.randn(2000, 6), spread=2.0)
     peers = [off_by("far", lambda _: torch.full((2000, 6), 9.0))]
-    scores = validate(judge, estimate, peers, calibration, (0, torch.inf))
+    scores, _ = validate(judge, estimate, peers, calibration, (0, torch.inf))
     assert calibration.spread == pytest.approx(1.5, rel=0.03)
     assert scores.mae == pytest.approx(3 * (2 / np.pi) ** 0.5, rel=0.03)
     assert (scores.baseline_mae, scores.beats_baseline, scores.baseline_used) == (9, True, False)
@@ -64,7 +64,7 @@ def test_the_spread_is_scaled_to_that_of_normal_errors():
 def test_a_peer_wins_only_by_a_margin_and_on_enough_values(rows, ratio, wins):
     judge, errors = judge_of(torch.zeros(rows, 6)), torch.randn(rows, 6)
     peers = [off_by("far", lambda _: 9 * errors), off_by("near", lambda _: ratio * errors)]
-    scores = validate(judge, estimate_of(judge, errors), peers, chosen := Calibration(), (1, 1))
+    scores, _ = validate(judge, estimate_of(judge, errors), peers, chosen := Calibration(), (1, 1))
     assert (scores.baseline, scores.baseline_used, chosen.peer_won) == ("near", wins, wins)
     assert (scores.mae == scores.baseline_mae) == wins
 

@@ -65,6 +65,14 @@ class Kind:
         """A description of the built-in example, and its data."""
         raise NotImplementedError
 
+    def description(self, settings: Settings) -> str:
+        """The model, in a sentence or two for the methods of a paper."""
+        return (
+            f"The generator was the network '{settings.generator}', with {settings.latent_dim} "
+            f"latent factors under the prior '{settings.prior}', which were inferred by the "
+            f"sampler '{settings.sampler}'."
+        )
+
     def recognises(self, clues: Clues) -> bool:
         """Whether it is the choice for such DATA, where the caller names no model."""
         return clues.holds == self.holds

@@ -12,6 +12,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import Units
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown, gaps_in_signals
 from abpkit.kinds.common.run import Run
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
@@ -26,6 +27,7 @@ from abpkit.runtime.errors import blaming
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import derive_seed, stream
 from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence
 from abpkit.validation.judging import Judge
 from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.verdict import validate
@@ -57,6 +59,7 @@ class Method:
 
     usual_spread = 1.0  # The scale of its intervals, where too few values are withheld to say.
     enlarger: Enlarger | None = None  # Takes results back to their inputs' own size.
+    evidence: Evidence | None = None  # What `validate` saw.
 
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -116,7 +119,10 @@ class Method:
         if split.judge.has_enough:
             calibration.spread = 1.0
         estimate = self.estimate_withheld(split.shown, split.judge)
-        return validate(split.judge, estimate, split.shown.peers, calibration, split.shown.scales)
+        scores, self.evidence = validate(
+            split.judge, estimate, split.shown.peers, calibration, split.shown.scales
+        )
+        return scores
 
     def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
         recover = self.recover(shown, self.run.settings.seed, trained=True)
@@ -138,6 +144,18 @@ class Method:
 
     def preview(self, problem: Problem) -> Preview:
         return Preview(torch.arange(min(16, len(problem.store))))
+
+    def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
+        """For a report: where the gaps are."""
+        store = shown.problem.store
+        if store.masks is not None:
+            yield gaps_in_signals(store, self.run.medium.noun)
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        """For a report: before and after, with uncertainty."""
+        panels = shown.panels()
+        doubt = " The spread is the standard deviation of plausible fills." * ("spread" in panels)
+        yield Plot(f"Some of the data.{doubt}", self.run.medium.preview(panels, shown.facts))
 
     def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
         """Bring an earlier format's tensors, and what has been read with them, up to date."""

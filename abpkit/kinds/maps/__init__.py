@@ -36,6 +36,13 @@ class Maps(Kind):
     def method(self, run: Run) -> Method:
         return MapMethod(run)
 
+    def description(self, settings: Settings) -> str:
+        return (
+            "The maps followed a linear factor model with a prior over time, fitted by "
+            "variational EM. Its residuals were kriged over space and time, with weights that a "
+            "small network learned on observed values hidden under other dates' gaps."
+        )
+
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
         return "a made-up sea under clouds", under_clouds(sea(default_rng(0)), default_rng(1))
 

@@ -38,7 +38,8 @@ def sea(rng: np.random.Generator, shape: tuple[int, int, int] = (90, 64, 80)) ->
     heat = 18 - 2 * north + season * (2 + 2 * np.exp(-4 * coast)) + 0.6 * eddies
     heat = np.where(coast > 0, heat + rng.normal(0, 0.05, shape), np.nan).astype(np.float32)
     time = np.datetime64("2020-01-01", "ns") + days * np.timedelta64(1, "D")
-    places = {"time": time, "lat": 40 + 2 * north[:, 0], "lon": 5 + 2.5 * east[0]}
+    half_width = 2 * (shape[2] - 1) / (shape[1] - 1) / np.cos(np.deg2rad(40))  # Square pixels.
+    places = {"time": time, "lat": 40 + 2 * north[:, 0], "lon": 5 + half_width * east[0]}
     return xarray.Dataset({"sst": (tuple(places), heat, {"units": "degC"})}, places)
 
 

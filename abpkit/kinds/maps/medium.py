@@ -89,6 +89,7 @@ class Grids(Medium):
             "units": series.units,
             "log": [is_logged[name] for name in series.variables],
             "year": archive.year if has_seasons else None,
+            "calendar_year": archive.year,
             "rises": rises(series.dataset, series.axes[0]),
             "grid": grid_of(series.dataset, series.axes),
             "globe": globe_of(series.dataset, series.axes),
@@ -101,6 +102,20 @@ class Grids(Medium):
         fits = fits and len(facts.get("levels", lists[0])) == shape[0]
         fits = fits and (not facts.get("globe") or Globe.of(facts).fits(shape[1:]))
         return fits and 0 < (facts["year"] or 1) < math.inf and "rises" in facts
+
+    def findings(self, facts: Facts) -> list[tuple[str, str]]:
+        each = zip(facts["variables"], facts["units"], facts["log"], strict=True)
+        found = [
+            ("Variable", name + f", in {unit}" * bool(unit) + ", by its logarithm" * is_logged)
+            for name, unit, is_logged in dict.fromkeys(each)
+        ]
+        if levels := [level for level in dict.fromkeys(facts.get("levels", ())) if level]:
+            found.append(("Levels", "; ".join(levels)))
+        if globe := facts.get("globe"):
+            found.append(
+                ("Grid", "Latitude and longitude" + ", which wraps around" * bool(globe["period"]))
+            )
+        return [*found, ("Seasons", "Modelled" if facts["year"] else "Not modelled")]
 
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
         logged = torch.tensor(facts["log"]).view(-1, 1, 1)

@@ -16,8 +16,9 @@ from abpkit.data.units import Units, channel_means, moments
 from abpkit.inference.factors import infer_factors
 from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.common.run import Run
-from abpkit.kinds.maps import kriging, limits
+from abpkit.kinds.maps import kriging, limits, plots
 from abpkit.kinds.maps.factors import KNOWN_FACTORS, MapFactors, OtherPixelSteps, principal_factors
 from abpkit.kinds.maps.filling import Filler
 from abpkit.kinds.maps.globe import Globe
@@ -280,6 +281,14 @@ class MapMethod(Method):
         from_half = (counts / counts.max() - 0.5).abs()
         dates = from_half.argsort(stable=True)[: 3 * PREVIEWED].sort().values
         return Preview(dates[torch.linspace(0, len(dates) - 1, min(PREVIEWED, len(dates))).long()])
+
+    def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
+        yield plots.plot_gaps(shown, self.memory.sea)
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        days = shown.problem.store.acquisition
+        assert days is not None
+        return plots.plot_maps(shown, days[self.preview(shown.problem).rows])
 
 
 def _joined(estimates: list[Estimate], seed: int) -> Estimate:

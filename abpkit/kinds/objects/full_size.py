@@ -16,6 +16,7 @@ from abpkit.model.sensor import Sensor
 from abpkit.signals.resizing import with_channels
 from abpkit.validation.calibration import Calibration
 from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.problem import Estimate
 from abpkit.validation.verdict import validate
@@ -71,7 +72,7 @@ class FullSize:
             refinement.reset(rng)
         return RefinementSteps(refinement, Neighbourhoods.join(gaps), torch.cat(errors), carried)
 
-    def validate(self, reported_unit: float) -> Evaluation | None:
+    def validate(self, reported_unit: float) -> tuple[Evaluation, Evidence] | None:
         """The refinement is kept only if it helps."""
         if not self.teaching:
             return None
@@ -91,12 +92,14 @@ class FullSize:
         )
         judge = replace(self.judge, metric=replace(self.judge.metric, reported_unit=reported_unit))
         chosen = Calibration()
-        scores = validate(judge, estimate, [interpolation(self.judged)], chosen, scales=(1, 1))
+        peers = [interpolation(self.judged)]
+        scores, evidence = validate(judge, estimate, peers, chosen, scales=(1, 1))
         if chosen.peer_won and chosen.peer_strength:
             self.upsampler.peer_length.fill_(chosen.peer_strength)
         unguided = self._error(self.kriged[False])
         gain = 1 - self._error(self.kriged[self.guided]) / unguided if unguided else 0.0
-        return replace(scores, examples=min(len(self.judged), self.n_pictures), generator_gain=gain)
+        n_judged = min(len(self.judged), self.n_pictures)
+        return replace(scores, examples=n_judged, generator_gain=gain), evidence
 
 
 def _kriged(trial: Trial, guided: bool) -> Tensor:

@@ -154,7 +154,10 @@ class ObjectMethod(PictureMethod):
         at_own_size = self._full_size and self._full_size.validate(reported_unit)
         self._full_size = None
         group.broadcast_state(self.upsampler)
-        return group.broadcast(at_own_size) or scores
+        if at_own_size := group.broadcast(at_own_size):
+            scores, self.evidence = at_own_size
+            self.run.calibration.record(self.evidence.peer_errors, self.evidence.coverage())
+        return scores
 
     def add_detail(self, outputs: Tensor, rng: torch.Generator) -> None:
         self.detail.add_to(outputs)

@@ -42,6 +42,15 @@ class Scans(Kind):
             return PiecewiseScan(run, run.model.generator)
         return ScanWithNetwork(run)
 
+    def description(self, settings: Settings) -> str:
+        if not settings.generator.startswith("piecewise"):
+            return super().description(settings)
+        return (
+            "Image patches followed a Gaussian mixture that was learned by EM from the "
+            "measurements themselves, and each image is the weighted mean of its patches' "
+            "posterior means."
+        )
+
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         side = min(max(settings.size or (96,)), 256)
         return "slices of made-up heads", heads(24, side, default_rng(0))

@@ -14,6 +14,7 @@ from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
 from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.scans import denoising, reconstruction
 from abpkit.kinds.scans.data_fit import DataFit
@@ -28,6 +29,7 @@ from abpkit.kinds.scans.patch_prior import (
     patch_side,
 )
 from abpkit.kinds.scans.peers import total_variation_peer, whole_lines
+from abpkit.kinds.scans.plots import plot_slices
 from abpkit.kinds.scans.reconstruction import (
     CLASSIFYING_NOISE,
     FIRST_NOISE,
@@ -227,6 +229,9 @@ class ScanMethod(Method):
             return plain | {peer.name: peer.fill(known, strength)}
 
         return Preview(torch.arange(min(PREVIEWED, len(problem.store))), inputs, draws_spread=True)
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        yield plot_slices(shown)
 
 
 class Outline(Generator):

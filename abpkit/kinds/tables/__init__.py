@@ -50,6 +50,15 @@ class Tables(Kind):
             return PiecewiseTable(run, run.model.generator)
         return TableWithNetwork(run)
 
+    def description(self, settings: Settings) -> str:
+        if not settings.generator.startswith("piecewise"):
+            return super().description(settings)
+        return (
+            "Rows were modelled by an ensemble of Gaussian mixtures, each fitted by EM to a "
+            "Bayesian bootstrap of the rows. Each gap was filled with its posterior expectation, "
+            "or its likeliest level."
+        )
+
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
         return "made-up parcels", parcels(400, default_rng(0))
 

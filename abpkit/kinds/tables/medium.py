@@ -235,6 +235,15 @@ class MixedTables(NumberTables):
             and all(map(math.isfinite, numbers))
         )
 
+    def findings(self, facts: Facts) -> list[tuple[str, str]]:
+        recoding = Recoding(facts)
+        by_kind: dict[str, list[str]] = {}
+        for column in recoding.columns:
+            kind = "with limits of detection" if column.limits else column.kind
+            by_kind.setdefault(kind, []).append(column.name or "(unnamed)")
+        types = [(f"Columns: {kind}", ", ".join(names)) for kind, names in by_kind.items()]
+        return types + [("Rule", line) for line in recoding.rules.spelled(recoding.columns)]
+
     def arrange(self, signals: Tensor, facts: Facts) -> Array:
         numeric = [column.numeric for column in columns_of(facts)]
         return sample_frame(signals, facts).loc[:, numeric].to_numpy(np.float32, na_value=np.nan)

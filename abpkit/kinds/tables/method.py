@@ -15,7 +15,9 @@ from abpkit.data.units import UNBOUNDED, Units
 from abpkit.inference.mixture import condition_on_observed
 from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.common.run import Run
+from abpkit.kinds.tables import plots
 from abpkit.kinds.tables.ensemble import (
     USUAL_COMPONENTS,
     EnsembleSteps,
@@ -115,6 +117,8 @@ class TableMethod(Method):
         if not schedule.state.ended:
             yield Trainer(GaussianSteps(rows, features.floor, self.mixtures), schedule)
         n_members = ensemble_size(*rows.values.shape)
+        if len(self.mixtures) > 1:  # A run that is resumed keeps those that it began with.
+            n_members = len(self.mixtures)
         schedule = self.schedule(name, Budget(epochs), rounds=Rounds(steps=n_members))
         steps = EnsembleSteps(
             rows,
@@ -193,6 +197,13 @@ class TableMethod(Method):
             return self.new_rows(Order(), 16, rng)
 
         return replace(super().preview(problem), samples=samples)
+
+    def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
+        if not shown.problem.complete:
+            yield plots.plot_gaps(shown)
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        yield plots.plot_histograms(shown)
 
 
 class PiecewiseTable(TableMethod):

@@ -86,7 +86,8 @@ class Recoding:
                 values = _derived(role, places, self.columns, quantities)
             yield channel.encode(values * (1 if with_differences or role != DIFFERENCE else np.nan))
 
-    def _guess(self, values: Array, place: int) -> Array:
+    def guess(self, values: Array, place: int) -> Array:
+        """A column's quantities, unrounded and before any rule. values: [rows, channels]."""
         column = self.columns[place]
         if column.is_a_channel:
             return column.plain(values[:, self._channel("", place)])
@@ -101,7 +102,7 @@ class Recoding:
     def cells(self, values: Array, known: Quantities, gaps: dict[int, Array]) -> Cells:
         """Those that rules name. values: [rows, channels]. known: what stands outside the gaps."""
         places = self.rules.places
-        guessed = {n: np.where(gaps[n], self._guess(values, n), known[n]) for n in places}
+        guessed = {n: np.where(gaps[n], self.guess(values, n), known[n]) for n in places}
         return Cells(self.columns, guessed, {place: gaps[place].copy() for place in places})
 
     def decode(
@@ -115,7 +116,7 @@ class Recoding:
         for place in self.places:
             ruled = cells.values.get(place)
             column = self.columns[place]
-            yield place, column.nearest(self._guess(values, place)) if ruled is None else ruled
+            yield place, column.nearest(self.guess(values, place)) if ruled is None else ruled
 
     def _follow_differences(self, cells: Cells, values: Array) -> None:
         """A guess at an end is then its start, plus the guess at their difference."""

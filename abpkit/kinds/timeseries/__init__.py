@@ -41,6 +41,13 @@ class TimeSeries(Kind):
     def method(self, run: Run) -> Method:
         return LogMethod(run)
 
+    def description(self, settings: Settings) -> str:
+        return (
+            "The series followed a vector autoregression with seasonal lags and harmonics of the "
+            "clock, fitted by stochastic EM. Each gap was filled with its posterior mean, given "
+            "the values both before and after it."
+        )
+
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
         return "a made-up weather station", weather(1440, default_rng(0))
 

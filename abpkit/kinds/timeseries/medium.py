@@ -122,6 +122,16 @@ class Logs(MixedTables):
             and all(0 < x < math.inf for x in (timeline.step, *timeline.frequencies))
         )
 
+    def findings(self, facts: Facts) -> list[tuple[str, str]]:
+        timeline = Timeline(**facts["timeline"])
+        time = (
+            ", ".join(wish.removesuffix(f"={ISO}") or "The unnamed column" for wish in facts["time"]) or "The rows' order"
+        )
+        found = [("Time", f"{time}, with a step of {timeline.spelled_step()}")]
+        if facts["by"]:
+            found.append(("Series", f"Told apart by {', '.join(facts['by'])}"))
+        return found + super().findings(facts)
+
     def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
         return plot_gaps(rows, facts)
 

@@ -15,8 +15,10 @@ from abpkit.data.units import UNBOUNDED, Units
 from abpkit.inference.autoregression import GapPosterior
 from abpkit.kinds.common.method import Method, Preview, Recover, Rows
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.tables.peers import Typical
+from abpkit.kinds.tables.plots import plot_gaps, plot_histograms
 from abpkit.kinds.tables.recoding import Recoding
 from abpkit.kinds.timeseries import peers, spreads, structure
 from abpkit.kinds.timeseries.grid import Grid
@@ -311,3 +313,13 @@ class LogMethod(Method):
             }
 
         return Preview(torch.cat(stretches), inputs)
+
+    def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
+        places = shown.problem.store.acquisition
+        if places is not None and not shown.problem.complete:
+            yield plot_gaps(shown, places[:, 0].cpu().numpy(), along="time, as % of the log")
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        lines = self.run.medium.preview(shown.panels(), shown.facts)
+        yield Plot("Some stretches, with their fills and 90% intervals.", lines)
+        yield plot_histograms(shown)

@@ -19,10 +19,12 @@ PLOTS = 4
 
 
 def stretches_with_gaps(places: Tensor, has_gap: Tensor) -> list[Tensor]:
-    """The rows of a few stretches. They have some gaps, but are not nearly empty."""
+    """The rows of a few stretches, in each of which some column is partly missing."""
     numbers = places[:, 0] // STRETCH
-    shares = numbers.bincount(has_gap.float().mean(1)) / numbers.bincount().clamp(min=1)
-    distance = (shares - 0.15).abs() + (shares == 0) + 2 * (numbers.bincount() == 0)
+    counts = numbers.bincount()
+    n_gaps = torch.zeros(len(counts), has_gap.shape[1]).index_add_(0, numbers, has_gap.float())
+    shares = n_gaps / counts[:, None].clamp(min=1)
+    distance = ((shares - 0.25).abs() + (shares % 1 == 0)).amin(1) + 2 * (counts == 0)
     chosen = distance.argsort(stable=True)[:PLOTS].sort().values
     return [rows for number in chosen if len(rows := (numbers == number).nonzero()[:, 0])]
 

@@ -1,0 +1,120 @@
+"""`evaluate`: score a trained model beside its peers."""
+
+import os
+import warnings
+from pathlib import Path
+
+import torch
+
+from abpkit.api import checkpoints
+from abpkit.api.inferring import open_model, read_new
+from abpkit.api.inputs import Data, Inputs, Values
+from abpkit.api.inspecting import Checkpoint, load
+from abpkit.api.parts import AnyObs
+from abpkit.api.recovering import Recoveries
+from abpkit.api.report.call import Call
+from abpkit.api.report.page import Page, checked_path
+from abpkit.api.trained import Model
+from abpkit.kinds.common.settings import check_ranges
+from abpkit.runtime.errors import AbpError, AbpWarning
+from abpkit.runtime.notes import Notes
+from abpkit.runtime.progress import Progress, Reporter, silent
+from abpkit.validation.calibration import normalised_errors
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence
+from abpkit.validation.scoring import HELD_BACK
+from abpkit.validation.verdict import best_peer, score
+from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
+
+
+@torch.no_grad()
+def evaluate(
+    checkpoint: Checkpoint,
+    data: Data | None = None,
+    *,
+    mask: Values | None = None,
+    acquisition: Values | None = None,
+    obs: AnyObs | None = None,
+    seed: int = 0,
+    report: str | os.PathLike[str] | None = None,
+    device: str = "auto",
+    backend: str = "auto",
+    on_progress: Reporter = silent,
+) -> Evaluation:
+    """Score a model beside a simple baseline: on `data`, or else on what it was trained on.
+
+    Where damage is real, so that there are no originals, some observed values are held back.
+    The arguments are as for `infer`. A `report` shows fills too, so all of `data` is then filled.
+
+    Examples:
+        >>> import abpkit, numpy as np
+        >>> rows = np.arange(20.0)[:, None] * [2, 3]
+        >>> run = abpkit.train(rows, model="table", latent_dim=1)
+        >>> abpkit.evaluate(run.model, rows + 0.5, obs="masked:p0.2").on
+        'hidden values'
+    """
+    page_path = checked_path(report)
+    inputs = Inputs.of(data, mask, acquisition)
+    call = Call("evaluate", inputs.source, {"obs": obs, "seed": seed}, checkpoint)
+    notes = Notes()
+    if data is None:
+        if obs is not None:
+            raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
+        scores = _of_training(checkpoint)
+        if page_path:
+            Page(call, load(checkpoint, device="cpu")._run, scores, notes).write(page_path)
+        return scores
+    check_ranges(seed=seed)
+    with notes.taken():
+        method = open_model(checkpoint, obs, device, backend)._method
+        recoveries = Recoveries(method, *read_new(method, inputs, obs, seed), seed)
+        judged, evidence = _on_withheld(recoveries, on_progress, with_evidence=bool(page_path))
+        scores = judged if judged and not page_path else recoveries.recover(on_progress, judged)
+    if page_path:
+        Page(call, method.run, scores, notes, recoveries, evidence).write(page_path)
+    return scores
+
+
+def _of_training(checkpoint: Checkpoint) -> Evaluation:
+    known = (
+        checkpoint._run
+        if isinstance(checkpoint, Model)
+        else checkpoints.read_header(Path(checkpoint))
+    )
+    if not known.record.evaluation:
+        raise AbpError(
+            f"{checkpoint}: this run has not finished, so it has no scores. "
+            "Finish it with abp train --resume, or give DATA."
+        )
+    return Evaluation(**known.record.evaluation)
+
+
+def _on_withheld(
+    recoveries: Recoveries, report: Reporter, with_evidence: bool
+) -> tuple[Evaluation | None, Evidence | None]:
+    """Neither, if there are originals to score against, or nothing can be withheld."""
+    method = recoveries.method
+    problem = recoveries.problem
+    record = method.run.record
+    share = 0 if problem.observation.simulates else SHARE_OF_AN_EXAMPLE
+    split = method.split(problem, share, recoveries.seed)
+    judge = split.judge
+    if judge is None:
+        return None, None
+    if problem.store.matches(record.fingerprint):
+        # W has learned from these values, so only those that training withheld can judge it.
+        if record.evaluation.get("on") == HELD_BACK:
+            return Evaluation(**record.evaluation), None
+        warnings.warn("The model was trained on DATA, so its scores flatter it.", AbpWarning, 1)
+    recover = method.recover(split.shown, recoveries.seed, trained=False)
+    estimate = recover(judge.rows, lambda done: report(Progress("inferring", done)))
+    rival, errors = best_peer(split.shown.peers, judge)
+    calibration = method.run.calibration
+    uses_peer = calibration.peer_won and calibration.peer == rival.peer.name
+    scores = score(judge, estimate, rival, uses_peer and not rival.peer.needs_all)
+    if not with_evidence:
+        return scores, None
+    ratios = normalised_errors(judge, estimate)
+    if estimate.spread is None and estimate.expected_error is not None:  # It is not yet scaled.
+        ratios = ratios / max(calibration.spread, 1e-12)
+    return scores, Evidence.of(judge, estimate, errors, ratios)

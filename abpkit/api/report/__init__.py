@@ -1,0 +1,1 @@
+"""One page that shows the evidence for a result, and needs no network."""

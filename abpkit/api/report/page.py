@@ -1,0 +1,126 @@
+"""Put a report together, and write it."""
+
+import base64
+import io
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+import abpkit
+from abpkit.api.recovering import Recoveries
+from abpkit.api.report import wording
+from abpkit.api.report.call import Call
+from abpkit.api.report.figures import evidence_plot
+from abpkit.kinds.common.plots import Plot, Shown
+from abpkit.kinds.common.run import Run
+from abpkit.media import charts
+from abpkit.runtime.errors import AbpError
+from abpkit.runtime.files import check_writable, replacing
+from abpkit.runtime.notes import Notes
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence
+
+LARGEST_SIDE = 1400
+LARGEST_PNG = 600_000  # In bytes. A picture that would take more becomes a JPEG.
+MOST_NOTES = 200
+LONGEST_NOTE = 4000
+_MARK = b'<meta name="generator" content="abpkit '
+
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    address: str
+
+    @classmethod
+    def of(cls, plot: Plot) -> "Figure":
+        picture = plot.picture.convert("RGB")
+        picture.thumbnail((LARGEST_SIDE, 2 * LARGEST_SIDE))
+        for kind in ("png", "jpeg"):
+            file = io.BytesIO()
+            picture.save(file, kind)
+            if file.tell() <= LARGEST_PNG:
+                break
+        encoded = base64.b64encode(file.getvalue()).decode()
+        return cls(plot.caption, f"data:image/{kind};base64,{encoded}")
+
+
+@dataclass(frozen=True)
+class Page:
+    """evidence: of this DATA's withheld values. Without it, the page quotes that of training."""
+
+    call: Call
+    run: Run
+    evaluation: Evaluation
+    notes: Notes
+    recoveries: Recoveries | None = None
+    evidence: Evidence | None = None
+
+    def html(self) -> str:
+        import jinja2
+
+        template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        scores = wording.Scores.of(self.run, self.evaluation, self.evidence, self.call.is_training)
+        gaps, results, evidence = self._figures(scores)
+        return environment.from_string(template).render(
+            version=abpkit.__version__,
+            seed=self.call.options.get("seed", self.run.settings.seed),
+            title=self.call.title,
+            verdict=scores.verdict,
+            warnings=_shortened(self.notes.warnings),
+            gaps=gaps,
+            results=results,
+            basis=scores.basis,
+            errors=scores.errors,
+            intervals=scores.intervals,
+            evidence=evidence,
+            findings=wording.findings(self.run),
+            notes=_shortened(self.notes.lines),
+            command=self.call.spelled(),
+            methods=wording.methods(self.run, scores),
+        )
+
+    def _figures(self, scores: wording.Scores) -> list[list[Figure]]:
+        gaps: Iterable[Plot] = ()
+        results: Iterable[Plot] = ()
+        with charts.styled():
+            if recoveries := self.recoveries:
+                shown = Shown(
+                    recoveries.problem, recoveries.signals, self.run.record.facts, recoveries.panels
+                )
+                gaps = recoveries.method.plot_gaps(shown)
+                results = recoveries.method.plot_results(shown)
+            evidence = [evidence_plot(self.evidence, scores.errors)] if self.evidence else []
+            return [[Figure.of(plot) for plot in plots] for plots in (gaps, results, evidence)]
+
+    def write(self, path: Path) -> None:
+        with replacing(path) as draft:
+            draft.write_text(self.html(), "utf-8", errors="replace")
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    more = [f"… and {len(lines) - MOST_NOTES:,} more."] * (len(lines) > MOST_NOTES)
+    return [line[:LONGEST_NOTE] for line in lines[:MOST_NOTES]] + more
+
+
+def checked_path(report: str | os.PathLike[str] | None) -> Path | None:
+    """Refuse before any work a page that could not be written. It may replace only a report."""
+    if report is None:
+        return None
+    path = Path(report)
+    if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
+        raise AbpError(f"--report {path}: a report is a web page. Give a name that ends in .html.")
+    if path.exists():
+        with path.open("rb") as file:
+            if _MARK not in file.read(500):
+                raise AbpError(
+                    f"--report {path}: it exists, and is no report. Choose another name."
+                )
+    try:
+        check_writable(path.parent)
+    except AbpError as error:
+        raise AbpError(str(error).replace("--out", "--report")) from error
+    return path

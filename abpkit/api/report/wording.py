@@ -1,0 +1,123 @@
+"""The sentences of a report."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import abpkit
+from abpkit.kinds import kind_named
+from abpkit.kinds.common.run import Run
+from abpkit.media.markers import parsed_markers
+from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.evidence import Evidence
+from abpkit.validation.scoring import HELD_BACK
+
+MOST_FINDINGS = 300
+LONGEST_FINDING = 2000
+_BASES = {
+    HELD_BACK: "Some observed values were withheld from the model, and then filled. The other "
+    "methods filled the same ones, each with the settings that suit those values best.",
+    "hidden values": "The gaps were simulated, so each fill is compared with its original.",
+    "whole signals": "The damage was simulated, so each result is compared with its original.",
+}
+_ONLY_A_FIT = (
+    "Nothing was withheld, so these errors show only how well the model fits what it was given."
+)
+_OF_TRAINING = " These figures are from the training data. abp evaluate gives this data's own."
+
+
+@dataclass(frozen=True)
+class Scores:
+    """errors: by method. coverage: of 90% intervals. is_quoted: they are those of training."""
+
+    evaluation: Evaluation
+    errors: dict[str, float]
+    coverage: float | None
+    is_quoted: bool
+
+    @classmethod
+    def of(
+        cls, run: Run, evaluation: Evaluation, evidence: Evidence | None, is_training: bool
+    ) -> Self:
+        peers = evidence.peer_errors if evidence else {}
+        coverage = evidence.coverage() if evidence else None
+        stored = run.record.evaluation
+        is_stored = evaluation.on not in _BASES or vars(evaluation) == stored
+        is_quoted = not is_training and is_stored and stored.get("on") in _BASES
+        if is_quoted:
+            evaluation = Evaluation(**stored)
+            peers = dict(zip(run.calibration.peers, run.calibration.peer_errors, strict=True))
+            coverage = run.calibration.coverage
+        errors = {"abpkit": evaluation.mae} | (peers if evaluation.on == HELD_BACK else {})
+        errors[evaluation.baseline] = evaluation.baseline_mae
+        return cls(evaluation, errors, coverage, is_quoted)
+
+    @property
+    def basis(self) -> str:
+        return _BASES.get(self.evaluation.on, _ONLY_A_FIT) + _OF_TRAINING * self.is_quoted
+
+    @property
+    def verdict(self) -> str:
+        scores = self.evaluation
+        if scores.on not in _BASES:
+            return _ONLY_A_FIT.replace("these errors", "the errors below")
+        on = f"On the {scores.on}{' of training' * self.is_quoted}"
+        if scores.generator_failed:
+            return "Training failed, so the result owes nothing to the generator."
+        if scores.baseline_used:
+            return f"The model clearly lost to {scores.baseline}, so the result is that one's."
+        if not scores.beats_baseline:
+            return f"{on}, the model did not beat {scores.baseline}."
+        gain = 1 - scores.mae / scores.baseline_mae
+        return f"{on}, the model had {gain:.0%} less error than {scores.baseline}."
+
+    @property
+    def intervals(self) -> str:
+        if self.coverage is None:
+            return ""
+        return (
+            f"90% intervals held {self.coverage:.0%} of the withheld values. "
+            "No value was judged by an interval whose width it had helped to choose. But widths "
+            "are chosen to make this so, and gaps unlike the withheld ones may fare worse."
+        )
+
+
+def findings(run: Run) -> list[tuple[str, str]]:
+    settings = run.settings
+    markers = ", ".join(str(x).removesuffix(".0") for x in parsed_markers(settings.missing))
+    found = [
+        ("Model", f"{settings.model}, with the generator {settings.generator}"),
+        ("Observation", settings.obs),
+        (
+            "Gap markers",
+            f"Those of the format, and {markers}" if markers else "Those of the format",
+        ),
+        *run.medium.findings(run.record.facts),
+    ]
+    return [(name[:80], text[:LONGEST_FINDING]) for name, text in found[:MOST_FINDINGS]]
+
+
+def methods(run: Run, scores: Scores) -> str:
+    """A paragraph for a paper."""
+    settings = run.settings
+    evaluation = scores.evaluation
+    sentences = [
+        f"The data were modelled with abpkit {abpkit.__version__} (seed {settings.seed}), which "
+        "learns a generator from incomplete data by alternating back-propagation "
+        "(Han et al., 2017).",
+        kind_named(settings.model).description(settings),
+    ]
+    if evaluation.baseline_used:
+        sentences.append(
+            f"Since {evaluation.baseline} had clearly less error on observed values that were "
+            "withheld from training, its fills were used in place of the model's."
+        )
+    elif evaluation.on in _BASES:
+        others = " and ".join(f"{x:.3g} for {name}" for name, x in list(scores.errors.items())[1:])
+        where = "observed values that were withheld" if evaluation.on == HELD_BACK else ""
+        sentences.append(
+            f"On {where or 'simulated damage'}, the mean absolute error was {evaluation.mae:.3g}, "
+            f"against {others}."
+        )
+    if scores.coverage is not None:
+        sentences.append(f"Nominal 90% intervals covered {scores.coverage:.0%} of withheld values.")
+    return " ".join(sentences)
