@@ -56,7 +56,7 @@ class TunedPeer:
 
     @classmethod
     def of(cls, peer: Peer, judge: Judge) -> Self:
-        """Search onwards from the usual strength and, if nothing there is better, backwards."""
+        """Search onwards from the usual strength, and then backwards, as onwards may be flat."""
         strengths = list(peer.strengths) if peer.strengths and judge.has_enough else [peer.usual]
         start = strengths.index(peer.usual)
         onwards = strengths[start:]
@@ -64,7 +64,7 @@ class TunedPeer:
         best = judge.best(
             zip(onwards, peer.path(judge.known, onwards), strict=False), peer.patience, MARGIN
         )
-        if backwards and best[0] == peer.usual:
+        if backwards:
             others = zip(backwards, peer.path(judge.known, backwards), strict=False)
             best = judge.best(itertools.chain([best], others), peer.patience, MARGIN)
         return cls(peer, *best)

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.runtime.seeds import stream
 from abpkit.runtime.tensors import per_example
+
+POWER_STEPS = 8
+MENDING_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,26 @@ class DataFit:
             length = norm / (curvature + 1e-30)
             pictures = pictures.addcmul(per_example(length, descent), direction)
             residual = residual - per_example(length, residual) * measured
+        return pictures
+
+    def greatest_curvature(self, like: Tensor) -> float:
+        """The Lipschitz constant of its gradient, by power iteration and with a margin."""
+        vector = torch.rand(like.shape, generator=stream(0, "power iteration")).to(like.device)
+        for _ in range(POWER_STEPS):
+            measured, adjoint = self.measure(vector)
+            image = adjoint(self.weights * measured)
+            norms = image.flatten(1).norm(dim=1).clamp(min=1e-30)
+            vector = image / per_example(norms, image)
+        return 1.25 * float(norms.max())
+
+    def within_bounds(self, pictures: Tensor) -> Tensor:
+        """Cutting off what is negative adds to every ray. Projected gradient steps mend that."""
+        curvature = self.greatest_curvature(pictures)
+        pictures = self.allowed(pictures)
+        for _ in range(MENDING_STEPS):
+            measured, adjoint = self.measure(pictures)
+            slope = adjoint(self.weights * (measured - self.known.values))
+            pictures = self.allowed(pictures - slope / curvature)
         return pictures
 
     def unseen(self, deviations: Tensor, stiffness: float) -> Tensor:

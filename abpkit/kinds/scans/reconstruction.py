@@ -35,17 +35,21 @@ SMOOTHING = 0.6  # The strength of total variation for that start, as a multiple
 
 @dataclass(frozen=True)
 class Plan:
-    """last_noise: the least that a round allows for. smooths_large: such pictures start smooth."""
+    """last_noise: the least that a round allows for. smooths_large: such pictures start smooth.
+
+    mends_bounds: pictures that cannot be negative are fitted to the measurements once more as such.
+    """
 
     last_noise: float = LAST_NOISE
     stiffness: float = STIFFNESS
     smooths_large: bool = False
+    mends_bounds: bool = False
 
 
 USUAL = Plan()
 # Where the noise was measured, the last round may follow it down. But real coils and rays are not
 # quite the model's, so the measurements count for less.
-MEASURED = Plan(last_noise=0.02, stiffness=0.4, smooths_large=True)
+MEASURED = Plan(last_noise=0.02, stiffness=0.4, smooths_large=True, mends_bounds=True)
 
 
 class Reconstruction:
@@ -79,6 +83,8 @@ class Reconstruction:
         for turn in range(n_rounds):
             self.advance(turn, turn / max(n_rounds - 1, 1))
             report((turn + 1) / n_rounds)
+        if self.plan.mends_bounds and self.data.lowest > -math.inf:
+            return self.data.within_bounds(self.pictures)
         return self.pictures
 
     def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:

@@ -2,18 +2,14 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from abpkit.kinds.scans.data_fit import DataFit
-from abpkit.runtime.seeds import stream
-from abpkit.runtime.tensors import per_example
 
 MOST_STEPS = 500
 STEPS_BETWEEN_CHECKS = 10
 TOLERANCE = 2e-3  # Of the objective's fall between two checks, as a share of it.
 DUAL_STEPS = 4  # For each proximal step. They go on from where those of the last one ended.
-POWER_STEPS = 8
 
 
 def gradient(pictures: Tensor) -> Tensor:
@@ -41,18 +37,7 @@ class TotalVariation:
         self.data = data
         self.pictures = data.allowed(start)
         self.dual = start.new_zeros(2, *start.shape)
-        self.curvature = self._greatest_curvature()
-
-    def _greatest_curvature(self) -> float:
-        """The Lipschitz constant of the data's gradient, by power iteration and with a margin."""
-        rng = stream(0, "power iteration")
-        vector = torch.rand(self.pictures.shape, generator=rng).to(self.pictures.device)
-        for _ in range(POWER_STEPS):
-            measured, adjoint = self.data.measure(vector)
-            image = adjoint(self.data.weights * measured)
-            norms = image.flatten(1).norm(dim=1).clamp(min=1e-30)
-            vector = image / per_example(norms, image)
-        return 1.25 * float(norms.max())
+        self.curvature = data.greatest_curvature(start)
 
     def objective(self, weight: float) -> float:
         data = self.data

@@ -125,7 +125,10 @@ class Logs(MixedTables):
     def findings(self, facts: Facts) -> list[tuple[str, str]]:
         timeline = Timeline(**facts["timeline"])
         time = (
-            ", ".join(wish.removesuffix(f"={ISO}") or "The unnamed column" for wish in facts["time"]) or "The rows' order"
+            ", ".join(
+                wish.removesuffix(f"={ISO}") or "The unnamed column" for wish in facts["time"]
+            )
+            or "The rows' order"
         )
         found = [("Time", f"{time}, with a step of {timeline.spelled_step()}")]
         if facts["by"]:
