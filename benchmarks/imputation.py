@@ -81,14 +81,15 @@ def compare(path: Path, gaps, methods: list[str], out: Path) -> dict[str, object
     return row
 
 
-def covers(seed: int, rows: int = 500, count: int = 12) -> np.ndarray:
+def covers(seed: int, is_at_random: bool, rows: int = 500, count: int = 12) -> np.ndarray:
     """Whether each pooled 95% interval holds its coefficient of y = 1 + a - b / 2 + noise."""
     rng, right = np.random.default_rng(seed), np.array([1, 1, -0.5])
     a = rng.normal(size=rows)
     b = 0.5 * a + rng.normal(size=rows)
     table = np.column_stack([a, b, 1 + a - b / 2 + rng.normal(size=rows)])
-    table[:, 1:][rng.random((rows, 2)) < 1 / (1 + np.exp(1 - a[:, None]))] = np.nan
-    model = abpkit.train(table, model="table", seed=seed, epochs=5).model  # Draws need no f(Z).
+    chance = 0.3 if is_at_random else 1 / (1 + np.exp(1 - a[:, None]))
+    table[:, 1:][rng.random((rows, 2)) < chance] = np.nan
+    model = abpkit.train(table, model="table", seed=seed).model
     estimates, variances = [], []
     for completion in abpkit.infer(model, table, samples=count, seed=seed).completions:
         inputs = np.column_stack([np.ones(rows), completion[:, :2]])
@@ -116,5 +117,6 @@ if __name__ == "__main__":
         for gaps in given.gaps
         for x in given.data
     )
-    if given.simulations:
-        print("Covered:", np.mean([covers(seed) for seed in range(given.simulations)], 0))
+    for gaps in given.gaps if given.simulations else ():
+        covered = [covers(seed, gaps == "at_random") for seed in range(given.simulations)]
+        print(f"Covered, {gaps}:", np.mean(covered, 0))

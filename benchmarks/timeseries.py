@@ -66,14 +66,19 @@ def each(figures: list[float], form: str) -> str:
 
 
 def beside_the_peers(folder: Path, with_trees: bool) -> Iterator[Row]:
-    for name, frame in four_logs(folder).items():
+    logs = four_logs(folder)
+    brief = logs["ETTh1"][:500].mask(np.random.default_rng(0).random((500, 7)) < 0.1)
+    filled(brief.reset_index())  # So that neither side is timed on its imports.
+    boosted_trees(brief.to_numpy(float), brief.index)
+    for name, frame in logs.items():
         truth = frame.to_numpy(float)
         kinds = cut_gaps(~np.isnan(truth), np.random.default_rng(0))
         damaged = frame.mask(kinds > 0)
-        result, seconds = filled(damaged.reset_index(), checkpoint=OUT / "log")
+        result, seconds = filled(damaged.reset_index())
         ours = result[frame.columns].to_numpy()
         line = straight_line(damaged.to_numpy(float))
-        drawn = abpkit.infer(OUT / "log", OUT / "log.csv", samples=DRAWS)
+        model = abpkit.train(OUT / "log.csv", model="timeseries").model
+        drawn = abpkit.infer(model, OUT / "log.csv", samples=DRAWS)
         is_inside = np.abs(ours - truth) <= HALF_WIDTH * drawn.spread + 1e-9
         masks = [kinds == number for number in range(1, len(KINDS_OF_GAP) + 1)]
         roughness = [
@@ -89,13 +94,15 @@ def beside_the_peers(folder: Path, with_trees: bool) -> Iterator[Row]:
             ),
             "90% intervals cover": each([100 * is_inside[mask].mean() for mask in masks], ".0f"),
             "Roughness": f"{roughness[0] / roughness[1]:.2f}",
-            "Seconds": round(seconds),
+            "Seconds": f"{seconds:.1f}",
         }
         if with_trees:
             began = time.perf_counter()
-            trees = boosted_trees(damaged.to_numpy(float), frame.index)
+            given = dated(OUT / "log.csv")
+            trees = boosted_trees(given.to_numpy(float), given.index)
+            pd.DataFrame(trees, given.index, given.columns).to_csv(OUT / "trees.csv")
             row["Boosted trees"] = error(trees, truth, kinds > 0)
-            row["Their seconds"] = round(time.perf_counter() - began)
+            row["Their seconds"] = f"{time.perf_counter() - began:.1f}"
         yield row
 
 
