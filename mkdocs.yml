@@ -6,9 +6,10 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guides: [timeseries.md, recover.md, maps.md, scans.md, tables.md, synthesize.md, plugins.md]
+  - Tutorials: [tutorial-log.md, tutorial-maps.md, tutorial-pictures.md]
+  - Guides: [timeseries.md, recover.md, maps.md, scans.md, tables.md, synthesize.md, report.md, plugins.md]
   - Look-up: [reference.md, api.md, gaps.md, files.md, scale.md, checkpoint.md]
-  - Background: [architecture.md, results.md]
+  - Background: [method.md, architecture.md, new-kind.md, results.md]
 plugins:
   - search
   - mkdocstrings:
