@@ -71,7 +71,7 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
         "README.md",
         *(
             f"docs/{x}.md"
-            for x in ("timeseries", "recover", "synthesize", "tables", "maps", "scans")
+            for x in ("timeseries", "recover", "synthesize", "tables", "maps", "scans", "report")
         ),
     ],
 )

@@ -9,12 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from abpkit.inference.along_gaps import AlongEachGap
 from abpkit.model.autoregression import Autoregression, Paths
 from abpkit.runtime.linalg import conjugate_gradient
 
 TOLERANCE = 3e-4  # Of the residual, as a share of the first.
-MOST_DOUBLINGS = 12  # The preconditioner reaches 2¹² steps along a gap.
-WEAKEST_LINK = 0.02
+NARROW = 12
+
+
+def _laid_out(values: Tensor) -> Tensor:
+    """A narrow path is multiplied about twice as fast if each feature lies together in memory."""
+    return values.T.contiguous().T if values.shape[1] <= NARROW else values
 
 
 class Innovations:
@@ -44,6 +49,7 @@ class Innovations:
 
     def filter(self, values: Tensor) -> Tensor:
         """Z_t - Σ_l Z_{t-l} A_l."""
+        values = _laid_out(values)
         shocks = values.clone()
         for lag, transition in self.lagged:
             shocks[lag:].addmm_(values[:-lag], transition, alpha=-1)
@@ -52,10 +58,11 @@ class Innovations:
         return shocks
 
     def filter_transposed(self, shocks: Tensor) -> Tensor:
+        shocks = _laid_out(shocks)
         values = shocks.clone()
-        grown = shocks.index_fill(0, self.young, 0)
+        grown = shocks.clone().index_fill_(0, self.young, 0)
         for lag, transition in self.lagged:
-            values[:-lag].addmm_(grown[lag:], transition.T, alpha=-1)
+            values[:-lag].addmm_(grown[lag:], transition.T.contiguous(), alpha=-1)
         pulls = (shocks[self.table] * self.is_step) @ self.process.transitions[:-1].mT
         return values.index_add_(0, self.earlier.flatten(), -pulls.view(-1, shocks.shape[1]))
 
@@ -79,7 +86,7 @@ class GapPosterior:
         # Feature by feature, so that each gap is a run of neighbours.
         features, steps = (~seen).T.nonzero().T
         self.gaps = steps, features
-        self.preconditioner = _AlongEachGap(innovations.process, steps, features, volatility)
+        self.preconditioner = AlongEachGap(innovations.process, steps, features, volatility)
 
     def mean(self, start: Tensor, iterations: int) -> Tensor:
         """start: a path with the observed values, and any guess in its gaps."""
@@ -115,51 +122,3 @@ class GapPosterior:
             precision, pulled_back(target), iterations, self.preconditioner, tolerance=TOLERANCE
         )
         return as_path(solution)
-
-
-class _AlongEachGap:
-    """The inverse of a tridiagonal stand-in for the precision, within each gap of each feature.
-
-    It has the true diagonal, and the true response to a constant. Without it, a long gap would need
-    as many iterations as it has steps. Its factors L D Lᵀ are inverted by Hillis and Steele's scan.
-    """
-
-    def __init__(
-        self, process: Autoregression, steps: Tensor, features: Tensor, volatility: Tensor
-    ) -> None:
-        size = volatility.shape[1]
-        identity = torch.eye(size, device=volatility.device)
-        taps = torch.cat([identity, -process.transitions[-1]]).view(-1, size, size)
-        taps = taps @ process.whiteners[-1]
-        diagonal = taps.square().sum((0, 2))
-        at_rest = taps.sum(0).square().sum(1)
-        # The stand-in is the precision of a first-order process, with this correlation.
-        root = (at_rest / diagonal).double().clamp(1e-8, 1).sqrt()
-        correlation = ((1 - root * (2 - root**2).sqrt()) / (1 - root**2 + 1e-12)).clamp(1e-6, 1)[
-            features
-        ]
-
-        def pivot(depth: Tensor) -> Tensor:
-            """That of a Toeplitz matrix, so far into its gap."""
-            square = correlation.square()
-            return (1 - square ** (depth + 2)) / (1 - square ** (depth + 1)) / (1 + square)
-
-        index = torch.arange(len(steps), device=steps.device)
-        follows = (steps == steps.roll(1) + 1) & (features == features.roll(1))
-        depth = index - index.masked_fill(follows, 0).cummax(0).values
-        coupling = correlation / (1 + correlation.square())
-        self.pivots = pivot(depth).float()
-        self.scales = volatility[steps, features] * diagonal[features].rsqrt()
-        self.links = [(follows * coupling / pivot((depth - 1).clamp(min=0))).float()]
-        while len(self.links) < MOST_DOUBLINGS and self.links[-1].gt(WEAKEST_LINK).any():
-            self.links.append(self.links[-1] * self.links[-1].roll(2 ** (len(self.links) - 1)))
-
-    def __call__(self, residual: Tensor) -> Tensor:
-        values = residual[0] * self.scales
-        levels = [(2**level, links) for level, links in enumerate(self.links)]
-        for reach, links in levels:
-            values[reach:] += links[reach:] * values[:-reach]
-        values /= self.pivots
-        for reach, links in reversed(levels):
-            values[:-reach] += links[reach:] * values[reach:]
-        return (values * self.scales)[None]

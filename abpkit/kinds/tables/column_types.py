@@ -82,12 +82,15 @@ def describe_numbers(name: str, values: Array, is_plain: bool) -> Column:
     return replace(column, values=[])
 
 
-def as_a_key(column: Column, cells: "Series") -> Column:
-    """One that is kept, with quantities for its cells, so that a rule can name it."""
+def as_a_key(column: Column, cells: "Series", as_a_date: bool) -> Column:
+    """One that is kept, with quantities for its cells, so that a rule can name it.
+
+    as_a_date: try that first. It is slow, and of use only beside other dates.
+    """
     present = cells.dropna()
     if present.empty:
         return column
-    if form := dates.find_format(present, column.name):
+    if as_a_date and (form := dates.find_format(present, column.name)):
         dated = replace(column, date_format=form, offsets=dates.find_offsets(present, form))
         return _measured(dated, dated.quantities(present))
     distinct = present.drop_duplicates().tolist()

@@ -22,11 +22,12 @@ USUAL_COMPONENTS = 32
 MIN_ENSEMBLE = 3
 MAX_ENSEMBLE = 24
 WORK_BUDGET = 10 * 4000 * 32**2  # Members · rows · features².
+NARROW = 32  # Fewer features than this save little work.
 SHARE_OF_FEATURES = 0.6  # Each member's first clusters are in so many, so that the members differ.
 
 
 def ensemble_size(n_rows: int, n_features: int) -> int:
-    affordable = WORK_BUDGET // (n_rows * n_features**2)
+    affordable = WORK_BUDGET // (n_rows * max(n_features, NARROW) ** 2)
     return min(max(affordable, MIN_ENSEMBLE), MAX_ENSEMBLE)
 
 

@@ -86,9 +86,10 @@ def find_rules(
     for place in {place for group in groups for place in group.places}:
         columns[place] = switches[place]
 
+    has_dates = any(column.date_format for column in columns)
     with quietly():  # Describing them has said the same.
         keys = {
-            place: as_a_key(column, frame.iloc[:, place])
+            place: as_a_key(column, frame.iloc[:, place], has_dates)
             for place, column in enumerate(columns)
             if column.kind in KEPT
         }

@@ -1,0 +1,46 @@
+"""Each tutorial, block by block as a reader would run it. Only a budget in minutes is cut short."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from helpers import ROOT
+
+
+@pytest.fixture
+def follow(abp):
+    def run(page):
+        text = (ROOT / "docs" / page).read_text("utf-8")
+        names = {}
+        for language, block in re.findall("```(python|sh)\n(.*?)```", text, re.DOTALL):
+            if language == "python":
+                exec(block, names)
+                continue
+            for line in block.splitlines():
+                result = abp(*shlex.split(line.replace("--minutes 1", "--epochs 1"))[1:])
+                assert result.exit_code == 0, result.stderr
+        return names
+
+    return run
+
+
+def test_the_log(follow):
+    names = follow("tutorial-log.md")
+    assert names["best"] == pytest.approx(319.6, abs=0.3)  # NOAA's annual mean for 1964.
+    assert 0 < names["doubt"] < 0.5
+    assert Path("co2.html").exists()
+
+
+def test_the_maps(follow):
+    names = follow("tutorial-maps.md")
+    assert names["errors"].mean() < 0.2
+    assert 0.85 < names["covered"] < 0.95
+
+
+def test_the_pictures(follow):
+    follow("tutorial-pictures.md")
+    assert Image.open("more-gravel.png").size == (448, 448)
+    assert Path("between.png").exists()
