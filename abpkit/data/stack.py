@@ -27,7 +27,9 @@ def chunks(count: int, values_each: int, most: int = 0) -> list[slice]:
 class Stack:
     """Rows of floats or of bools. Append them all, and then index or iterate as with a tensor."""
 
-    def __init__(self, parts: Iterable[Tensor] = ()) -> None:
+    def __init__(self, parts: Iterable[Tensor] = (), is_read_once: bool = False) -> None:
+        """is_read_once: it then moves to disk sooner, as that costs little."""
+        self._most_bytes = MEMORY_BYTES // (16 if is_read_once else 1)
         self._clear()
         self._device = torch.device("cpu")
         self._levels = torch.tensor(255.0)
@@ -67,7 +69,7 @@ class Stack:
         self._dtype = rows.dtype
         self._count += len(rows)
         self._buffer += rows.contiguous().numpy().data
-        if self._file is None and len(self._buffer) <= MEMORY_BYTES:
+        if self._file is None and len(self._buffer) <= self._most_bytes:
             return
         folder = os.environ.get("ABP_CACHE") or tempfile.gettempdir()
         try:

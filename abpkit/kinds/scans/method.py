@@ -54,6 +54,7 @@ from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.withholding import spaced
 
 LEARNED_PIXELS = 2**19  # Twice as many, if they are observed directly.
+LARGE_STACK = 2**24  # In measured values.
 PIXELS_AT_ONCE = 2**17
 NOISY_PIXELS_A_COMPONENT = 10_000  # In a camera's faint frames, fewer would teach only noise.
 LEAST_SCALE = 0.35  # Many coils foretell a withheld line to within its noise, but not the picture.
@@ -256,6 +257,13 @@ class PiecewiseScan(ScanMethod):
     @property
     def outline(self) -> Outline:
         return self._outline
+
+    def training_split(self, store: Store) -> Split:
+        """Only a few pictures are learned from, so a large stack is not copied whole."""
+        if len(store) * store.size > LARGE_STACK:
+            rows = spaced(len(store), max(1, 2 * LEARNED_PIXELS // self.n_pixels))
+            store = Store([store.on_host(rows)]).to(store.device)
+        return super().training_split(store)
 
     def stages(self, split: Split) -> Iterator[Trainer]:
         problem = split.shown

@@ -201,8 +201,8 @@ def prepare_coils(values: Any, facts: Facts, learned: Facts) -> Prepared:
     middle = Slice.of(values[len(values) // 2], facts.get("kept", [1.0, 1.0])).compressed()
     middle.check_centre()
     n_layers = learned.get("layers") or 1 + espirit.is_folded(middle.maps()[1])
-    readings = Stack()
-    coils = Stack()
+    readings = Stack(is_read_once=True)
+    coils = Stack(is_read_once=True)
     noises = []
     for one in _slices(values, facts):
         one = one.compressed()

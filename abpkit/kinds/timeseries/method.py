@@ -47,6 +47,7 @@ USUAL_EPOCHS = 4
 ITERATIONS = 40  # Of conjugate gradients, at most.
 DRAW_ITERATIONS = 24
 SPREAD_DRAWS = 12
+ROWS_AT_ONCE = 2**14
 CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
 CALIBRATING_STRETCHES = 4
 
@@ -128,8 +129,10 @@ class LogMethod(Method):
         low, high = self.state.likelihood.ends
         low = low.minimum(known.values.where(known.observed, low).amin(0))
         high = high.maximum(known.values.where(known.observed, high).amax(0))
-        rows = self.state.decode(self._states(grid, values), self.means_and_modes.typical)
-        return known.values.where(known.observed, rows.clamp(low, high))
+        state = self.state
+        parts = self._states(grid, values).split(ROWS_AT_ONCE)
+        rows = torch.cat([state.decode(part, self.means_and_modes.typical) for part in parts])
+        return known.values.where(known.observed, rows.clamp_(low, high))
 
     def _guess(self, known: Measurements) -> tuple[Grid, Paths]:
         grid, paths = self._paths(known)
