@@ -1,4 +1,4 @@
-"""Each tutorial, block by block as a reader would run it. Only a budget in minutes is cut short."""
+"""Each tutorial, block by block as a reader would run it. Only training is cut short."""
 
 import re
 import shlex
@@ -34,7 +34,9 @@ def test_the_log(follow):
     assert Path("co2.html").exists()
 
 
-def test_the_maps(follow):
+def test_the_maps(follow, monkeypatch):
+    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 200)
+    monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 2)
     names = follow("tutorial-maps.md")
     assert names["errors"].mean() < 0.2
     assert 0.85 < names["covered"] < 0.95

@@ -102,6 +102,7 @@ class Job:
             folder = None if self.out is None else RunFolder(Path(self.out), group)
             method, dataset, store = self._set_up(folder, group)
             self.accept(dataset.signals, method.problem(store, dataset.observation))
+            group.barrier()  # A slow process must not find the root's new run in the folder.
             # Processes that each hold all the data leave the stages to the first, and then help.
             helpers = group if method.run.medium.replicated else ALONE
             if folder and helpers.size > 1:
