@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import abpkit
-from abpkit.runtime.errors import flag
+from abpkit.kinds.videos.example import flag
 from common import options, pixel_gradient, print_table
 
 SIDE, PATCH, FRAMES = 128, 12, 300
