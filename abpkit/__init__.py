@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         wrap,
     )
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "AbpError",
     "AbpWarning",

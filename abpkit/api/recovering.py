@@ -16,7 +16,7 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.results import Result
 from abpkit.api.trained import Model
 from abpkit.data.stack import Stack
-from abpkit.kinds.common.method import Method
+from abpkit.kinds.common.method import Method, Preview
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.progress import Progress, Reporter, unreported
@@ -27,6 +27,7 @@ from abpkit.validation.problem import Estimate, Problem
 from abpkit.validation.scoring import Scorer
 
 PREVIEW_DRAWS = 12
+COSTLY_PREVIEW_DRAWS = 4
 LARGEST_PEER_FILL = 2**26  # In values, for a peer that needs all the examples at once.
 FIT_BASELINE = "PCA"
 
@@ -186,45 +187,58 @@ class Recoveries:
 
     def preview(self, with_samples: bool) -> Image.Image:
         run = self.method.run
-        panels = self.panels()
-        if with_samples and (sample := self.method.preview(self.problem).samples):
+        panels = self._inputs | self._rival | self._results
+        if with_samples and (sample := self._plan.samples):
             panels = panels | {"samples": sample(stream(run.settings.seed, "preview")).cpu()}
         return run.medium.preview(panels, run.record.facts)
 
     def panels(self) -> dict[str, Tensor]:
-        """A few examples at each stage."""
-        return self._panels
+        """For a report: a few examples at each stage."""
+        rival = {} if self._plan.is_costly else self._rival
+        return self._inputs | rival | self._results
 
     @cached_property
-    def _panels(self) -> dict[str, Tensor]:
+    def _plan(self) -> Preview:
+        return self.method.preview(self.problem)
+
+    @cached_property
+    def _inputs(self) -> dict[str, Tensor]:
+        known = self.problem.store[self._plan.rows]
+        if self._plan.inputs:
+            return _on_host(self._plan.inputs(known))
+        if self.problem.observation.sensor.direct:
+            return _on_host({"observed": known.values.where(known.observed, torch.nan)})
+        return {}
+
+    @cached_property
+    def _rival(self) -> dict[str, Tensor]:
+        plan = self._plan
+        return _on_host(plan.rival(self.problem.store[plan.rows])) if plan.rival else {}
+
+    @cached_property
+    def _results(self) -> dict[str, Tensor]:
         problem = self.problem
-        preview = self.method.preview(problem)
-        shown = preview.rows
-        known = problem.store[shown]
-        panels = {}
-        if preview.inputs:
-            panels = preview.inputs(known)
-        elif problem.observation.sensor.direct:
-            panels = {"observed": known.values.where(known.observed, torch.nan)}
-        panels["reconstructed" if problem.complete else "recovered"] = self.signals[shown]
+        shown = self._plan.rows
+        panels = {"reconstructed" if problem.complete else "recovered": self.signals[shown]}
         if problem.observation.simulates:
             panels["originals"] = self.dataset.originals(shown)
         if self.spread:
             panels["spread"] = self.spread[shown]
             for index, stack in enumerate(self.completions[:2], start=1):
                 panels[f"completion {index}"] = stack[shown]
-        elif preview.draws_spread and not problem.complete:
-            panels["spread"] = self._spread_of_the_first(len(shown))
-        return {label: row.cpu() for label, row in panels.items()}
+        elif self._plan.draws_spread and not problem.complete:
+            n_draws = COSTLY_PREVIEW_DRAWS if self._plan.is_costly else PREVIEW_DRAWS
+            panels["spread"] = self._spread_of_the_first(len(shown), n_draws)
+        return _on_host(panels)
 
-    def _spread_of_the_first(self, count: int) -> Tensor:
+    def _spread_of_the_first(self, count: int, n_draws: int) -> Tensor:
         estimate = self.first
         # A helper's estimate has no draws left, and a large one has far more than are shown.
         is_usable = self.helpers.size == 1 and len(estimate.mean) <= 2 * count
         if not (is_usable or self.method.model.prior.couples_examples):
             recover = self.method.recover(self.problem, self.seed, self.trained)
             estimate = recover(slice(count), unreported)
-        return spread_of(estimate.draws(PREVIEW_DRAWS), estimate.mean)[:count]
+        return spread_of(estimate.draws(n_draws), estimate.mean)[:count]
 
     def result(
         self, model: Model, evaluation: Evaluation, paths: list[Path], page: Callable[[], str]
@@ -243,6 +257,10 @@ class Recoveries:
             scores=self.scores.numpy(),
             _page=page,
         )
+
+
+def _on_host(panels: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {label: row.cpu() for label, row in panels.items()}
 
 
 def _appended(batches: Iterator[Tensor], stacks: list[Stack]) -> Iterator[Tensor]:

@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import abpkit
+from abpkit.kinds.common.plots import Plot
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.timeseries.example import weather
+from abpkit.kinds.timeseries.plots import stretches_with_gaps
 from abpkit.validation.evidence import Evidence, cross_calibrated
 
 SCRIPT = "<script>console.error('ran')</script>"
@@ -78,6 +81,28 @@ def test_each_kind_draws_its_gaps_and_its_results(model, rng, scenes, monkeypatc
     abpkit.train(data, model=model, epochs=1, report="page.html", **options)
     page = Path("page.html").read_text("utf-8")
     assert re.search("Where the gaps are.*<img.*Before and after.*<img.*How well", page, re.DOTALL)
+
+
+def test_the_work_of_a_page_does_not_grow_with_a_stack_of_large_scans(scenes, monkeypatch):
+    monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 2)
+    monkeypatch.setattr("abpkit.kinds.scans.method.PIXELS_AT_ONCE", 16 * 16)
+    monkeypatch.setattr("abpkit.kinds.scans.method.LARGE_PICTURE", 100)
+    drawn = []
+
+    def plot_slices(shown):
+        drawn.append({label: len(panel) for label, panel in shown.panels().items()})
+        return Plot("", Image.new("RGB", (1, 1)))
+
+    monkeypatch.setattr("abpkit.kinds.scans.method.plot_slices", plot_slices)
+    abpkit.train(scenes[:4, ..., 0], obs="fourier:simulate=2", epochs=1, report="page.html")
+    assert drawn == [dict.fromkeys(["plain reconstruction", "recovered", "originals", "spread"], 1)]
+
+
+@pytest.mark.parametrize(("n_stations", "n_stretches"), [(1, 4), (15, 2), (60, 1)])
+def test_a_log_of_many_stations_shows_fewer_stretches(n_stations, n_stretches):
+    places = torch.cartesian_prod(torch.arange(1200), torch.arange(n_stations))
+    has_gap = torch.rand(len(places), 10) < 0.25
+    assert len(stretches_with_gaps(places, has_gap)) == n_stretches
 
 
 def test_a_notebook_shows_the_same_page_and_nothing_more_is_logged(rng, caplog):

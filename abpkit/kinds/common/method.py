@@ -42,12 +42,16 @@ class Preview:
     """What a run's picture shows.
 
     rows: which examples. inputs: the labelled panels that come before their recovery.
-    draws_spread: whether to draw completions for a panel of spread. samples: makes new signals.
+    rival: a peer's panel. draws_spread: whether to draw completions for a panel of spread.
+    is_costly: those two take seconds, so there are few draws, and a report leaves out the rival.
+    samples: makes new signals.
     """
 
     rows: Tensor
     inputs: Callable[[Measurements], dict[str, Tensor]] | None = None
+    rival: Callable[[Measurements], dict[str, Tensor]] | None = None
     draws_spread: bool = False
+    is_costly: bool = False
     samples: Callable[[torch.Generator], Tensor] | None = None
 
 

@@ -63,6 +63,7 @@ NOISE_MARGIN = 0.04  # More noise also smooths, which alone lowers the loss a li
 SHARP_FROM = 0.7  # The second reconstruction learns only once the pictures are sharp.
 NEGATIVE_SHARE = 0.05  # Less below zero than this, once smoothed, is only noise and aliasing.
 PREVIEWED = 7
+LARGE_PICTURE = 2**18  # In pixels, or in measured values.
 
 
 class ScanMethod(Method):
@@ -222,14 +223,18 @@ class ScanMethod(Method):
 
     def preview(self, problem: Problem) -> Preview:
         def inputs(known: Measurements) -> dict[str, Tensor]:
-            peer, strength = self.run.calibration.best_peer(problem.peers)
             if problem.observation.sensor.direct:
-                plain = {"observed": known.values.where(known.observed, torch.nan)}
-            else:
-                plain = {"plain reconstruction": problem.plain(known)}
-            return plain | {peer.name: peer.fill(known, strength)}
+                return {"observed": known.values.where(known.observed, torch.nan)}
+            return {"plain reconstruction": problem.plain(known)}
 
-        return Preview(torch.arange(min(PREVIEWED, len(problem.store))), inputs, draws_spread=True)
+        def rival(known: Measurements) -> dict[str, Tensor]:
+            peer, strength = self.run.calibration.best_peer(problem.peers)
+            return {peer.name: peer.fill(known, strength)}
+
+        # Each picture's peer and draws are solved for anew, so only the first part is shown.
+        count = min(PREVIEWED, len(problem.store), self.parts(problem)[0].stop)
+        is_costly = max(self.n_pixels, problem.store.size) > LARGE_PICTURE
+        return Preview(torch.arange(count), inputs, rival, draws_spread=True, is_costly=is_costly)
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
         yield plot_slices(shown)

@@ -16,6 +16,7 @@ from abpkit.validation.calibration import HALF_WIDTH
 
 STRETCH = 240  # Steps in a plot.
 PLOTS = 4
+MOST_VALUES = 100_000  # In all the stretches. Their bands are drawn for every station.
 
 
 def stretches_with_gaps(places: Tensor, has_gap: Tensor) -> list[Tensor]:
@@ -25,7 +26,8 @@ def stretches_with_gaps(places: Tensor, has_gap: Tensor) -> list[Tensor]:
     n_gaps = torch.zeros(len(counts), has_gap.shape[1]).index_add_(0, numbers, has_gap.float())
     shares = n_gaps / counts[:, None].clamp(min=1)
     distance = ((shares - 0.25).abs() + (shares % 1 == 0)).amin(1) + 2 * (counts == 0)
-    chosen = distance.argsort(stable=True)[:PLOTS].sort().values
+    affordable = MOST_VALUES // (int(counts.max()) * has_gap.shape[1])
+    chosen = distance.argsort(stable=True)[: min(PLOTS, max(affordable, 1))].sort().values
     return [rows for number in chosen if len(rows := (numbers == number).nonzero()[:, 0])]
 
 
