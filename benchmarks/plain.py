@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 LATENT_DIM, BATCH, STEPS, STEP_SIZE, SIGMA = 100, 64, 30, 0.3, 0.3
 CHANNELS = (512, 256, 128, 64, 3)
-EPOCHS = 600
 
 
 def network() -> nn.Module:

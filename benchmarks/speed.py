@@ -7,7 +7,6 @@ import argparse
 import os
 import platform
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -27,7 +26,6 @@ from timing import interleaved, row, seconds
 Rows = Iterator[dict[str, str]]
 SIDE = 4096  # Of the matrices that give the machine's rate.
 FACES, UNSEEN = 1000, 300
-PAPER_RECONSTRUCTION, PAPER_OCCLUSION = 0.0549, 0.0771
 LANGEVIN_STEPS = (0.05, 0.035, 0.025, 0.018, 0.013, 0.009)
 
 
@@ -66,41 +64,6 @@ def paper_epoch(data: Path | None, scratch: Path) -> Rows:
     yield row("The same", "The large matrix-multiply rate", f"{share:.0%}")
 
 
-def _folder(data: Path, start: int, stop: int, place: Path) -> Path:
-    place.mkdir(exist_ok=True)
-    for file in sorted(data.glob("celeba/*.jpg"))[start:stop]:
-        (place / file.name).write_bytes(file.read_bytes())
-    return place
-
-
-def time_to_the_paper(data: Path, scratch: Path) -> Rows:
-    seen = _folder(data, 0, FACES, scratch / "seen")
-    unseen = _folder(data, FACES, FACES + UNSEEN, scratch / "unseen")
-    train = partial(abpkit.train, seen, fit="stretch", overwrite=True)
-    paper = plain.EPOCHS * seconds(plain.Trainer(_signed(picture_sets.faces(data, 0, FACES))).epoch)
-
-    def reconstruct(minutes: float) -> abpkit.Evaluation:
-        return abpkit.infer(train(minutes=minutes, out=scratch / "whole").model, unseen).evaluation
-
-    def recover(minutes: float) -> abpkit.Evaluation:
-        return train(obs="masked:p0.9", minutes=minutes, out=scratch / "damaged").evaluation
-
-    for name, job, goal, budgets in (
-        ("experiment 7, d = 100", reconstruct, PAPER_RECONSTRUCTION, (1.5, 2.75, 6)),
-        ("P.9", recover, PAPER_OCCLUSION, (0.1, 0.5, 2.5)),
-    ):
-        for minutes in budgets:  # Each is a fresh run.
-            began = time.perf_counter()
-            scores = job(minutes)
-            share = f"1/{paper / (time.perf_counter() - began):,.0f}"
-            if scores.mae <= goal:
-                break
-        measured = f"{share if scores.mae <= goal else 'Not reached'}, at {scores.mae:.4f}"
-        if scores.generator_mae != scores.mae:
-            measured += f"; f(Z) alone {scores.generator_mae:.4f}"
-        yield row(f"Time to {goal} ({name})", "600 plain epochs", measured)
-
-
 def _langevin_error(generator: torch.nn.Module, truth: torch.Tensor, step: float) -> float:
     """Infer as the paper does, and return the mean absolute error."""
     found = []
@@ -116,8 +79,7 @@ def _langevin_error(generator: torch.nn.Module, truth: torch.Tensor, step: float
 
 def inference(data: Path, scratch: Path) -> Rows:
     seen, unseen = np.split(picture_sets.faces(data, 0, FACES + UNSEEN), [FACES])
-    if not (scratch / "whole").exists():
-        abpkit.train(seen, minutes=1.5, out=scratch / "whole")
+    abpkit.train(seen, minutes=1.5, out=scratch / "whole")
     model, errors = abpkit.load(scratch / "whole"), {}
     generator = abpkit.load(scratch / "whole")._run.model.generator
     generator.requires_grad_(False).autocast = False
@@ -139,13 +101,12 @@ def inference(data: Path, scratch: Path) -> Rows:
 
 PARTS = {
     "epoch": paper_epoch,
-    "target": time_to_the_paper,
     "infer": inference,
     "pictures": growth.pictures,
     "texture": growth.texture,
     "kernels": fused.kernels,
 }
-NEED_FACES = {"target", "infer"}
+NEED_FACES = {"infer"}
 
 
 def measure(names: list[str], data: Path | None) -> Rows:
@@ -162,7 +123,7 @@ if __name__ == "__main__":
     given, gpu = parser.parse_args(), torch.cuda.is_available()
     names = given.only or (["kernels", "epoch"] if gpu else list(PARTS))
     if given.data is None and NEED_FACES.intersection(names):
-        print("The rows on faces are left out. For those, give DATA=FOLDER.")
+        print("The row on faces is left out. For that, give DATA=FOLDER.")
         names = [name for name in names if name not in NEED_FACES]
     machine = torch.cuda.get_device_name() if gpu else platform.machine()
     print(
