@@ -31,7 +31,7 @@ NewObs = Annotated[
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where to compute.")]
 Backend = Annotated[
-    str, Option(metavar="auto|triton|torch", help="Triton kernels, or their PyTorch twins.")
+    str, Option(metavar="auto|triton|torch", help="Triton kernels for GPUs, or plain PyTorch.")
 ]
 Report = Annotated[
     Path | None,
@@ -40,7 +40,7 @@ Report = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON value, and nothing else, on stdout.")]
 
 Variables = Annotated[
-    list[str] | None, option("Which of a NetCDF file's. It may be repeated.", "NAME")
+    list[str] | None, option("The variable of a NetCDF file to fill. It may be repeated.", "NAME")
 ]
 Log = Annotated[bool | None, Option(help="Model the logarithm of maps. Default: if skewed.")]
 Missing = Annotated[
@@ -49,7 +49,7 @@ Missing = Annotated[
 ]
 Types = Annotated[
     list[str] | None,
-    Option("--type", metavar="NAME=TYPE", help="That of a table's column. It may be repeated."),
+    Option("--type", metavar="NAME=TYPE", help="The type of a table's column. It may be repeated."),
 ]
 Rules = Annotated[bool | None, Option(help="Fills obey the rules of a table. Default: they do.")]
 Time = Annotated[
@@ -66,21 +66,21 @@ MaskBy = Annotated[
 ]
 Detail = Annotated[
     str | None,
-    option("examples: samples take detail from stored training pictures.", "none|examples", "none"),
+    option("Whether samples take detail from stored training pictures.", "none|examples", "none"),
 ]
-Preset = Annotated[str | None, option("The recipe.", "fast|paper", "fast")]
+Preset = Annotated[str | None, option("Our defaults, or those of the paper.", "fast|paper", "fast")]
 ModelSize = Annotated[str | None, option("The model's picture size.", "N|WxH")]
 Fit = Annotated[str | None, option("How pictures get that shape.", "crop|stretch")]
 SampleRate = Annotated[int | None, option("The rate at which to model a sound.", "HZ")]
 Epochs = Annotated[int | None, option("Train for this many passes.", "N")]
 Minutes = Annotated[float | None, option("Train for this long.", "M")]
 TrainingSeed = Annotated[int | None, option("With --epochs, it fixes the result.", "N", "0")]
-Generator = Annotated[str | None, option("The generator f. See abp plugins.", "NAME")]
-Prior = Annotated[str | None, option("The prior on Z. See abp plugins.", "SPEC")]
+Generator = Annotated[str | None, option("The function from latents to data. See abp plugins.", "NAME")]
+Prior = Annotated[str | None, option("The distribution of the latents. See abp plugins.", "SPEC")]
 Sampler = Annotated[str | None, option("langevin, gradient, joint, mala or hmc.", "NAME")]
 LatentDim = Annotated[int | None, option("The number of latent factors, d.", "N")]
-Sigma = Annotated[float | None, option("The noise's sigma, as in the paper.", "X")]
-LearnSigma = Annotated[bool | None, Option(help="Learn sigma.")]
+Sigma = Annotated[float | None, option("The standard deviation of the noise.", "X")]
+LearnSigma = Annotated[bool | None, Option(help="Learn sigma from the data.")]
 Steps = Annotated[int | None, option("Langevin steps for each visit.", "N")]
 StepSize = Annotated[float | None, option("The Langevin step, s.", "X")]
 BatchSize = Annotated[int | None, option("Examples for each update.", "N")]
