@@ -75,7 +75,9 @@ SampleRate = Annotated[int | None, option("The rate at which to model a sound.",
 Epochs = Annotated[int | None, option("Train for this many passes.", "N")]
 Minutes = Annotated[float | None, option("Train for this long.", "M")]
 TrainingSeed = Annotated[int | None, option("With --epochs, it fixes the result.", "N", "0")]
-Generator = Annotated[str | None, option("The function from latents to data. See abp plugins.", "NAME")]
+Generator = Annotated[
+    str | None, option("The function from latents to data. See abp plugins.", "NAME")
+]
 Prior = Annotated[str | None, option("The distribution of the latents. See abp plugins.", "SPEC")]
 Sampler = Annotated[str | None, option("langevin, gradient, joint, mala or hmc.", "NAME")]
 LatentDim = Annotated[int | None, option("The number of latent factors, d.", "N")]
