@@ -115,7 +115,7 @@ def test_an_example_runs(script, monkeypatch):
     files |= {"scan": "counts.npy"} | dict.fromkeys(["linear", "vector", "table"], "survey.csv")
     monkeypatch.setattr("sys.argv", [script.name, files.get(script.stem, "faces")])
     monkeypatch.setattr(abpkit, "train", functools.partial(abpkit.train, epochs=1))
-    runpy.run_path(script)
+    runpy.run_path(str(script))
     assert abpkit.info(f"runs/{script.stem}")["finished"]
 
 
