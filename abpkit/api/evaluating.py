@@ -19,7 +19,7 @@ from abpkit.kinds.common.settings import check_ranges
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, Reporter, silent
-from abpkit.validation.calibration import normalised_errors
+from abpkit.validation.calibration import Misses
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence
 from abpkit.validation.scoring import HELD_BACK
@@ -114,7 +114,6 @@ def _on_withheld(
     scores = score(judge, estimate, rival, uses_peer and not rival.peer.needs_all)
     if not with_evidence:
         return scores, None
-    ratios = normalised_errors(judge, estimate)
-    if estimate.spread is None and estimate.expected_error is not None:  # It is not yet scaled.
-        ratios = ratios / max(calibration.spread, 1e-12)
+    is_unscaled = estimate.spread is None and estimate.expected_error is not None
+    ratios = Misses.of(judge, estimate).ratios(calibration.spread if is_unscaled else 1.0)
     return scores, Evidence.of(judge, estimate, errors, ratios)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from abpkit.validation.problem import Estimate
 COVERAGE = 0.9
 HALF_WIDTH = 1.645  # Of a normal interval that covers so much, in standard deviations.
 CALIBRATING_DRAWS = 8
+LEAST_SCALE = 1e-12  # So that a value without noise still has a ratio.
 DETERMINED = 0.1  # With so little of the mean spread, a withheld value only repeats a known one.
 
 
@@ -47,31 +49,53 @@ class Calibration:
         return peers[0], None
 
 
-def normalised_errors(judge: Judge, estimate: Estimate) -> Tensor:
-    """Each withheld value's error, less what its own noise explains, over its spread.
+@dataclass(frozen=True)
+class Misses:
+    """For each of n withheld values, [n]: its error, its spread, and the variance of its noise.
 
-    Values that have no spread are left out.
+    At a scale s on the spread, the model claims that error ~ N(0, s² · spread² + noise).
     """
-    metric = judge.metric
-    spread = _measured_spread(judge, estimate)[judge.held.observed]
-    # What is left of the known values is noise, which is no part of a signal's spread.
-    noise = metric.misfit(estimate.mean, judge.known)[judge.known.observed].square().mean()
-    excess = (judge.errors(estimate.mean).square() - HALF_WIDTH**2 * noise).clamp(min=0).sqrt()
-    is_free = spread > DETERMINED * spread.nanmean()
-    return torch.cat(metric.group.all_gather((excess / spread)[is_free].cpu()))
 
+    errors: Tensor
+    spreads: Tensor
+    noises: Tensor
 
-def interval_scale(ratios: Tensor, scales: tuple[float, float]) -> float:
-    """The factor s on the spread, between two `scales`, at which 90% of withheld values have
+    @classmethod
+    def of(cls, judge: Judge, estimate: Estimate) -> Self:
+        """From every process. Values that have no spread are left out."""
+        metric = judge.metric
+        errors = judge.errors(estimate.mean)
+        spreads = _measured_spread(judge, estimate)[judge.held.observed]
+        # What is left of the known values is noise, which is no part of a signal's spread.
+        noise = metric.misfit(estimate.mean, judge.known)[judge.known.observed].square().mean()
+        is_free = spreads > DETERMINED * spreads.nanmean()
+        own = torch.stack([errors, spreads, noise.expand_as(errors)], dim=1)[is_free]
+        return cls(*torch.cat(metric.group.all_gather(own.cpu())).unbind(1))
 
-        error² ≤ 1.645² · (s² · spread² + noise).
+    def __len__(self) -> int:
+        return len(self.errors)
 
-    This is split conformal prediction, and the ratios are its `normalised_errors`.
-    """
-    if not len(ratios):
-        return 1.0
-    scale = float(ratios.kthvalue(int(COVERAGE * len(ratios)) + 1).values) / HALF_WIDTH
-    return min(max(scale, scales[0]), scales[1])
+    def __getitem__(self, which: Tensor) -> Self:
+        return type(self)(self.errors[which], self.spreads[which], self.noises[which])
+
+    def ratios(self, scale: float) -> Tensor:
+        """|error| / √(s² · spread² + noise), which is half-normal if the claim is true."""
+        deviations = torch.hypot(max(scale, LEAST_SCALE) * self.spreads, self.noises.sqrt())
+        return self.errors.abs() / deviations
+
+    def interval_scale(self, scales: tuple[float, float]) -> float:
+        """The scale s, between two `scales`, at which 90% of the values have
+
+            error² ≤ 1.645² · (s² · spread² + noise).
+
+        This is split conformal prediction.
+        """
+        if not len(self):
+            return 1.0
+        excess = (self.errors.square() - HALF_WIDTH**2 * self.noises).clamp(min=0).sqrt()
+        scores = excess / self.spreads
+        scale = float(scores.kthvalue(int(COVERAGE * len(self)) + 1).values) / HALF_WIDTH
+        return min(max(scale, scales[0]), scales[1])
 
 
 def _measured_spread(judge: Judge, estimate: Estimate) -> Tensor:

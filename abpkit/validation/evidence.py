@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from abpkit.validation.calibration import COVERAGE, interval_scale
+from abpkit.validation.calibration import COVERAGE, Misses
 from abpkit.validation.judging import FEWEST_VALUES, Judge
 from abpkit.validation.problem import Estimate
 from abpkit.validation.withholding import spaced
@@ -47,14 +47,17 @@ class Evidence:
         return float((self.ratios <= NormalDist().inv_cdf((1 + level) / 2)).float().mean())
 
 
-def cross_calibrated(ratios: Tensor, scales: tuple[float, float]) -> Tensor:
-    """Each run of them under the scale that the others would choose.
+def cross_calibrated(misses: Misses, scales: tuple[float, float]) -> Tensor:
+    """The ratios of each run of them, under the scale that the others would choose.
 
     Under the scale that they all choose, just 90% would be covered, whatever the model.
     """
-    if len(ratios) < FOLDS:
-        return ratios[:0]
-    folds = list(ratios.tensor_split(FOLDS))
-    others = (torch.cat(folds[:n] + folds[n + 1 :]) for n in range(FOLDS))
-    chosen = (max(interval_scale(rest, scales), 1e-12) for rest in others)
-    return torch.cat([fold / scale for fold, scale in zip(folds, chosen, strict=True)])
+    if len(misses) < FOLDS:
+        return torch.empty(0)
+    folds = list(torch.arange(len(misses)).tensor_split(FOLDS))
+    ratios = []
+    for index, fold in enumerate(folds):
+        others = torch.cat(folds[:index] + folds[index + 1 :])
+        scale = misses[others].interval_scale(scales)
+        ratios.append(misses[fold].ratios(scale))
+    return torch.cat(ratios)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from abpkit.validation.calibration import Calibration, interval_scale, normalised_errors
+from abpkit.validation.calibration import Calibration, Misses
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence, cross_calibrated
 from abpkit.validation.judging import Judge
@@ -40,10 +40,11 @@ def validate(
     least, most = scales
     ratios = torch.empty(0)
     if judge.has_enough and least < most:
-        ratios = normalised_errors(judge, estimate)
-        calibration.spread = interval_scale(ratios, scales)
+        misses = Misses.of(judge, estimate)
+        calibration.spread = misses.interval_scale(scales)
+        ratios = cross_calibrated(misses, scales)
     result = replace(estimate, mean=rival.signals) if calibration.peer_won else estimate
-    evidence = Evidence.of(judge, result, errors, cross_calibrated(ratios, scales))
+    evidence = Evidence.of(judge, result, errors, ratios)
     calibration.record(errors, evidence.coverage())
     if calibration.peer_won:
         saving = 1 - judge.total_error(rival.signals) / judge.total_error(estimate.mean)

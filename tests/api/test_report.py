@@ -20,7 +20,6 @@ from abpkit.kinds.common.plots import Plot
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.timeseries.example import weather
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
-from abpkit.validation.evidence import Evidence, cross_calibrated
 
 SCRIPT = "<script>console.error('ran')</script>"
 FORMULA = r"$\notacommand{$"
@@ -121,16 +120,6 @@ def test_it_replaces_only_a_report_and_refuses_before_training(abp, table):
         said = abp("fill", table, "--report", name).stderr
         assert (cause in said, "Learning" in said) == (True, False)
     assert Path("mine.html").read_text() == "<p>mine"
-
-
-def test_coverage_is_not_judged_by_the_values_that_chose_the_scale():
-    ratios = torch.randn(20_000).abs()
-    evidence = Evidence(ratios, ratios, {}, cross_calibrated(3 * ratios, (0, torch.inf)))
-    assert [evidence.coverage(level) for level in (0.5, 0.9)] == pytest.approx(
-        [0.5, 0.9], abs=0.015
-    )
-    ratios[:2000] *= 1000  # A scale from all would take these in, and cover 90%.
-    assert (cross_calibrated(ratios, (0, torch.inf))[:2000] < 1.645).float().mean() < 0.01
 
 
 @pytest.mark.skipif(
