@@ -24,7 +24,7 @@ from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.model.component import Layout
 from abpkit_plugins.observations.radon import Radon
-from common import print_table
+from common import print_table, timed_fill
 
 OUT = Path("runs")
 HALF_WIDTH = 1.645
@@ -61,22 +61,27 @@ def coil_pictures(kspace: NDArray) -> NDArray:
     return np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, (1, 2)), norm="ortho"), (1, 2))
 
 
-def small_slice(truth: NDArray) -> NDArray:
-    """The whole scan's picture at 96×96, through 16 made-up coils, with little noise."""
+def simulated_slice(truth: NDArray, side: int, n_coils: int) -> NDArray:
+    """The whole scan's picture as a square, through made-up coils, with little noise."""
     from sigpy.mri import birdcage_maps
 
-    picture = transform.resize(np.pad(truth, ((0, 0), (25, 25))), (96, 96)) / truth.max()
-    pictures = np.fft.ifftshift(birdcage_maps((16, 96, 96)) * picture, (1, 2))
+    picture = transform.resize(np.pad(truth, ((0, 0), (25, 25))), (side, side)) / truth.max()
+    pictures = np.fft.ifftshift(birdcage_maps((n_coils, side, side)) * picture, (1, 2))
     kspace = np.fft.fftshift(np.fft.fft2(pictures, norm="ortho"), (1, 2))
     noise = np.random.default_rng(0).normal(0, 0.002, (2, *kspace.shape))
     return (kspace + noise[0] + 1j * noise[1]).astype("c8")
 
 
+def undersampled(whole: NDArray, every: int) -> NDArray:
+    """It keeps one line in `every`, and the middle 20."""
+    lines = np.arange(whole.shape[2])
+    return whole * ((lines % every == 0) | (abs(lines + 0.5 - len(lines) // 2) < 10))
+
+
 def mri_row(name: str, whole: NDArray, every: int, with_peers: bool) -> Row:
     truth = np.linalg.norm(coil_pictures(whole), axis=0)
     head = ndimage.binary_fill_holes(truth > 0.1 * truth.max())
-    lines = np.arange(whole.shape[2])
-    kspace = whole * ((lines % every == 0) | (abs(lines + 0.5 - len(lines) // 2) < 10))
+    kspace = undersampled(whole, every)
     path = write_cfl("under", kspace)
 
     def scaled(picture: NDArray) -> NDArray:
@@ -125,11 +130,21 @@ def mri_peers(kspace: NDArray, psnr: Callable[[NDArray], float]) -> Row:
     }
 
 
+def read_brain(folder: Path) -> NDArray:
+    return np.moveaxis(read_cfl(folder / "mri/full.cfl", 230, 180, 8), -1, 0)
+
+
 def mri(folder: Path, with_peers: bool) -> Iterator[Row]:
-    whole = np.moveaxis(read_cfl(folder / "mri/full.cfl", 230, 180, 8), -1, 0)
+    whole = read_brain(folder)
     yield mri_row("A brain, 8 coils", whole, 5, with_peers)
     truth = np.linalg.norm(coil_pictures(whole), axis=0)
-    yield mri_row("96×96, 16 made-up coils", small_slice(truth), 4, with_peers)
+    yield mri_row("96×96, 16 made-up coils", simulated_slice(truth, 96, 16), 4, with_peers)
+
+
+def cost(folder: Path) -> Iterator[Row]:
+    truth = np.linalg.norm(coil_pictures(read_brain(folder)), axis=0)
+    kspace = undersampled(simulated_slice(truth, 256, 8), 4)
+    yield {"Scan": "256×256, 8 made-up coils"} | timed_fill(write_cfl("large", kspace))
 
 
 def ct(folder: Path, with_peers: bool) -> Iterator[Row]:
@@ -226,10 +241,12 @@ def confocal(folder: Path, with_peers: bool) -> Iterator[Row]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", default=["mri", "ct", "confocal"])
+    parser.add_argument("--only", nargs="+", default=["mri", "ct", "confocal", "cost"])
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
     arguments = parser.parse_args()
     OUT.mkdir(exist_ok=True)
     for part in (mri, ct, confocal):
         if part.__name__ in arguments.only:
             print_table(part(arguments.folder, not arguments.alone))
+    if "cost" in arguments.only:
+        print_table(cost(arguments.folder))
