@@ -18,6 +18,7 @@ from playwright.sync_api import sync_playwright
 import abpkit
 from abpkit.kinds.common.plots import Plot
 from abpkit.kinds.maps.example import sea, under_clouds
+from abpkit.kinds.objects.plots import close_ups
 from abpkit.kinds.timeseries.example import weather
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
 
@@ -80,6 +81,28 @@ def test_each_kind_draws_its_gaps_and_its_results(model, rng, scenes, monkeypatc
     abpkit.train(data, model=model, epochs=1, report="page.html", **options)
     page = Path("page.html").read_text("utf-8")
     assert re.search("Where the gaps are.*<img.*Before and after.*<img.*How well", page, re.DOTALL)
+
+
+@pytest.mark.parametrize("n_channels", [1, 3])
+def test_a_close_up_shows_a_scratch_that_the_model_s_size_hides(n_channels, monkeypatch):
+    ramp = np.linspace(0.1, 0.9, 60, dtype=np.float32)
+    truth = np.tile(ramp[:, None], (2, 40, 1, n_channels))
+    scratched = truth.copy()
+    scratched[1, 30, 45:] = np.nan  # In the second picture alone, and in its last corner.
+    drawn = []
+
+    def watched(*arguments):
+        drawn.extend(close_ups(*arguments))
+        return iter(drawn)
+
+    monkeypatch.setattr("abpkit.kinds.objects.plots.SIDE", 24)
+    monkeypatch.setattr("abpkit.kinds.objects.plots.close_ups", watched)
+    filled = abpkit.fill(scratched, model="object", size=8, latent_dim=2, epochs=1, report="a.html")
+    (close_up,) = drawn
+    assert close_up.picture[close_up.window].isnan().any()
+    written = torch.tensor(filled[1]).movedim(-1, 0)[close_up.window]
+    torch.testing.assert_close(close_up.filled, written, atol=0.03, rtol=0)
+    assert "Close-ups at the pictures' own size" in text_of("a.html")
 
 
 def test_the_work_of_a_page_does_not_grow_with_a_stack_of_large_scans(scenes, monkeypatch):

@@ -38,6 +38,7 @@ def _plot_errors(plot: Any, errors: dict[str, float]) -> None:
     colours = [charts.FILLED] + [charts.OBSERVED] * (len(errors) - 1)
     plot.barh([textwrap.fill(name, 14) for name in errors], list(errors.values()), color=colours)
     plot.invert_yaxis()
+    plot.locator_params(axis="x", nbins=4)
     plot.set(xlabel="mean absolute error")
 
 

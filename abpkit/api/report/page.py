@@ -89,7 +89,11 @@ class Page:
         with charts.styled():
             if recoveries := self.recoveries:
                 shown = Shown(
-                    recoveries.problem, recoveries.signals, self.run.record.facts, recoveries.panels
+                    recoveries.problem,
+                    recoveries.signals,
+                    self.run.record.facts,
+                    recoveries.panels,
+                    recoveries.dataset.signals.at_own_size,
                 )
                 gaps = recoveries.method.plot_gaps(shown)
                 results = recoveries.method.plot_results(shown)

@@ -1,7 +1,7 @@
 """What a kind draws for a report, and the drawings that suit any kind."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,12 +28,16 @@ class Plot:
 
 @dataclass(frozen=True)
 class Shown:
-    """filled: the recovery of every example. panels: gives those of the method's `preview`."""
+    """filled: the recovery of every example. panels: gives those of the method's `preview`.
+
+    at_own_size: gives the inputs that were resized for the model, with NaN in their real gaps.
+    """
 
     problem: Problem
     filled: Stack
     facts: Facts
     panels: Callable[[], dict[str, Tensor]]
+    at_own_size: Callable[[], Iterator[Tensor]]
 
 
 def sampled_rows(store: Store, most: int = 2**16) -> Tensor:

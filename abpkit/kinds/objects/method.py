@@ -12,12 +12,14 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.common.network.pictures import PictureMethod
 from abpkit.kinds.common.orders import Order, Sampled
+from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.common.run import Run
 from abpkit.kinds.objects.detail import FEWEST_DETAIL_EXAMPLES, MOST_VALUES, Detail
 from abpkit.kinds.objects.full_size import REFINEMENT, FullSize
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
 from abpkit.kinds.objects.paths import latents_for
 from abpkit.kinds.objects.peers import damaged_pictures, make_trials
+from abpkit.kinds.objects.plots import plot_close_ups
 from abpkit.kinds.objects.upsampling import Upsampler
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.augmentation import Augmentation, RandomAffine
@@ -158,6 +160,18 @@ class ObjectMethod(PictureMethod):
             scores, self.evidence = at_own_size
             self.run.calibration.record(self.evidence.peer_errors, self.evidence.coverage())
         return scores
+
+    def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
+        limit = "This is at the model's size, where gaps finer than its pixels do not count."
+        for plot in super().plot_gaps(shown):
+            yield replace(plot, caption=f"{plot.caption} {limit}")
+
+    def plot_results(self, shown: Shown) -> Iterator[Plot]:
+        close_ups = plot_close_ups(shown, self.upsampler, self.run.settings.fit or "stretch")
+        if close_ups:
+            yield close_ups
+        if not (close_ups and shown.problem.complete):  # Else no gap is left at the model's size.
+            yield from super().plot_results(shown)
 
     def add_detail(self, outputs: Tensor, rng: torch.Generator) -> None:
         self.detail.add_to(outputs)

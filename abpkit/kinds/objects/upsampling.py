@@ -58,16 +58,20 @@ class Upsampler(nn.Module):
         if result.shape == picture.shape:
             return picture.where(~gaps, estimate)
         if picture.isnan().any() and min(picture.shape[1:]) > 1:
-            if self.peer_length:
-                return interpolated(picture, float(self.peer_length))
-            guided = bool(self.guided)
-            around = first_guess(picture, estimate if guided else None, covered)
-            return self.refinement(along_edges(picture, around, guided), gaps)
+            return self.fill(picture, estimate, covered)
         # Simulated gaps are whole pixels of the model's, and `result` follows the edges there.
         # Carrying the difference into the gaps hides their edges.
         detail = push_pull((picture - estimate)[None], (~gaps & covered)[None])[0]
         filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
         return push_pull(filled[None], (covered | ~gaps)[None])[0]
+
+    def fill(self, picture: Tensor, estimate: Tensor, covered: Tensor) -> Tensor:
+        """`picture` without its real gaps. estimate, covered: as `enlarged` gives them."""
+        if self.peer_length:
+            return interpolated(picture, float(self.peer_length))
+        guided = bool(self.guided)
+        around = first_guess(picture, estimate if guided else None, covered)
+        return self.refinement(along_edges(picture, around, guided), picture.isnan())
 
     def paste_spread(self, spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
         """A map of spread at the picture's size: zero wherever `paste` keeps the picture."""
