@@ -38,7 +38,6 @@ from abpkit.validation.evaluation import Evaluation
 
 T = TypeVar("T")
 _HARMLESS_WEIGHTS = 2**24
-# Untrained, each does what earlier formats did.
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,10 @@ def _prefix(stage: str) -> str:
 
 
 def read_header(path: Path) -> Header:
-    file = checkpoint.read(path)
+    return _checked(checkpoint.read(path))
+
+
+def _checked(file: Checkpoint) -> Header:
     with distrusting(file.path):
         options, rest = migrations.metadata(file)
         options["size"] = options["size"] and tuple(options["size"])
@@ -146,7 +148,8 @@ def _fits(value: Any, hint: Any) -> bool:
 
 def load(path: Path, given: Parts) -> Method:
     """On the CPU. given: the parts that were objects, again."""
-    header = read_header(path)
+    file, stored = checkpoint.read_whole(path)
+    header = _checked(file)
     registry = Registry()
     settings = header.settings
     record = header.record
@@ -172,7 +175,7 @@ def load(path: Path, given: Parts) -> Method:
         method = assembly.method(record, observation, prior, generator)
         method.run.course.states = header.states
         method.run.calibration = header.calibration
-        _restore(method, migrations.tensors(header.file, method))
+        _restore(method, migrations.tensors(file, stored, method))
     return method
 
 

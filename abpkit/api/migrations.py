@@ -27,9 +27,8 @@ def metadata(file: Checkpoint) -> tuple[dict[str, Any], dict[str, Any]]:
     return settings, record
 
 
-def tensors(file: Checkpoint, method: Method) -> dict[str, Tensor]:
+def tensors(file: Checkpoint, stored: dict[str, Tensor], method: Method) -> dict[str, Tensor]:
     """Its tensors, as this untrained method names them."""
-    stored = file.tensors()
     if file.format_version >= 5:
         return stored
     blanks = method.tensors()

@@ -2,12 +2,13 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
@@ -31,10 +32,6 @@ class Checkpoint:
     settings: dict[str, Any]
     record: dict[str, Any]
     shapes: dict[str, tuple[int, ...]]
-
-    def tensors(self) -> dict[str, Tensor]:
-        tensors = safetensors.torch.load(self.path.read_bytes())
-        return {name: value for name, value in tensors.items() if name != NAMES}
 
 
 def write(
@@ -65,26 +62,56 @@ def write(
 
 
 def read(path: Path) -> Checkpoint:
-    """A checkpoint, given as its file or its run folder."""
+    """A checkpoint without its tensors, given as its file or its run folder."""
     file = path / FILE_NAME if path.is_dir() else path
     if not file.is_file():
         raise AbpError(f"{path}: there is no checkpoint here. Give a folder that abp train wrote.")
-    with distrusting(file), safetensors.safe_open(file, "pt") as opened:
-        metadata = opened.metadata() or {}
+    # With "pt" the file is opened twice, and a run that is under way may replace it in between.
+    with distrusting(file), safetensors.safe_open(file, "numpy") as opened:
         keys = opened.keys()
-        if metadata.get("format") != "abpkit":
-            raise _foreign(file)
-        if (version := int(metadata["format_version"])) > FORMAT_VERSION:
-            raise AbpError(
-                f"{file}: its format, {version}, is newer than this abpkit's, {FORMAT_VERSION}. "
-                "Upgrade abpkit."
-            )
         shapes = {key: tuple(opened.get_slice(key).get_shape()) for key in keys}
-        settings = json.loads(metadata["settings"])
-        record = json.loads(metadata["record"])
-        if NAMES in shapes:
-            record[NAMES] = json.loads(opened.get_tensor(NAMES).numpy().tobytes())
-        return Checkpoint(file, version, metadata["written_by"], settings, record, shapes)
+        if NAMES in shapes and opened.get_slice(NAMES).get_dtype() != "U8":
+            raise ValueError
+        return _parse(file, opened.metadata() or {}, shapes, opened.get_tensor)
+
+
+def read_whole(path: Path) -> tuple[Checkpoint, dict[str, Tensor]]:
+    """A checkpoint and its tensors. Both are of one save, even if its run is still saving."""
+    file = read(path).path  # A foreign file is refused before all of it is in memory.
+    with distrusting(file):
+        contents = file.read_bytes()
+        tensors = safetensors.torch.load(contents)
+        shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+        checkpoint = _parse(file, _metadata(contents), shapes, lambda key: tensors.pop(key).numpy())
+    return checkpoint, tensors
+
+
+def _metadata(contents: bytes) -> dict[str, str]:
+    """safetensors gives it only for a path. The file starts with a length, then that much JSON."""
+    length = int.from_bytes(contents[:8], "little")
+    header = json.loads(contents[8 : 8 + length])
+    return header.get("__metadata__") or {}
+
+
+def _parse(
+    file: Path,
+    metadata: dict[str, str],
+    shapes: dict[str, tuple[int, ...]],
+    take: Callable[[str], np.ndarray],
+) -> Checkpoint:
+    """take: gives the tensor of a name."""
+    if metadata.get("format") != "abpkit":
+        raise _foreign(file)
+    if (version := int(metadata["format_version"])) > FORMAT_VERSION:
+        raise AbpError(
+            f"{file}: its format, {version}, is newer than this abpkit's, {FORMAT_VERSION}. "
+            "Upgrade abpkit."
+        )
+    settings = json.loads(metadata["settings"])
+    record = json.loads(metadata["record"])
+    if NAMES in shapes:
+        record[NAMES] = json.loads(take(NAMES).tobytes())
+    return Checkpoint(file, version, metadata["written_by"], settings, record, shapes)
 
 
 @contextmanager

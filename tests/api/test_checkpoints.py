@@ -3,6 +3,8 @@
 import json
 import shutil
 import signal
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -95,6 +97,35 @@ def test_a_full_disk_or_divergence_leaves_the_last_checkpoint(scenes, monkeypatc
     assert not list(Path("run").glob("*partial*"))
 
 
+SAVING_IN_TURN = """
+import itertools, os
+print("started", flush=True)
+for run in itertools.cycle("ab"):
+    os.link(f"{run}/model.safetensors", "draft")
+    os.replace("draft", "live")
+"""
+
+
+@pytest.fixture
+def live(scenes):
+    """Two runs of different sizes, whose checkpoints keep taking each other's place."""
+    for out, latent_dim in (("a", 3), ("b", 6)):
+        abpkit.train(scenes, out=out, **TINY | {"latent_dim": latent_dim})
+    shutil.copy("a/model.safetensors", "live")
+    with subprocess.Popen([sys.executable, "-c", SAVING_IN_TURN], stdout=subprocess.PIPE) as saver:
+        saver.stdout.readline()
+        yield "live"
+        saver.kill()
+
+
+def test_a_checkpoint_can_be_read_while_its_run_saves(live):
+    latents = [core(abpkit.load(run)).latents for run in "ab"]
+    for _ in range(30):
+        assert abpkit.info(live)["latent_dim"] in (3, 6)
+        loaded = core(abpkit.load(live)).latents
+        assert any(loaded.equal(whole) for whole in latents)
+
+
 def test_bad_checkpoints_are_named(run):
     file = run / "model.safetensors"
     with safe_open(file, "pt") as opened:
@@ -103,8 +134,10 @@ def test_bad_checkpoints_are_named(run):
     save_file({"x": torch.zeros(1)}, "foreign")
     save_file({"x": torch.zeros(1)}, "hollow", metadata)
     save_file(load_file(file), "newer", metadata | {"format_version": "99"})
+    save_file({"names": torch.zeros(1).to(torch.float8_e4m3fn)}, "odd", metadata)
     causes = {
         "short": "cut short",
+        "odd": "damaged",
         "foreign": "not an abpkit checkpoint",
         "hollow": "damaged",
         "newer": "Upgrade",
