@@ -4,6 +4,7 @@ A tensor is on it if its storage is in `residents`. It rounds as a GPU does in o
 division by a plain number is a product with the reciprocal.
 """
 
+import functools
 import weakref
 from contextlib import contextmanager
 from unittest import mock
@@ -11,12 +12,27 @@ from unittest import mock
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 GPU, HOST = torch.device("cuda"), torch.device("cpu")
 aten = torch.ops.aten
 INDEXERS = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 READ_BACK = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
+
+
+def tensors_in(values):
+    """Several times as fast as torch's `tree_leaves`, which would run for every operation."""
+    if isinstance(values, torch.Tensor):
+        return [values]
+    if isinstance(values, dict):
+        values = list(values.values())
+    if isinstance(values, (list, tuple)):
+        return [tensor for value in values for tensor in tensors_in(value)]
+    return []
+
+
+@functools.cache
+def reads_back(op):
+    return any(tag in op.tags for tag in READ_BACK) or "linalg_check" in op.name()
 
 
 class SimulatedGpu:
@@ -27,9 +43,7 @@ class SimulatedGpu:
         return torch.is_tensor(value) and value.untyped_storage() in self.residents
 
     def admit(self, values):
-        self.residents.update(
-            x.untyped_storage() for x in tree_leaves(values) if torch.is_tensor(x)
-        )
+        self.residents.update(x.untyped_storage() for x in tensors_in(values))
         return values
 
     def carry(self, tensor, to_gpu, non_blocking=False):
@@ -63,11 +77,11 @@ class Kernels(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         gpu, kwargs, family = self.gpu, kwargs or {}, op.overloadpacket
-        operands = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x)]
+        operands = tensors_in((args, kwargs))
         if not (any(map(gpu.holds, operands)) or (gpu.allocating and not operands)):
             return op(*args, **kwargs)
         outsiders = [x for x in operands if not gpu.holds(x) and (x.ndim or family is aten.stack)]
-        waits = any(tag in op.tags for tag in READ_BACK) or "linalg_check" in op.name()
+        waits = reads_back(op)
         if family is aten.copy_:
             outsiders, waits = [], bool(outsiders)
         elif family in INDEXERS and gpu.holds(args[0]):  # An index alone may come from the host.
@@ -121,7 +135,7 @@ class Placement(TorchFunctionMode):
         asked = torch.device(kwargs.get("device") or HOST).type == "cuda"
         if asked:
             kwargs["device"] = HOST
-        on_gpu = asked or any(map(gpu.holds, tree_leaves((args, kwargs))))
+        on_gpu = asked or any(map(gpu.holds, tensors_in((args, kwargs))))
         if on_gpu and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name} cannot draw on the GPU with a generator on the CPU")
         if name in ("tensor", "new_tensor") and on_gpu:

@@ -88,28 +88,32 @@ def _entry_points(
     return sorted(pairs, key=lambda pair: (pair[0] != "abpkit", pair[0]))
 
 
+@functools.cache
+def _hooks_of(module: object) -> pluggy.HookRelay:
+    """Those of one plugin alone, so that each offer has its package. Finding them is slow."""
+    manager = pluggy.PluginManager("abpkit")
+    manager.add_hookspecs(hooks)
+    manager.register(module)
+    return manager.hook
+
+
 class Registry:
     """The plugins that are installed now."""
 
     def __init__(self) -> None:
         self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in _KINDS}
         self._offers: dict[tuple[str, str, str], Entry] = {}
-        manager = pluggy.PluginManager("abpkit")
-        manager.add_hookspecs(hooks)
         changes = (folder.stat().st_mtime_ns for folder in map(Path, sys.path) if folder.is_dir())
         for package, point in _entry_points(metadata.entry_points, (*sys.path, *changes)):
             try:
-                module = point.load()
-                manager.register(module, f"{package}/{point.name}")
-                self._collect(manager, module, package)
+                self._collect(_hooks_of(point.load()), package)
             except Exception as error:
                 message = f"Plugin '{point.name}' of {package} is skipped: {error!r}"
                 warnings.warn(message, AbpWarning, stacklevel=1)
 
-    def _collect(self, manager: pluggy.PluginManager, module: object, package: str) -> None:
-        others = manager.get_plugins() - {module}
+    def _collect(self, plugin: pluggy.HookRelay, package: str) -> None:
         for kind, (hook, bases) in _KINDS.items():
-            for offer in manager.subset_hook_caller(hook, others)():
+            for offer in getattr(plugin, hook)():
                 for name, factory in offer.items():
                     if not issubclass(factory, bases):
                         raise TypeError(f"{hook} returned {factory}, which has the wrong base")
