@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import abpkit
 from abpkit.cli import app
 from abpkit.kinds.objects.example import draw_scenes
+from shortening import shorten
 
 # Triton reads this when it is imported. With a GPU, the same tests run the compiled kernels.
 if not torch.cuda.is_available():
@@ -40,6 +41,11 @@ def _fewer_draws():
         patch.setattr("abpkit.inference.curvature.PROBES", 64)
         patch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 8)
         yield
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    shorten(monkeypatch)
 
 
 @pytest.fixture

@@ -75,6 +75,7 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
         ),
     ],
 )
+@pytest.mark.usefixtures("brief")
 def test_the_commands_of_a_guide_run(page, abp):
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]
     assert lines
@@ -110,6 +111,7 @@ def test_the_examples_that_these_tests_run_are_still_those_of_0_2_0():
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.usefixtures("brief")
 def test_an_example_runs(script, monkeypatch):
     files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4", "grid": "sst.nc"}
     files |= {"scan": "counts.npy"} | dict.fromkeys(["linear", "vector", "table"], "survey.csv")

@@ -15,6 +15,7 @@ from helpers import MODELS, TINY, tiny
 BRIEF = TINY | {"epochs": 2}
 
 
+@pytest.mark.usefixtures("brief")
 def test_a_mask_a_masked_array_and_nans_are_the_same_gaps(scenes, rng):
     missing = rng.random(scenes.shape[:3]) < 0.4
     everywhere = np.broadcast_to(missing[..., None], scenes.shape)

@@ -36,6 +36,7 @@ def test_the_same_seed_and_epochs_give_the_same_run(scenes):
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper", "steps": 1}, {"model": "dynamic"}])
+@pytest.mark.usefixtures("brief")
 def test_an_interrupted_run_resumes_bit_for_bit(scenes, monkeypatch, options):
     options = TINY | {"obs": "masked:p0.5", "batch_size": 10, "epochs": 4} | options
     abpkit.train(scenes, out="whole", **options)

@@ -33,6 +33,7 @@ def test_a_size_is_width_by_height(width, height):
     st.text(max_size=8),
     st.sampled_from([1, checkpoint.LONGEST_NAMES]),
 )
+@pytest.mark.usefixtures("brief")
 def test_a_checkpoint_reads_back_as_it_was_written(monkeypatch, kind, obs, d, seed, name, longest):
     monkeypatch.setattr(checkpoint, "LONGEST_NAMES", longest)
     data, options = tiny(kind)

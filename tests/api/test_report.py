@@ -53,6 +53,7 @@ def test_it_gives_the_figures_the_findings_and_a_command_that_repeats_the_fill(a
     assert Path("again.csv").read_bytes() == Path("<b>&-filled.csv").read_bytes()
 
 
+@pytest.mark.usefixtures("brief")
 def test_infer_quotes_the_scores_of_training_and_evaluate_has_its_own(rng):
     run = abpkit.train(weather(600, rng), model="timeseries", epochs=1, out="run")
     later = weather(600, rng)

@@ -25,6 +25,7 @@ def test_help_does_not_import_torch():
     assert "torch" not in result.stderr
 
 
+@pytest.mark.usefixtures("brief")
 def test_the_main_job_in_an_empty_folder(abp):
     result = abp("train", "--model", "object", "--obs", "masked:p0.9", *TINY[:4], "--epochs", 1)
     assert "built-in example" in result.stderr
@@ -39,6 +40,7 @@ def test_the_main_job_in_an_empty_folder(abp):
 
 
 @pytest.mark.parametrize("model", ["texture", "sound", "dynamic", "linear", "vector"])
+@pytest.mark.usefixtures("brief")
 def test_every_model_has_a_built_in_example(abp, model):
     assert "built-in example" in abp("train", "--model", model, "--epochs", 1).stderr
     assert abpkit.info("ckpt")["model"] == model

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import abpkit
-from abpkit.kinds import KINDS, all_kinds
+from abpkit.kinds import KINDS
 from abpkit.kinds.common.method import Method
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.example import draw_scenes
@@ -73,33 +73,12 @@ CASES = {
         "generator, patches, sharp patches",
     ),
 }
-BRIEF = {
-    "kinds.maps.kriging.UPDATES": 4,
-    "kinds.maps.practice.FOLDS": 2,
-    "kinds.maps.peers.MOST_MODES": 2,
-    "kinds.maps.limits.WHOLE_SERIES_VALUES": 40_000,
-    "kinds.objects.peers.MOST_DRAWS": 1,
-    "kinds.objects.refinement.MOST_UPDATES": 4,
-    "kinds.scans.reconstruction.ROUNDS": 4,
-    "kinds.scans.denoising.IMPUTATIONS": 1,
-    "kinds.scans.total_variation.MOST_STEPS": 2,
-    "kinds.tables.ensemble.MAX_ENSEMBLE": 2,
-    "kinds.timeseries.method.SPREAD_DRAWS": 2,
-    "signals.kriging.steering.ITERATIONS": 1,
-    "signals.processes.ITERATIONS": {"steered": 1, "quick": 1, "converged": 1},
-    "validation.calibration.CALIBRATING_DRAWS": 1,
-    "inference.curvature.PROBES": 4,
-}
 every_case = pytest.mark.parametrize("case", CASES)
 
 
 @pytest.fixture(autouse=True)
-def _brief(monkeypatch):
-    for name, value in BRIEF.items():
-        monkeypatch.setattr(f"abpkit.{name}", value)
-    for kind in all_kinds():
-        monkeypatch.setitem(kind.defaults["fast"], "inference_steps", 2)
-        monkeypatch.setitem(kind.defaults["fast"], "averaged_steps", 1)
+def _brief(brief, monkeypatch):
+    monkeypatch.setattr("abpkit.kinds.maps.limits.WHOLE_SERIES_VALUES", 40_000)
 
 
 def test_every_kind_has_a_case():

@@ -11,7 +11,6 @@ from scipy.stats import multivariate_normal
 from sklearn.decomposition import PCA, FactorAnalysis
 
 import abpkit
-from abpkit.kinds import kind_named
 from abpkit.kinds.objects.example import draw_scenes
 from abpkit.kinds.textures.example import cobbles
 from helpers import (
@@ -24,8 +23,8 @@ from helpers import (
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 @pytest.mark.parametrize("model", MODELS)
-def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset, monkeypatch):
-    monkeypatch.setitem(kind_named(model).defaults[preset], "inference_steps", 2)
+@pytest.mark.usefixtures("brief")
+def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset):
     data, options = tiny(model)
     options |= {"model": model, "preset": preset, "epochs": 2, "steps": 1}
     run = abpkit.train(data, obs="masked:p0.3", out="run", **options)
@@ -46,6 +45,7 @@ def test_every_command_works_with_gaps_and_a_checkpoint_reads_back(model, preset
 
 @pytest.mark.parametrize("likelihood", ["bernoulli", "categorical:3"])
 @pytest.mark.parametrize("model", ["object", "texture", "dynamic", "linear", "vector"])
+@pytest.mark.usefixtures("brief")
 def test_discrete_data_with_gaps_stays_discrete(model, likelihood):
     data, options = tiny(model, discrete=True)
     run = abpkit.train(data, model=model, obs=f"masked:p0.3+{likelihood}", epochs=2, **options)

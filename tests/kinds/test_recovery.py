@@ -91,7 +91,7 @@ def test_real_projections_give_what_their_matrix_determines(scenes, rng):
 def test_what_is_inferred_does_not_depend_on_the_batch(scenes, preset):
     table = scenes[:, 8, :, 0].astype(float)
     options = {"model": "vector", "epochs": 30} if preset == "fast" else {"size": 8, "epochs": 1}
-    data = table if preset == "fast" else scenes
+    data = table if preset == "fast" else scenes[:4]
     model = abpkit.train(data, preset=preset, latent_dim=3, steps=1, **options).model
     together, alone = (abpkit.infer(model, part).latents for part in (data[:3], data[2:3]))
     np.testing.assert_allclose(together[2], alone[0], atol=0.02)

@@ -1,7 +1,6 @@
 """On a device that refuses mixed tensors. `kinds/test_contract.py` has the usual cases."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from torch import nn
 
 import abpkit
 from abpkit.api import supervisor
-from abpkit.kinds import all_kinds, kind_named
+from abpkit.kinds import all_kinds
 from abpkit.kinds.tables.example import parcels
 from abpkit.learning.algorithm import Trainer
 from abpkit.runtime import devices
@@ -22,15 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Triton cannot build")
 
 
 @pytest.fixture
-def gpu(monkeypatch):
-    for kind, preset in itertools.product(map(kind_named, MODELS), ("fast", "paper")):
-        monkeypatch.setitem(kind.defaults[preset], "inference_steps", 2)
-        monkeypatch.setitem(kind.defaults[preset], "averaged_steps", 1)
-    for name in ("validation.calibration.CALIBRATING_DRAWS", "api.recovering.PREVIEW_DRAWS"):
-        monkeypatch.setattr(f"abpkit.{name}", 1)
-    monkeypatch.setattr("abpkit.inference.curvature.PROBES", 4)
-    monkeypatch.setattr("abpkit.signals.kriging.steering.ITERATIONS", 1)
-    monkeypatch.setattr("abpkit.signals.kriging.decoding.ITERATIONS", 2)
+def gpu(brief):
     with simulated_gpu() as gpu:
         yield gpu
 
@@ -74,10 +65,7 @@ def test_every_command_runs_with_the_papers_preset(gpu, model):
 @pytest.mark.parametrize(
     "obs", ["fourier:simulate=2", "radon:simulate=4+poisson:simulate=9", "masked:p0.2+noisy", None]
 )
-def test_scans_and_mixed_tables_are_filled(gpu, obs, rng, monkeypatch):
-    for name in ("reconstruction.ROUNDS", "denoising.EM_STEPS", "total_variation.MOST_STEPS"):
-        monkeypatch.setattr(f"abpkit.kinds.scans.{name}", 2)
-    monkeypatch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 1)
+def test_scans_and_mixed_tables_are_filled(gpu, obs, rng):
     data = rng.random((3, 12, 12)) if obs else parcels(30, rng)
     run = abpkit.train(data, obs=obs, latent_dim=2, epochs=1, out="run")
     assert core(run.model).latents.is_cuda
