@@ -3,6 +3,7 @@
 Each NAME.nc needs a NAME-withheld.npz, whose `withheld` is true at the observed values to hide.
 """
 
+import argparse
 import time
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import xarray
 import abpkit
 from abpkit.kinds.maps.peers import dineof
 from abpkit.signals.interpolation import linear_in_time
-from common import options, print_table
+from common import print_table
 
 SMOOTHINGS = (0.0, 0.5, 1.0, 2.0)
 HALF_WIDTH = 1.645  # Of a 90% interval, in standard deviations.
@@ -31,11 +32,11 @@ def withhold(source: Path, copy: Path, withheld: np.ndarray) -> str:
     return name
 
 
-def compare(source: Path, out: Path) -> dict[str, object]:
+def compare(source: Path, out: Path, seed: int) -> dict[str, object]:
     withheld = np.load(source.with_name(f"{source.stem}-withheld.npz"))["withheld"]
     name = withhold(source, out / source.name, withheld)
     began = time.perf_counter()
-    result = abpkit.fill(out / source.name, checkpoint=out / source.stem, overwrite=True)
+    result = abpkit.fill(out / source.name, checkpoint=out / source.stem, overwrite=True, seed=seed)
     seconds = time.perf_counter() - began
 
     truth, filled = xarray.load_dataset(source)[name], xarray.load_dataset(result)
@@ -66,5 +67,9 @@ def compare(source: Path, out: Path) -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, "NetCDF files")
-    print_table(compare(source, arguments.out) for source in arguments.data)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, nargs="+", help="NetCDF files")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="for the runs")
+    parser.add_argument("--seed", type=int, default=0, help="of the fill")
+    arguments = parser.parse_args()
+    print_table(compare(source, arguments.out, arguments.seed) for source in arguments.data)

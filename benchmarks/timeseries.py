@@ -65,14 +65,14 @@ def each(figures: list[float], form: str) -> str:
     return " / ".join(format(figure, form) for figure in figures)
 
 
-def beside_the_peers(folder: Path, with_trees: bool) -> Iterator[Row]:
+def beside_the_peers(folder: Path, with_trees: bool, cuts: int) -> Iterator[Row]:
     logs = four_logs(folder)
     brief = logs["ETTh1"][:500].mask(np.random.default_rng(0).random((500, 7)) < 0.1)
     filled(brief.reset_index())  # So that neither side is timed on its imports.
     boosted_trees(brief.to_numpy(float), brief.index)
     for name, frame in logs.items():
         truth = frame.to_numpy(float)
-        kinds = cut_gaps(~np.isnan(truth), np.random.default_rng(0))
+        kinds = cut_gaps(~np.isnan(truth), np.random.default_rng(cuts))
         damaged = frame.mask(kinds > 0)
         result, seconds = filled(damaged.reset_index())
         ours = result[frame.columns].to_numpy()
@@ -163,10 +163,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", default=["peers", "trees", "tsi", "small", "scale"])
+    parser.add_argument("--cuts", type=int, default=0, help="the seed of the four logs' gaps")
     arguments = parser.parse_args()
     OUT.mkdir(exist_ok=True)
     if "peers" in arguments.only:
-        print_table(beside_the_peers(arguments.folder, "trees" in arguments.only))
+        print_table(beside_the_peers(arguments.folder, "trees" in arguments.only, arguments.cuts))
     for part, rows in {"tsi": tsi_bench, "small": small_logs, "scale": scale}.items():
         if part in arguments.only:
             print_table(rows(arguments.folder))
