@@ -88,9 +88,15 @@ def _entry_points(
     return sorted(pairs, key=lambda pair: (pair[0] != "abpkit", pair[0]))
 
 
-@functools.cache
 def _hooks_of(module: object) -> pluggy.HookRelay:
-    """Those of one plugin alone, so that each offer has its package. Finding them is slow."""
+    """Those of one plugin alone, so that each offer has its package."""
+    functions = tuple(getattr(module, hook, None) for hook, _ in _KINDS.values())
+    return _registered(module, functions)
+
+
+@functools.cache
+def _registered(module: object, functions: tuple[object, ...]) -> pluggy.HookRelay:
+    """This is slow, so it is repeated only if the functions have changed, as after a reload."""
     manager = pluggy.PluginManager("abpkit")
     manager.add_hookspecs(hooks)
     manager.register(module)

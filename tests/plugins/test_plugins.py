@@ -182,6 +182,18 @@ def test_a_plugin_that_fails_to_import_warns_and_disables_nothing_else(monkeypat
     assert all(entry in entries for entry in BUILT_IN)
 
 
+def test_a_reloaded_plugin_offers_what_it_now_has(monkeypatch, tmp_path):
+    source = "from abpkit.plugin import Prior, hookimpl\nabp_priors = hookimpl(lambda: {%r: Prior})"
+    (tmp_path / "edited.py").write_text(source % "first")
+    monkeypatch.syspath_prepend(tmp_path)
+    points = [metadata.EntryPoint("edited", "edited", "abpkit")]
+    monkeypatch.setattr(metadata, "entry_points", lambda group: points)
+    assert [entry["name"] for entry in abpkit.plugins()] == ["first"]
+    (tmp_path / "edited.py").write_text(source % "second")
+    importlib.reload(sys.modules["edited"])
+    assert [entry["name"] for entry in abpkit.plugins()] == ["second"]
+
+
 def test_a_package_keeps_a_name_that_was_free_and_a_checkpoint_keeps_its_own_part(
     monkeypatch, rng, tmp_path
 ):
