@@ -30,12 +30,10 @@ def blocks(page, language):
 
 
 @pytest.fixture(autouse=True)
-def _files_and_short_runs(folder, scenes, rng, monkeypatch):
+def _files_and_short_runs(brief, folder, scenes, rng, monkeypatch):
     for kind in all_kinds():
-        for name in ("updates", "inference_steps", "averaged_steps"):
-            monkeypatch.setitem(kind.defaults["fast"], name, 2)
+        monkeypatch.setitem(kind.defaults["fast"], "updates", 2)
     monkeypatch.setitem(kind_named("object").defaults["fast"], "size", (16, 16))
-    monkeypatch.setattr("abpkit.validation.calibration.CALIBRATING_DRAWS", 1)
     monkeypatch.setattr("abpkit.kinds.objects.example.draw_scenes", lambda *_: scenes)
     for name in ("whole-photos", "faces", "cats"):
         shutil.copytree(folder, name)
@@ -54,9 +52,6 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
     for name in ("sst.nc", "later.nc"):
         maps.to_netcdf(name)
     maps.assign(chlor_a=maps.sst).to_netcdf("ocean.nc")
-    monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 3)
-    monkeypatch.setattr("abpkit.kinds.scans.reconstruction.ROUNDS", 2)
-    monkeypatch.setattr("abpkit.kinds.scans.total_variation.MOST_STEPS", 2)
     weather(120, rng).assign(station="roof").to_csv("log.csv", index=False)
     np.save("kspace.npy", np.fft.fftshift(np.fft.fft2(scenes[:3, ..., 0]), (1, 2)))
     np.save("counts.npy", scenes[:3, ..., 0])
@@ -75,7 +70,6 @@ def _files_and_short_runs(folder, scenes, rng, monkeypatch):
         ),
     ],
 )
-@pytest.mark.usefixtures("brief")
 def test_the_commands_of_a_guide_run(page, abp):
     lines = [line for line in "".join(blocks(page, "sh")).splitlines() if line.startswith("abp ")]
     assert lines
@@ -111,7 +105,6 @@ def test_the_examples_that_these_tests_run_are_still_those_of_0_2_0():
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-@pytest.mark.usefixtures("brief")
 def test_an_example_runs(script, monkeypatch):
     files = {"texture": "bark.jpg", "sound": "rain.wav", "dynamic": "flame.mp4", "grid": "sst.nc"}
     files |= {"scan": "counts.npy"} | dict.fromkeys(["linear", "vector", "table"], "survey.csv")
