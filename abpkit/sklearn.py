@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from abpkit import api
 from abpkit.api.inferring import fill_with
-from abpkit.kinds.tables.column_types import describe_column
-from abpkit.kinds.tables.columns import KEPT
-from abpkit.kinds.tables.frames import with_fills
+from abpkit.columns.column import KEPT
+from abpkit.columns.column_types import describe_column
+from abpkit.columns.frames import with_fills
 from abpkit.media.base import is_frame
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
 from abpkit.runtime.errors import AbpError, AbpWarning

@@ -14,9 +14,9 @@ import pandas as pd
 
 import abpkit
 from abpkit.api.choosing import formats_for
-from abpkit.kinds.tables.column_types import describe_column
-from abpkit.kinds.tables.columns import Column
-from abpkit.kinds.tables.rules import Rules, find_rules
+from abpkit.columns.column import Column
+from abpkit.columns.column_types import describe_column
+from abpkit.columns.rules import Rules, find_rules
 from common import print_table
 
 HIDDEN = 0.2

@@ -13,7 +13,7 @@ TURNS = {
     "kinds.maps.practice.FOLDS": 2,
     "kinds.objects.low_rank.ROUNDS": 2,
     "kinds.objects.peers.MOST_DRAWS": 1,
-    "kinds.objects.refinement.MOST_UPDATES": 4,
+    "pictures.refinement.MOST_UPDATES": 4,
     "kinds.scans.data_fit.MENDING_STEPS": 2,
     "kinds.scans.denoising.EM_STEPS": 2,
     "kinds.scans.denoising.IMPUTATIONS": 1,

@@ -15,21 +15,21 @@ from abpkit.api import migrations
 from abpkit.api.parts import Parts, without_folders
 from abpkit.inference.samplers import SAMPLERS
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.assembly import Assembly
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.network.method import PRESETS
-from abpkit.kinds.common.run import (
-    Record,
-)
-from abpkit.kinds.common.settings import Settings
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import TrainingState
+from abpkit.methods.assembly import Assembly
+from abpkit.methods.method import Method
+from abpkit.methods.run import (
+    Record,
+)
+from abpkit.methods.settings import Settings
 from abpkit.model import checkpoint
 from abpkit.model.checkpoint import Checkpoint, distrusting
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry
+from abpkit.network.method import PRESETS
 from abpkit.runtime import limits
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.errors import AbpError, blaming

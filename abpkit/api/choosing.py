@@ -9,13 +9,13 @@ from typing import Any
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import Parts
 from abpkit.kinds import all_kinds
-from abpkit.kinds.common.defaults import settings_from
-from abpkit.kinds.common.kind import Clues, Kind
-from abpkit.kinds.common.settings import Settings, misplaced
 from abpkit.media.base import Resampling, is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
 from abpkit.media.markers import Missing
+from abpkit.methods.defaults import settings_from
+from abpkit.methods.kind import Clues, Kind
+from abpkit.methods.settings import Settings, misplaced
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.registry import Registry
 from abpkit.runtime.errors import AbpWarning, flag, unknown_name

@@ -15,7 +15,7 @@ from abpkit.api.recovering import Recoveries
 from abpkit.api.report.call import Call
 from abpkit.api.report.page import Page, checked_path
 from abpkit.api.trained import Model
-from abpkit.kinds.common.settings import check_ranges
+from abpkit.methods.settings import check_ranges
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, Reporter, silent

@@ -20,10 +20,10 @@ from abpkit.api.report.page import checked_path
 from abpkit.api.training import train
 from abpkit.data.stack import Stack
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.kind import FINDS_GAPS
-from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import Signals, numbered
 from abpkit.media.selection import chosen_files
+from abpkit.methods.kind import FINDS_GAPS
+from abpkit.methods.settings import check_ranges
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, renaming

@@ -20,13 +20,13 @@ from abpkit.api.report.page import Page, checked_path
 from abpkit.api.results import Result
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
 from abpkit.api.trained import Model
-from abpkit.kinds.common.kind import FINDS_GAPS
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import check_ranges
 from abpkit.media.base import numbered
 from abpkit.media.pixels import Span
 from abpkit.media.sheets import save_picture
+from abpkit.methods.kind import FINDS_GAPS
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import check_ranges
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation

@@ -8,8 +8,8 @@ from typing import Any
 from abpkit.api import checkpoints
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
 from abpkit.api.trained import Model
-from abpkit.kinds.common.method import Method
 from abpkit.learning.course import MAIN
+from abpkit.methods.method import Method
 from abpkit.model.registry import Registry
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.errors import AbpError, AbpWarning

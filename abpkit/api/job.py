@@ -25,12 +25,12 @@ from abpkit.api.supervisor import Supervisor
 from abpkit.api.trained import Model
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Size, parse_size
 from abpkit.media.base import Signals
 from abpkit.media.markers import Missing, parsed_markers
 from abpkit.media.sheets import save_picture
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Size, parse_size
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, AbpWarning, flag

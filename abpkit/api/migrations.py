@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from abpkit.kinds.common.method import Method
+from abpkit.methods.method import Method
 from abpkit.model.checkpoint import Checkpoint
 
 RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from abpkit.kinds.common.settings import Settings
+from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation

@@ -16,7 +16,7 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.results import Result
 from abpkit.api.trained import Model
 from abpkit.data.stack import Stack
-from abpkit.kinds.common.method import Method, Preview
+from abpkit.methods.method import Method, Preview
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.progress import Progress, Reporter, unreported

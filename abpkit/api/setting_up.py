@@ -21,17 +21,17 @@ from abpkit.api.parts import AnyObs, Parts, without_folders
 from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.assembly import Assembly
-from abpkit.kinds.common.defaults import NO_BUDGET
-from abpkit.kinds.common.kind import FINDS_GAPS, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import (
+from abpkit.media.base import Request, describe
+from abpkit.media.pixels import Span
+from abpkit.methods.assembly import Assembly
+from abpkit.methods.defaults import NO_BUDGET
+from abpkit.methods.kind import FINDS_GAPS, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import (
     Record,
     Run,
 )
-from abpkit.kinds.common.settings import Settings
-from abpkit.media.base import Request, describe
-from abpkit.media.pixels import Span
+from abpkit.methods.settings import Settings
 from abpkit.model.contracts import verify_generator
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator

@@ -13,11 +13,11 @@ import torch
 
 from abpkit.api import checkpoints
 from abpkit.api.run_folder import RunFolder
-from abpkit.kinds.common.method import Method
 from abpkit.learning.algorithm import Energy, Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.extras import check_finite
 from abpkit.learning.schedule import Schedule
+from abpkit.methods.method import Method
 from abpkit.runtime.progress import Progress, Reporter
 
 REPORT_SECONDS = 0.5

@@ -15,9 +15,9 @@ from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
 from abpkit.api.trained import Model, checked_latents
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.orders import Order
-from abpkit.kinds.common.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.media.base import numbered
+from abpkit.methods.orders import Order
+from abpkit.methods.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.model.registry import Registry
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from abpkit.api import checkpoints
 from abpkit.api.inputs import Values, to_array
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
 from abpkit.media.arrays import Array, checked, to_tensor
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
 from abpkit.model.checkpoint import FILE_NAME
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output

@@ -8,8 +8,8 @@ from abpkit.api.job import Job, chosen
 from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
 from abpkit.api.report.page import checked_path
 from abpkit.api.results import Result
-from abpkit.kinds.common.settings import Size
 from abpkit.media.markers import Missing
+from abpkit.methods.settings import Size
 from abpkit.runtime.progress import Reporter, silent
 
 

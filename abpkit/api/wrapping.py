@@ -12,11 +12,11 @@ from abpkit.api.trained import Model
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.assembly import Assembly
-from abpkit.kinds.common.run import Record
 from abpkit.media.base import numbered
 from abpkit.media.formats import Facts
 from abpkit.media.pixels import Span
+from abpkit.methods.assembly import Assembly
+from abpkit.methods.run import Record
 from abpkit.model.contracts import verify_generator
 from abpkit.model.modules import FrozenGenerator
 from abpkit.model.registry import Registry

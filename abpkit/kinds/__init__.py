@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from abpkit.runtime.errors import unknown_name
 
 if TYPE_CHECKING:
-    from abpkit.kinds.common.kind import Kind
+    from abpkit.methods.kind import Kind
 
 # Each `--model`, with its folder and its class. The first that recognises DATA is chosen.
 # They are named and not imported, as `abp --help` lists them and must not wait for torch.

@@ -11,8 +11,8 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit.kinds.common.settings import parse_size
 from abpkit.learning.course import MAIN
+from abpkit.methods.settings import parse_size
 from abpkit.model import checkpoint
 from helpers import tiny
 

@@ -16,11 +16,11 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import abpkit
-from abpkit.kinds.common.plots import Plot
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.plots import close_ups
 from abpkit.kinds.timeseries.example import weather
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
+from abpkit.methods.plots import Plot
 
 SCRIPT = "<script>console.error('ran')</script>"
 FORMULA = r"$\notacommand{$"

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 import abpkit
+from abpkit.columns.column_types import describe_column
 from abpkit.inference.mixture import Bounds, IncompleteRows, condition_on_observed
-from abpkit.kinds.tables.column_types import describe_column
 from abpkit.model.mixture import GaussianMixture
 
 

@@ -11,13 +11,13 @@ import torch
 
 import abpkit
 from abpkit.kinds import KINDS
-from abpkit.kinds.common.method import Method
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.example import draw_scenes
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.tables.example import parcels
 from abpkit.kinds.timeseries.example import weather
 from abpkit.learning.algorithm import Trainer
+from abpkit.methods.method import Method
 from helpers import SMALL_OUTPUT, assert_same_tensors, core, tiny
 from simulated_gpu import simulated_gpu
 

@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 
 import abpkit
 from abpkit.api.choosing import formats_for
+from abpkit.datasets.quality import Mask
 from abpkit.kinds.maps.dating import days_in
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.medium import Grids
-from abpkit.kinds.maps.quality import Mask
 from abpkit.kinds.maps.siblings import told_of
 from abpkit.kinds.maps.surroundings import Stretch
 from abpkit.media.base import Request

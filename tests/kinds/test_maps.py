@@ -105,7 +105,7 @@ def test_large_maps_are_learned_from_a_sample_and_filled_everywhere(rng, monkeyp
     monkeypatch.setattr("abpkit.kinds.maps.kriging.UPDATES", 150)
     monkeypatch.setattr("abpkit.kinds.maps.practice.FOLDS", 4)
     monkeypatch.setattr("abpkit.kinds.maps.limits.WHOLE_SERIES_VALUES", 100_000)
-    monkeypatch.setattr("abpkit.kinds.maps.series.BLOCK_VALUES", 100_000)
+    monkeypatch.setattr("abpkit.datasets.series.BLOCK_VALUES", 100_000)
     truth = sea(rng, (20, 100, 130))
     (clouded := under_clouds(truth, rng)).to_netcdf("in.nc")
     with caplog.at_level("INFO"):

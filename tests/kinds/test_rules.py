@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abpkit
-from abpkit.kinds.tables.column_types import describe_column
-from abpkit.kinds.tables.rules import find_rules
+from abpkit.columns.column_types import describe_column
+from abpkit.columns.rules import find_rules
 
 
 def shop(rng, count=240):

@@ -18,9 +18,9 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import abpkit
+from abpkit.columns.column_types import describe_column
 from abpkit.inference.mixture import IncompleteRows, condition_on_observed
 from abpkit.kinds import kind_named
-from abpkit.kinds.tables.column_types import describe_column
 from abpkit.kinds.tables.example import parcels
 from abpkit.model.mixture import GaussianMixture
 from abpkit.sklearn import ABPImputer

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import abpkit
-from abpkit.kinds.maps.axes import days_of
+from abpkit.datasets.axes import days_of
+from abpkit.datasets.packing import Packing
 from abpkit.kinds.maps.example import sea, under_clouds
-from abpkit.kinds.maps.packing import Packing
 
 TRUTH = sea(np.random.default_rng(0), (14, 12, 15))
 CLOUDED = under_clouds(TRUTH, np.random.default_rng(1))

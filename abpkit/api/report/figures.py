@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from abpkit.kinds.common.plots import Plot
 from abpkit.media import charts
+from abpkit.methods.plots import Plot
 from abpkit.validation.evidence import Evidence
 
 LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

@@ -13,9 +13,9 @@ from abpkit.api.recovering import Recoveries
 from abpkit.api.report import wording
 from abpkit.api.report.call import Call
 from abpkit.api.report.figures import evidence_plot
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
 from abpkit.media import charts
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, replacing
 from abpkit.runtime.notes import Notes

@@ -5,8 +5,8 @@ from typing import Self
 
 import abpkit
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.run import Run
 from abpkit.media.markers import parsed_markers
+from abpkit.methods.run import Run
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence
 from abpkit.validation.scoring import HELD_BACK

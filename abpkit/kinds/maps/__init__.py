@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.kinds.common.defaults import FAST, Defaults
-from abpkit.kinds.common.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
 from abpkit.kinds.maps.archive import holds_maps, is_folder
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.factors import KNOWN_FACTORS
 from abpkit.kinds.maps.medium import Grids
 from abpkit.kinds.maps.method import MapMethod
+from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 from abpkit.runtime.errors import AbpError
 
 # A caller who gives one of these has separate pictures in mind.

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abpkit.kinds.maps import axes, variables
-from abpkit.kinds.maps.alignment import NEAR, grid_of
+from abpkit.datasets import axes, variables
+from abpkit.datasets.alignment import NEAR, grid_of
+from abpkit.datasets.quality import Mask, layer_of
+from abpkit.datasets.series import Series
 from abpkit.kinds.maps.dating import Dates, choose_dates
 from abpkit.kinds.maps.layers import Layer, open_layer
-from abpkit.kinds.maps.quality import Mask, layer_of
-from abpkit.kinds.maps.series import Series
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, describe
 from abpkit.media.folders import find_files, walk

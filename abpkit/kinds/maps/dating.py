@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from abpkit.kinds.maps.axes import SOLAR_YEAR
+from abpkit.datasets.axes import SOLAR_YEAR
 from abpkit.media.arrays import Array
 
 EPOCH = datetime(1970, 1, 1)

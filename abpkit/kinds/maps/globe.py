@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.kinds.maps.alignment import grid_of
-from abpkit.kinds.maps.axes import role_of
+from abpkit.datasets.alignment import grid_of
+from abpkit.datasets.axes import role_of
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.media.formats import Facts
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.kinds.maps import axes
+from abpkit.datasets import axes
+from abpkit.datasets.packing import Packing
 from abpkit.kinds.maps.dating import days_in
-from abpkit.kinds.maps.packing import Packing
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source, describe, is_xarray
 from abpkit.media.formats import Contents, Formats

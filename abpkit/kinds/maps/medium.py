@@ -12,10 +12,10 @@ from torch import Tensor
 
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack, chunks
+from abpkit.datasets.alignment import grid_of, rises
+from abpkit.datasets.axes import inventory
 from abpkit.kinds.maps import limits
-from abpkit.kinds.maps.alignment import grid_of, rises
 from abpkit.kinds.maps.archive import Archive, Piece, open_archive
-from abpkit.kinds.maps.axes import inventory
 from abpkit.kinds.maps.census import Census
 from abpkit.kinds.maps.globe import Globe, globe_of
 from abpkit.kinds.maps.results import MapSeries

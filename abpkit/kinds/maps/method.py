@@ -14,10 +14,6 @@ from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import Units, channel_means, moments
 from abpkit.inference.factors import infer_factors
-from abpkit.kinds.common.method import Method, Preview, Recover, Rows
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.maps import kriging, limits, plots
 from abpkit.kinds.maps.factors import KNOWN_FACTORS, MapFactors, OtherPixelSteps, principal_factors
 from abpkit.kinds.maps.filling import Filler
@@ -33,6 +29,10 @@ from abpkit.learning.course import MAIN
 from abpkit.learning.factors import FactorSteps, learn_weights
 from abpkit.learning.schedule import Budget, Rounds
 from abpkit.learning.stopping import EarlyStopping
+from abpkit.methods.method import Method, Preview, Recover, Rows
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
 from abpkit.model.factors import FactorModel, Population
 from abpkit.model.observation import Observation
 from abpkit.model.posterior import anomaly_scores

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from abpkit.kinds.common.plots import Plot, Shown, sampled_rows
-from abpkit.kinds.maps.axes import SOLAR_YEAR
+from abpkit.datasets.axes import SOLAR_YEAR
 from abpkit.kinds.maps.medium import shown_channels
 from abpkit.media import charts
 from abpkit.media.arrays import Array
 from abpkit.media.formats import Facts
+from abpkit.methods.plots import Plot, Shown, sampled_rows
 
 SHOWN_DATES = 3
 SHOWN_PIXELS = 400  # A side.

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from abpkit.data.stack import Stack
+from abpkit.datasets.series import Fills
 from abpkit.kinds.maps.archive import SPREAD_FOLDER, Piece
 from abpkit.kinds.maps.layers import Layer
-from abpkit.kinds.maps.series import Fills
 from abpkit.media.arrays import Array
 from abpkit.media.base import Signals
 from abpkit.runtime.files import replacing

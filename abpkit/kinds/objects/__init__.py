@@ -9,13 +9,7 @@ from typing import ClassVar
 from numpy.random import default_rng
 
 from abpkit.data.store import Store
-from abpkit.kinds.common.defaults import FAST, PAPER, Defaults
-from abpkit.kinds.common.kind import FINDS_GAPS, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
 from abpkit.kinds.objects import example
-from abpkit.kinds.objects.medium import Pictures
 from abpkit.kinds.objects.method import ObjectMethod
 from abpkit.learning.augmentation import is_nearly_linear
 from abpkit.media.arrays import Array
@@ -23,7 +17,13 @@ from abpkit.media.base import Source
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Formats
 from abpkit.media.masks import masks_among
+from abpkit.methods.defaults import FAST, PAPER, Defaults
+from abpkit.methods.kind import FINDS_GAPS, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 from abpkit.model.observation import Observation
+from abpkit.pictures.medium import Pictures
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.seeds import stream
 

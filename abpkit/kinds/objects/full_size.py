@@ -7,12 +7,12 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.objects.peers import Trial, at_withheld, interpolation
-from abpkit.kinds.objects.refinement import Neighbourhoods, Refinement, RefinementSteps
-from abpkit.kinds.objects.upsampling import Upsampler, along_edges, first_guess
 from abpkit.learning.schedule import Schedule
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
 from abpkit.model.sensor import Sensor
+from abpkit.pictures.refinement import Neighbourhoods, Refinement, RefinementSteps
+from abpkit.pictures.upsampling import Upsampler, along_edges, first_guess
 from abpkit.signals.resizing import with_channels
 from abpkit.validation.calibration import Calibration
 from abpkit.validation.evaluation import Evaluation

@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.common.network.pictures import PictureMethod
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.objects.detail import FEWEST_DETAIL_EXAMPLES, MOST_VALUES, Detail
 from abpkit.kinds.objects.full_size import REFINEMENT, FullSize
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
 from abpkit.kinds.objects.paths import latents_for
 from abpkit.kinds.objects.peers import damaged_pictures, make_trials
 from abpkit.kinds.objects.plots import plot_close_ups
-from abpkit.kinds.objects.upsampling import Upsampler
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.augmentation import Augmentation, RandomAffine
 from abpkit.learning.on_root import OnRoot
 from abpkit.learning.schedule import Budget
 from abpkit.media import sheets
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
+from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.upsampling import Upsampler
 from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream

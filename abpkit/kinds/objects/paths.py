@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.kinds.common.orders import Order
+from abpkit.methods.orders import Order
 from abpkit.model.model import GenerativeModel
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output

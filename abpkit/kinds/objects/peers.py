@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.objects.upsampling import enlarged, interpolated
+from abpkit.pictures.upsampling import enlarged, interpolated
 from abpkit.signals.processes import PictureProcess
 from abpkit.signals.resizing import shrink, with_channels
 from abpkit.validation.peers import Peer

@@ -5,11 +5,6 @@ from typing import ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.kinds.common.defaults import FAST, Defaults
-from abpkit.kinds.common.kind import Clues, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.scans.medium import ScanFiles
 from abpkit.kinds.scans.method import PiecewiseScan
@@ -19,6 +14,11 @@ from abpkit.kinds.scans.raw import sensor_for
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.formats import Formats
+from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.kind import Clues, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation

@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.denoising import NoisyPictures
+from abpkit.methods.run import Run
 from abpkit.model.generator import Generator
 from abpkit.model.observation import Observation
 from abpkit.runtime.errors import AbpError

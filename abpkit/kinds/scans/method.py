@@ -12,10 +12,6 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.kinds.common.method import Method, Preview, Recover, Rows
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.scans import denoising, reconstruction
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.denoising import DenoisingSteps
@@ -43,6 +39,10 @@ from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Schedule
 from abpkit.learning.start import Guesses
 from abpkit.media.formats import Facts
+from abpkit.methods.method import Method, Preview, Recover, Rows
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation

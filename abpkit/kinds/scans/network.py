@@ -7,16 +7,16 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.units import Units
-from abpkit.kinds.common.method import Recover, Rows
-from abpkit.kinds.common.network.method import NetworkMethod
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.scans.instrument import Instrument
 from abpkit.kinds.scans.method import ScanMethod, scan_units
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS
 from abpkit.kinds.scans.reconstruction import LAST_NOISE, STIFFNESS
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.start import Guesses
+from abpkit.methods.method import Recover, Rows
+from abpkit.methods.run import Run
 from abpkit.model.mixture import Mixtures
+from abpkit.network.method import NetworkMethod
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.validation.problem import Estimate, Problem, Split

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from abpkit.kinds.common.plots import Plot, Shown
 from abpkit.kinds.scans.mri import unfolded
 from abpkit.media import charts
+from abpkit.methods.plots import Plot, Shown
 
 SHOWN_SLICES = 3
 TITLES = {"recovered": "result", "spread": "standard deviation", "originals": "original"}

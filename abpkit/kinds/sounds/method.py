@@ -8,14 +8,14 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.units import Units, moments
-from abpkit.kinds.common.network.method import NetworkMethod
-from abpkit.kinds.common.network.sampling import FieldSynthesizer
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.sounds.medium import resample
 from abpkit.kinds.sounds.peers import SoundProcess
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.start import Guesses
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.run import Run
+from abpkit.network.method import NetworkMethod
+from abpkit.network.sampling import FieldSynthesizer
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain
 from abpkit.signals.resizing import resample_periodic

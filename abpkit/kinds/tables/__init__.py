@@ -7,22 +7,22 @@ from typing import Any, ClassVar
 
 from numpy.random import default_rng
 
+from abpkit.columns.column import learned
+from abpkit.columns.features import MOST_FEATURES, Features
+from abpkit.columns.likelihood import MixedLikelihood
+from abpkit.columns.medium import MixedTables, has_words_to_fill
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
-from abpkit.kinds.common.defaults import FAST, Defaults
-from abpkit.kinds.common.kind import NOISE_OPTIONS, Clues, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
-from abpkit.kinds.tables.columns import learned
 from abpkit.kinds.tables.example import parcels
-from abpkit.kinds.tables.features import MOST_FEATURES, Features
-from abpkit.kinds.tables.likelihood import MixedLikelihood
-from abpkit.kinds.tables.medium import MixedTables, has_words_to_fill
 from abpkit.kinds.tables.method import PiecewiseTable
 from abpkit.kinds.tables.network import TableWithNetwork
 from abpkit.media.base import is_frame
 from abpkit.media.formats import Facts
+from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.kind import NOISE_OPTIONS, Clues, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.mixture import MixtureGenerator

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.kinds.tables.columns import KEPT, Column
-from abpkit.kinds.tables.recoding import Quantities, Recoding
+from abpkit.columns.column import KEPT, Column
+from abpkit.columns.recoding import Quantities, Recoding
 from abpkit.media.names import match
 from abpkit.runtime.errors import AbpError, unknown_name
 

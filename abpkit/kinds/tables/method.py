@@ -8,31 +8,31 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from abpkit.columns import plots
+from abpkit.columns.features import Features
+from abpkit.columns.recoding import Recoding
+from abpkit.columns.rows import new_quantities, sample_frame
+from abpkit.columns.typical import BASELINE, Typical
 from abpkit.data.measurements import Measurements
 from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
 from abpkit.inference.mixture import condition_on_observed
-from abpkit.kinds.common.method import Method, Preview, Recover, Rows
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.tables import plots
 from abpkit.kinds.tables.ensemble import (
     USUAL_COMPONENTS,
     EnsembleSteps,
     GaussianSteps,
     ensemble_size,
 )
-from abpkit.kinds.tables.features import Features
 from abpkit.kinds.tables.given import as_rows, given_quantities
-from abpkit.kinds.tables.peers import BASELINE, Typical
-from abpkit.kinds.tables.recoding import Recoding
-from abpkit.kinds.tables.rows import new_quantities, sample_frame
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
 from abpkit.learning.start import Guesses
+from abpkit.methods.method import Method, Preview, Recover, Rows
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation
 from abpkit.runtime.limits import check_output

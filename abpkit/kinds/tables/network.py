@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit.columns.features import MOST_FEATURES
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import Units
-from abpkit.kinds.common.method import Recover, Rows
-from abpkit.kinds.common.network.completions import Completer
-from abpkit.kinds.common.network.method import NetworkMethod
-from abpkit.kinds.common.network.recoverer import Recoverer, Recovery
-from abpkit.kinds.common.orders import Order
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.tables import method
 from abpkit.kinds.tables.ensemble import USUAL_COMPONENTS
-from abpkit.kinds.tables.features import MOST_FEATURES
 from abpkit.kinds.tables.method import EnsemblePosterior, TableMethod, standard_units
 from abpkit.learning.algorithm import Trainer
 from abpkit.learning.start import Guesses
+from abpkit.methods.method import Recover, Rows
+from abpkit.methods.orders import Order
+from abpkit.methods.run import Run
 from abpkit.model.mixture import Mixtures
 from abpkit.model.model import GenerativeModel
+from abpkit.network.completions import Completer
+from abpkit.network.method import NetworkMethod
+from abpkit.network.recoverer import Recoverer, Recovery
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import derive_seed

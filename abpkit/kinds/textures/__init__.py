@@ -4,15 +4,15 @@ from typing import ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.kinds.common.defaults import FAST_FIELD, PAPER_SHORT, Defaults
-from abpkit.kinds.common.kind import Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
 from abpkit.kinds.textures.example import cobbles
 from abpkit.kinds.textures.medium import Texture
 from abpkit.kinds.textures.method import TextureMethod
 from abpkit.media.arrays import Array
+from abpkit.methods.defaults import FAST_FIELD, PAPER_SHORT, Defaults
+from abpkit.methods.kind import Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 
 
 class Textures(Kind):

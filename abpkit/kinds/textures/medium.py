@@ -1,6 +1,6 @@
 """One picture of a material."""
 
-from abpkit.kinds.objects.medium import Pictures
+from abpkit.pictures.medium import Pictures
 
 
 class Texture(Pictures):

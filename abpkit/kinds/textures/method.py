@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.common.network.pictures import PictureMethod
-from abpkit.kinds.common.network.sampling import FieldSynthesizer
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.textures.histogram import HistogramMatching
 from abpkit.learning.algorithm import Trainer
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.run import Run
+from abpkit.network.sampling import FieldSynthesizer
+from abpkit.pictures.method import PictureMethod
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain
 from abpkit.validation.problem import Split

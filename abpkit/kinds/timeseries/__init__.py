@@ -5,20 +5,20 @@ from typing import Any, ClassVar
 
 from numpy.random import default_rng
 
+from abpkit.columns.column import learned
+from abpkit.columns.likelihood import MixedLikelihood
 from abpkit.data.store import Store
-from abpkit.kinds.common.defaults import FAST, Defaults
-from abpkit.kinds.common.kind import FINDS_GAPS, GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
-from abpkit.kinds.tables.columns import learned
-from abpkit.kinds.tables.likelihood import MixedLikelihood
 from abpkit.kinds.timeseries.example import weather
 from abpkit.kinds.timeseries.medium import Logs, is_a_log
 from abpkit.kinds.timeseries.method import LogMethod
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.stations import holds_stations
 from abpkit.media.formats import Facts
+from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.kind import FINDS_GAPS, GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation

@@ -12,11 +12,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from abpkit.kinds.common.kind import Clues
-from abpkit.kinds.tables import frames
-from abpkit.kinds.tables.columns import KEPT, columns_of, learned
-from abpkit.kinds.tables.medium import MixedTables, open_table
-from abpkit.kinds.tables.rows import MixedRows
+from abpkit.columns import frames
+from abpkit.columns.column import KEPT, columns_of, learned
+from abpkit.columns.medium import MixedTables, open_table
+from abpkit.columns.rows import MixedRows
 from abpkit.kinds.timeseries.ordering import (
     MOST_REPEATED,
     Ordering,
@@ -33,6 +32,7 @@ from abpkit.kinds.timeseries.timing import Columns, Timing, read_timing
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Signals, Source, describe
 from abpkit.media.formats import Contents, Facts
+from abpkit.methods.kind import Clues
 from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly
 
 MOST_STATIONS = 4096

@@ -9,17 +9,13 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from abpkit.columns.plots import plot_gaps, plot_histograms
+from abpkit.columns.recoding import Recoding
+from abpkit.columns.typical import Typical
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
 from abpkit.inference.autoregression import GapPosterior
-from abpkit.kinds.common.method import Method, Preview, Recover, Rows
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.plots import Plot, Shown
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.tables.peers import Typical
-from abpkit.kinds.tables.plots import plot_gaps, plot_histograms
-from abpkit.kinds.tables.recoding import Recoding
 from abpkit.kinds.timeseries import peers, spreads, structure
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
@@ -31,6 +27,10 @@ from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget
 from abpkit.learning.start import Guesses
+from abpkit.methods.method import Method, Preview, Recover, Rows
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.plots import Plot, Shown
+from abpkit.methods.run import Run
 from abpkit.model.autoregression import AutoregressivePrior, Paths
 from abpkit.model.observation import Observation
 from abpkit.runtime.errors import AbpError

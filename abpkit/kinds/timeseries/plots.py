@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from abpkit.kinds.tables.columns import WORDS, Column, learned
+from abpkit.columns.column import WORDS, Column, learned
 from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media import charts
 from abpkit.media.arrays import Array

@@ -5,8 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from abpkit.columns.features import Features
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.tables.features import Features
 from abpkit.model.observation import Observation
 
 

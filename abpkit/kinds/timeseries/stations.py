@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from abpkit.columns.rows import MixedRows
 from abpkit.data.stack import Stack
-from abpkit.kinds.common.kind import Clues
-from abpkit.kinds.maps import axes, variables
-from abpkit.kinds.maps.series import Series
-from abpkit.kinds.tables.rows import MixedRows
+from abpkit.datasets import axes, variables
+from abpkit.datasets.series import Series
 from abpkit.kinds.timeseries.spellings import DAY
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, is_xarray
 from abpkit.media.formats import Contents, Formats
+from abpkit.methods.kind import Clues
 from abpkit.runtime import limits
 from abpkit.runtime.errors import AbpError, unknown_name
 

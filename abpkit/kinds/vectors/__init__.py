@@ -4,15 +4,15 @@ from typing import ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.kinds.common.defaults import FAST, PAPER_SHORT, Defaults
-from abpkit.kinds.common.kind import Clues, Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
+from abpkit.columns.plain_medium import NumberTables
 from abpkit.kinds.vectors.example import readings
-from abpkit.kinds.vectors.medium import NumberTables
 from abpkit.kinds.vectors.method import VectorMethod
 from abpkit.media.arrays import Array
+from abpkit.methods.defaults import FAST, PAPER_SHORT, Defaults
+from abpkit.methods.kind import Clues, Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 
 
 class LinearVectors(Kind):

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.units import Units, moments
-from abpkit.kinds.common.network.method import NetworkMethod
-from abpkit.kinds.common.orders import Order, Sampled
 from abpkit.kinds.vectors.peers import ColumnProcess
 from abpkit.learning.start import Guesses
+from abpkit.methods.orders import Order, Sampled
 from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.network.method import NetworkMethod
 from abpkit.runtime.limits import check_output
 from abpkit.validation.problem import Problem
 

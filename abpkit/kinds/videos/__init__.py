@@ -4,15 +4,15 @@ from typing import ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.kinds.common.defaults import FAST, PAPER, Defaults
-from abpkit.kinds.common.kind import Kind
-from abpkit.kinds.common.method import Method
-from abpkit.kinds.common.run import Run
-from abpkit.kinds.common.settings import Settings
 from abpkit.kinds.videos.example import waves
 from abpkit.kinds.videos.medium import Video
 from abpkit.kinds.videos.method import VideoMethod
 from abpkit.media.arrays import Array
+from abpkit.methods.defaults import FAST, PAPER, Defaults
+from abpkit.methods.kind import Kind
+from abpkit.methods.method import Method
+from abpkit.methods.run import Run
+from abpkit.methods.settings import Settings
 
 
 class Videos(Kind):

@@ -8,13 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.kinds.objects.medium import Pictures, PictureSet
-from abpkit.kinds.objects.sources import PictureSource, Results
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Source, copy_paths, describe
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.pixels import ORDINARY, Span, as_shades, to_pixels
+from abpkit.pictures.medium import Pictures, PictureSet
+from abpkit.pictures.sources import PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 

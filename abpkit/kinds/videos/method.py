@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.common.network.pictures import PictureMethod
-from abpkit.kinds.common.orders import Order, Sampled
-from abpkit.kinds.common.run import Run
 from abpkit.kinds.videos.loops import closed_loop
 from abpkit.kinds.videos.medium import DEFAULT_FPS
 from abpkit.kinds.videos.peers import FrameProcess
 from abpkit.learning.algorithm import Trainer
+from abpkit.methods.orders import Order, Sampled
+from abpkit.methods.run import Run
+from abpkit.pictures.method import PictureMethod
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain

@@ -1,0 +1,1 @@
+"""What tables and logs share: the types of columns, their rules, and the way to and from files."""

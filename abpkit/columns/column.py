@@ -1,0 +1,161 @@
+"""One column of a table: between its cells and the numbers that the model sees."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abpkit.columns import dates, detection
+from abpkit.columns.times import DURATION
+from abpkit.media.arrays import Array
+from abpkit.media.formats import Facts
+from abpkit.media.names import key_of
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+WORDS = ("yes/no", "category")
+KEPT = ("identifier", "text")
+ANGLE = "angle"
+KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", ANGLE, *WORDS, *KEPT)
+ONE_HOT = "one-hot"  # Only a rule gives it. The model sees its probability, as it does a level's.
+MOST_KEYS = 10_000  # Of an identifier, for a rule to look other columns up by it.
+
+
+@dataclass(frozen=True)
+class Column:
+    """A cell's quantity is its number, its days since 1970, or its place among the `levels`.
+
+    numeric: its cells are numbers. low, high, deviation: of the quantities.
+    step: their resolution. values: the only ones that occur, if they are few.
+    shift: if it is given, the model sees log(quantity + shift). centre, scale: of what it sees.
+    offsets: for times that spell theirs from UTC, each day on which it changes, and its minutes.
+    turn: an angle's whole one. limits: of detection, each with its side as -1 or 1.
+    decimal_mark: of numbers that are text, as they are beside such limits.
+    """
+
+    name: str
+    kind: str
+    numeric: bool
+    levels: list[Any] = field(default_factory=list)
+    date_format: str = ""
+    low: float = 0.0
+    high: float = 0.0
+    deviation: float = 1.0
+    step: float = 0.0
+    values: list[float] = field(default_factory=list)
+    shift: float | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+    offsets: list[list[float]] = field(default_factory=list)
+    turn: float = 0.0
+    limits: list[list[float]] = field(default_factory=list)
+    decimal_mark: str = ""
+
+    @property
+    def is_a_channel(self) -> bool:
+        return self.kind not in (*KEPT, ANGLE)
+
+    @property
+    def is_of_words(self) -> bool:
+        return bool(self.levels) and self.kind != "ordered"
+
+    @property
+    def is_a_moment(self) -> bool:
+        """A date or a time of day, and not a duration."""
+        return self.date_format not in ("", DURATION)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its cells have quantities that rules can compare."""
+        return self.high > self.low and not (self.limits or self.turn)
+
+    @property
+    def floor(self) -> float:
+        """A column that is never negative stays so, even where a rule takes it out of its range."""
+        return 0.0 if self.low >= 0 else -math.inf
+
+    def quantities(self, cells: "Series") -> Array:
+        """NaN in the gaps, and wherever a cell is nothing that this column knows."""
+        import pandas
+
+        if self.levels:
+            codes, distinct = pandas.factorize(cells)
+            places = {key_of(level): place for place, level in enumerate(self.levels)}
+            return np.array([*(places.get(key_of(x), np.nan) for x in distinct.tolist()), np.nan])[
+                codes
+            ]
+        if self.date_format:
+            return dates.to_days(cells, self.date_format)
+        if self.limits:
+            return self.standing_for(*detection.readings_of(cells))
+        return pandas.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+
+    def encode(self, quantities: Array) -> Array:
+        if self.shift is not None:
+            quantities = np.log(np.maximum(quantities + self.shift, (self.low + self.shift) / 10))
+        return (quantities - self.centre) / self.scale
+
+    def standing_for(self, numbers: Array, sides: Array) -> Array:
+        """The numbers, with each limit replaced by the column's mean value beyond it."""
+        beyond = self.plain(detection.mean_beyond(self.encode(numbers), sides))
+        beyond = np.where((numbers > 0) & (sides < 0), np.maximum(beyond, numbers / 4), beyond)
+        return np.where(sides == 0, numbers, beyond)
+
+    def plain(self, seen: Array) -> Array:
+        """The inverse of `encode`."""
+        plain = self.centre + self.scale * seen.astype(float)
+        return plain if self.shift is None else np.exp(plain) - self.shift
+
+    def scale_at(self, quantities: Array) -> Array:
+        """How much one standard deviation of what the model sees is, near each quantity."""
+        if self.shift is None:
+            return np.full(len(quantities), self.scale)
+        return self.scale * (np.maximum(quantities, self.low) + self.shift)
+
+    def rounded(self, quantities: Array) -> Array:
+        """To its resolution. Adding zero turns -0 into 0."""
+        if not self.step:
+            return quantities
+        return np.asarray((quantities / self.step).round() / (1 / self.step) + 0.0)
+
+    def nearest(self, quantities: Array) -> Array:
+        """The nearest quantities that the column could hold."""
+        if self.values:
+            distances = np.abs(quantities[:, None] - self.values)
+            if self.turn:
+                distances = np.minimum(distances, np.abs(self.turn - distances))
+            nearest = np.array(self.values)[distances.argmin(1)]
+            return np.where(np.isnan(quantities), np.nan, nearest)
+        rounded = self.rounded(quantities)
+        if not self.turn:
+            return rounded.clip(self.low, self.high)
+        # North is 0 or 360, as the column has it.
+        north = self.turn if self.high == self.turn else 0.0
+        is_north = (rounded >= self.turn) | ((rounded == 0) & (self.low > 0))
+        return np.where(is_north, north, rounded)
+
+    def decode(self, seen: Array) -> Array:
+        return self.nearest(self.plain(seen))
+
+    def cells(self, quantities: Array) -> Any:
+        if self.levels:
+            return np.array(self.levels, object)[quantities.astype(int)]
+        if self.decimal_mark:
+            spelled = (np.format_float_positional(x, 7, True, False, "-") for x in quantities)
+            return np.array([text.replace(".", self.decimal_mark) for text in spelled], object)
+        if not self.date_format:
+            return quantities
+        moments = dates.from_days(quantities, self.date_format, self.offsets)
+        return np.array(moments, float if self.numeric else object)
+
+
+def columns_of(facts: Facts) -> list[Column]:
+    return [Column(**column) for column in facts["types"]]
+
+
+def learned(facts: Facts) -> list[Column]:
+    """A column for each of the model's channels. See `recoding.py` for the extra ones."""
+    own = [column for column in columns_of(facts) if column.is_a_channel]
+    return own + [Column(**extra["column"]) for extra in facts.get("extras", ())]
