@@ -1,6 +1,7 @@
 """Train generator networks by alternating back-propagation.
 
-The names here, `abpkit.plugin` and `abpkit.testing` are the public API. All else may change.
+The public API is the names here, `abpkit.core`, `abpkit.plugin`, `abpkit.sklearn` and
+`abpkit.testing`. All else may change.
 """
 
 import importlib
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
         wrap,
     )
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "AbpError",
     "AbpWarning",
@@ -51,6 +52,6 @@ def __getattr__(name: str) -> object:
     # Importing torch takes seconds, and `abp --help` does not need it.
     if name in __all__:
         return getattr(importlib.import_module("abpkit.api"), name)
-    if name == "sklearn":
-        return importlib.import_module("abpkit.sklearn")
+    if name in ("core", "sklearn"):
+        return importlib.import_module(f"abpkit.{name}")
     raise AttributeError(f"module 'abpkit' has no attribute '{name}'")

@@ -1,4 +1,4 @@
-"""Everything that a plugin imports. The built-in plugins use nothing else of abpkit."""
+"""Everything that a plugin imports. The built-in plugins use only this and `abpkit.core`."""
 
 import functools
 from collections.abc import Sequence
@@ -6,6 +6,10 @@ from pathlib import Path
 
 from torch import Tensor
 
+from abpkit.core.linalg import conjugate_gradient
+from abpkit.core.mixture.model import GaussianMixture
+from abpkit.core.priors import Neighbours
+from abpkit.core.tensors import crop_centre
 from abpkit.data.measurements import Example, Measurements
 from abpkit.media import masks
 from abpkit.media.arrays import read_array
@@ -13,18 +17,17 @@ from abpkit.media.formats import Contents, Format, Formats
 from abpkit.media.masks import masked_name
 from abpkit.model.autoregression import AutoregressivePrior
 from abpkit.model.component import Layout
+from abpkit.model.data_kind import DataKind
 from abpkit.model.field import FieldGenerator
 from abpkit.model.generator import Generator
 from abpkit.model.hooks import hookimpl
 from abpkit.model.likelihood import GaussianLikelihood, Likelihood
-from abpkit.model.mixture import GaussianMixture, MixtureGenerator
-from abpkit.model.prior import Neighbours, Prior
+from abpkit.model.mixture import MixtureGenerator
+from abpkit.model.prior import Prior
 from abpkit.model.registry import Registry
 from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.limits import check_size
-from abpkit.runtime.linalg import conjugate_gradient
-from abpkit.runtime.tensors import crop_centre
 from abpkit.signals.patches import PatchAverage, patch_cells
 
 __all__ = [
@@ -32,6 +35,7 @@ __all__ = [
     "AbpWarning",
     "AutoregressivePrior",
     "Contents",
+    "DataKind",
     "Example",
     "FieldGenerator",
     "Format",
@@ -58,7 +62,7 @@ __all__ = [
 
 
 def read_mask(path: Path, size: Sequence[int]) -> Tensor:
-    """[1, *size], True where a picture is painted or an .npy is not zero.
+    """A [1, *size] mask, which is True where a picture is painted or an .npy is not zero.
 
     When it is resized, a position is missing if any part of it was.
 

@@ -38,7 +38,7 @@ def paper_epoch(data: Path | None, scratch: Path) -> Rows:
     placed = _signed(pictures).to(runtime.device)
     # Where bfloat16 is emulated, autocast would only slow the baseline down.
     autocast = runtime.bfloat16 or runtime.device.type == "cuda"
-    simple, compiled = plain.Trainer(placed), plain.Trainer(placed, True, autocast)
+    simple, compiled = plain.Trainer(placed), plain.Stage(placed, True, autocast)
     kind = torch.bfloat16 if runtime.bfloat16 else torch.float32
     matrix = torch.randn(SIDE, SIDE, dtype=kind, device=runtime.device)
     for warming in (simple, compiled, compiled):

@@ -1,5 +1,8 @@
 """What tests in several folders share."""
 
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +10,14 @@ import torch
 from rasterio import Affine
 from safetensors.torch import load_file
 
+from abpkit.api.choosing import choose_settings
+from abpkit.api.parts import Parts
+from abpkit.kinds import kind_named
 from abpkit.kinds.sounds.example import fire
 from abpkit.kinds.textures.example import cobbles
 from abpkit.kinds.vectors.example import readings
 from abpkit.kinds.videos.example import waves
+from abpkit.media.base import Request
 from abpkit.media.formats import Contents
 from abpkit.media.pixels import ORDINARY, to_pixels
 from abpkit.model.registry import Registry
@@ -62,3 +69,14 @@ def read_picture(path):
 def write_video(frames, path, fps, exact=False):
     contents = Contents(map(to_pixels, frames), facts={"fps": fps, "exact": exact})
     FORMATS.write(contents, Path(path), "videos")
+
+
+def usual_request(model):
+    """How a kind reads DATA by default."""
+    return Request(FORMATS, choose_settings(kind_named(model), {}, Parts()).options)
+
+
+def install(example):
+    source = shutil.copytree(ROOT / "examples" / example, "source")
+    options = ["-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, f"./{source}"], check=True)

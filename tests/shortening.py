@@ -6,7 +6,7 @@ TURNS = {
     "api.recovering.COSTLY_PREVIEW_DRAWS": 1,
     "api.recovering.PREVIEW_DRAWS": 1,
     "inference.curvature.PROBES": 4,
-    "inference.factors.SWEEPS": 2,
+    "core.factors.inference.SWEEPS": 2,
     "kinds.maps.kriging.UPDATES": 4,
     "kinds.maps.peers.MOST_MODES": 2,
     "kinds.maps.peers.MOST_ROUNDS": 2,
@@ -35,6 +35,6 @@ def shorten(monkeypatch):
     for name, value in TURNS.items():
         monkeypatch.setattr(f"abpkit.{name}", value)
     for kind in all_kinds():
-        for defaults in kind.defaults.values():
+        for defaults in filter(lambda x: "inference_steps" in x, kind.defaults.values()):
             monkeypatch.setitem(defaults, "inference_steps", 2)
             monkeypatch.setitem(defaults, "averaged_steps", 1)

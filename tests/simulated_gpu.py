@@ -156,7 +156,7 @@ def simulated_gpu():
     patches = {name: mock.Mock(return_value=value) for name, value in answers.items()}
     with (
         mock.patch.multiple(torch.cuda, **patches),
-        mock.patch("abpkit.runtime.devices._why_triton_fails", return_value="it is simulated"),
+        mock.patch("abpkit_kernels.why_triton_fails", return_value="it is simulated"),
         mock.patch("abpkit.runtime.devices._gpu_has_bfloat16", return_value=False),
         Placement(gpu),
         Kernels(gpu),

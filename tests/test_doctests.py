@@ -7,13 +7,14 @@ import sys
 import pytest
 
 import abpkit
+import abpkit.core
 import abpkit.plugin
 import abpkit.sklearn
 import abpkit.testing
 
 PUBLIC = {
-    name: getattr(module, name)
-    for module in (abpkit, abpkit.plugin, abpkit.sklearn, abpkit.testing)
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (abpkit, abpkit.core, abpkit.plugin, abpkit.sklearn, abpkit.testing)
     for name in module.__all__
     if name != "hookimpl"  # It is pluggy's.
 }

@@ -27,6 +27,15 @@ def follow(abp):
     return run
 
 
+def test_the_core(follow):
+    names = follow("tutorial-core.md")
+    assert names["error"] < 0.8 * names["error_of_the_mean"]
+    assert names["acceptance"] > 0.5
+    assert Image.open("faces.png").size == (288, 72)
+    loop = re.search("```python\n(for rows.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    assert loop[1] in (ROOT / "docs/tutorial-core.md").read_text("utf-8")
+
+
 def test_the_log(follow):
     names = follow("tutorial-log.md")
     assert names["best"] == pytest.approx(319.6, abs=0.3)  # NOAA's annual mean for 1964.

@@ -1,9 +1,7 @@
 """A run to its checkpoint and back. The file may come from anyone, so all of it is checked."""
 
 import math
-import types
-import typing
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,26 +11,28 @@ from torch import Tensor
 import abpkit
 from abpkit.api import migrations
 from abpkit.api.parts import Parts, without_folders
-from abpkit.inference.samplers import SAMPLERS
 from abpkit.kinds import kind_named
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import TrainingState
 from abpkit.methods.assembly import Assembly
+from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import (
     Record,
 )
-from abpkit.methods.settings import Settings
+from abpkit.methods.settings import Settings, split_settings
 from abpkit.model import checkpoint
 from abpkit.model.checkpoint import Checkpoint, distrusting
+from abpkit.model.data_kind import DataKind
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry
-from abpkit.network.method import PRESETS
+from abpkit.network.presets import PRESETS
 from abpkit.runtime import limits
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.errors import AbpError, blaming
+from abpkit.runtime.typed_json import field_names, parsed
 from abpkit.validation.calibration import Calibration
 from abpkit.validation.evaluation import Evaluation
 
@@ -52,7 +52,7 @@ class Header:
 
 
 def save(method: Method, path: Path) -> None:
-    """Every process must call this. The root writes."""
+    """Write a checkpoint. Every process must call this, and the root writes."""
     run = method.run
     latents = run.shard.assemble(run.model.latents)
     names = run.shard.assemble_names(run.record.names)
@@ -60,17 +60,17 @@ def save(method: Method, path: Path) -> None:
         return
     stages = {name: vars(state) for name, state in run.course.states.items()}
     record = vars(run.record) | stages.pop(MAIN) | vars(run.calibration)
-    record |= {"names": names, "stages": stages}
-    tensors = method.tensors() | {"latents": latents}
+    record |= {"names": names, "stages": stages, "schema": asdict(run.schema)}
+    tensors = run.tensors() | {"latents": latents}
     for stage, carried in run.course.carried.items():
         tensors |= {_prefix(stage) + name: tensor for name, tensor in carried.items()}
-    settings = asdict(run.settings)
+    settings = run.settings.flat()
     settings |= {role: without_folders(settings[role]) for role in vars(Parts())}
     checkpoint.write(path, abpkit.__version__, settings, record, tensors)
 
 
 def _prefix(stage: str) -> str:
-    """That of the tensors which a stage carries."""
+    """The prefix of a stage's tensors in a checkpoint."""
     return "optimiser." if stage == MAIN else f"stage.{stage}."
 
 
@@ -80,47 +80,56 @@ def read_header(path: Path) -> Header:
 
 def _checked(file: Checkpoint) -> Header:
     with distrusting(file.path):
-        options, rest = migrations.metadata(file)
-        options["size"] = options["size"] and tuple(options["size"])
-        rest["shape"] = tuple(rest["shape"])
-        states = {name: TrainingState(**state) for name, state in dict(rest.pop("stages")).items()}
-        states[MAIN] = _take(TrainingState, rest)
-        calibration = _take(Calibration, rest)
+        flat, rest = migrations.metadata(file)
         try:
-            header = Header(file, Settings(**options), Record(**rest), states, calibration)
-            is_sound = _could_have_been_written(header)
-        except AbpError as error:
+            kind = _stand_in_for_kind(flat["model"], rest)
+            shared, own = split_settings(migrations.settings_of(kind, flat, file.format_version))
+            settings = parsed(Settings, shared, options=parsed(kind.options, own))
+            stages = dict(rest.pop("stages"))
+            states = {name: parsed(TrainingState, state) for name, state in stages.items()}
+            states[MAIN] = _take(TrainingState, rest)
+            calibration = _take(Calibration, rest)
+            schema = parsed(kind.medium.schema, rest.pop("schema"))
+            record = parsed(Record, rest, schema=schema)
+            header = Header(file, settings, record, states, calibration)
+            is_sound = _could_have_been_written(header) and _suits(kind, record)
+        except (AbpError, IndexError) as error:
             raise ValueError(error) from error
         if not is_sound:
             raise ValueError
     return header
 
 
+def _stand_in_for_kind(model: str, record: dict[str, Any]) -> Kind:
+    """A kind with the checkpoint's options and schema. A plugin's own need not be installed."""
+    if "model" not in (*record["packages"], *record.get("objects", ())):
+        return kind_named(str(model))
+    part = DataKind()
+    part.axes = len(record["shape"]) - 1
+    return kind_named(part)
+
+
 def _take(kind: type[T], values: dict[str, Any]) -> T:
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: values.pop(name) for name in names if name in values})
+    return parsed(kind, {name: values.pop(name) for name in field_names(kind) if name in values})
+
+
+def _suits(kind: Kind, record: Record) -> bool:
+    return kind.medium.allows(record.shape) and record.schema.fits(record.shape)
 
 
 def _could_have_been_written(header: Header) -> bool:
-    settings = header.settings
     record = header.record
     calibration = header.calibration
-    scores = [Evaluation(**record.evaluation)] if record.evaluation else []
+    if record.evaluation:
+        parsed(Evaluation, record.evaluation)
     steps = [state.step for state in header.states.values()]
     chosen = [x for x in vars(calibration).values() if isinstance(x, int | float)]
-    medium = kind_named(settings.model).medium
     return (
-        all(
-            map(_is_as_annotated, (settings, record, calibration, *header.states.values(), *scores))
-        )
-        and settings.preset in PRESETS
-        and settings.sampler in SAMPLERS
-        and len(record.shape) == medium.axes + 1
+        header.settings.preset in PRESETS
         and min(len(record.names), *record.shape) > 0
         and math.prod(record.shape) <= limits.EXAMPLE_VALUES
         and all(side > 0 for side in record.measured or ())
         and math.prod(record.measured or ()) <= limits.MEASURED_VALUES
-        and medium.allows(record.shape, record.facts)
         and all(0 <= x < math.inf for x in (*steps, *chosen))
         and calibration.length > 0.01
         and len(calibration.peers) == len(calibration.peer_errors)
@@ -128,37 +137,22 @@ def _could_have_been_written(header: Header) -> bool:
     )
 
 
-def _is_as_annotated(instance: object) -> bool:
-    hints = typing.get_type_hints(type(instance))
-    return all(_fits(getattr(instance, name), hint) for name, hint in hints.items())
-
-
-def _fits(value: Any, hint: Any) -> bool:
-    kind = typing.get_origin(hint) or hint
-    inner = typing.get_args(hint)
-    if kind is types.UnionType:
-        return any(_fits(value, option) for option in inner)
-    if kind in (float, bool):  # JSON keeps whichever kind of number the caller gave.
-        return isinstance(value, int | float)
-    if kind is Any or not isinstance(value, kind):
-        return kind is Any
-    items = value.values() if kind is dict else value if inner else ()
-    return all(_fits(item, inner[kind is dict]) for item in items)
-
-
 def load(path: Path, given: Parts) -> Method:
-    """On the CPU. given: the parts that were objects, again."""
+    """The method in a checkpoint, on the CPU. The parts that were objects must be `given`."""
     file, stored = checkpoint.read_whole(path)
     header = _checked(file)
     registry = Registry()
     settings = header.settings
     record = header.record
-    kind = kind_named(settings.model)
     with distrusting(header.file.path), blaming(header.file.path):
         registry.require(record.packages)
         parts = given.completing(settings, record.objects)
-        observation, prior, generator = parts.build(registry, PRESETS[settings.preset].adapter)
-        kind.observe(observation, record.facts)
+        kind = kind_named(parts.model or settings.model)
+        if not _suits(kind, record):
+            raise AbpError(f"its examples are not those of --model {kind.name}. Give its own kind.")
+        adapter = PRESETS[settings.preset].adapter
+        observation, prior, generator, sampler = parts.build(registry, adapter)
+        kind.observe(observation, record.schema)
         named = {"obs": observation.children(), "prior": [prior], "generator": [generator]}
         for role in named.keys() - record.objects:
             for component in named[role]:
@@ -168,11 +162,11 @@ def load(path: Path, given: Parts) -> Method:
             raise ValueError
         if "generator" not in record.objects:
             blank = registry.generator(settings.generator)
-            _check_that_the_file_backs_its_claims(header, blank, observation)
+            _check_that_the_file_backs_its_claims(header, kind, blank, observation)
         assembly = Assembly(kind, settings, record.shape)
         assembly.prepare_sensor(observation)
         assembly.prepare_likelihood(observation, record.measured)
-        method = assembly.method(record, observation, prior, generator)
+        method = assembly.method(record, observation, prior, generator, sampler)
         method.run.course.states = header.states
         method.run.calibration = header.calibration
         _restore(method, migrations.tensors(file, stored, method))
@@ -186,7 +180,7 @@ def _restore(method: Method, tensors: dict[str, Tensor]) -> None:
         names = [name for name in tensors if name.startswith(prefix)]
         run.course.carried[stage] = {name.removeprefix(prefix): tensors.pop(name) for name in names}
     # All is compared first, so that a user's own object is changed wholly or not at all.
-    blanks = method.tensors()
+    blanks = run.tensors()
     sized = {name for name, _ in run.model.named_parameters()}
     sized |= {name for name in blanks if name.startswith(("generator.", "latents", "curvature"))}
     sized -= {name for name in blanks if name.startswith("generator.mixtures.")}
@@ -201,14 +195,14 @@ def _restore(method: Method, tensors: dict[str, Tensor]) -> None:
             )
     if odd:
         raise ValueError
-    for prefix, module in method.kept:
+    for prefix, module in run.kept:
         load_state(module, {name: tensors[prefix + name] for name in module.state_dict()})
 
 
 def _check_that_the_file_backs_its_claims(
-    header: Header, blank: Generator, observation: Observation
+    header: Header, kind: Kind, blank: Generator, observation: Observation
 ) -> None:
-    """A small file must not make us build a large model."""
+    """Refuse a small file that would make us build a large model."""
     latent_dim = header.settings.latent_dim
     shape = header.record.shape
     likelihood = observation.likelihood
@@ -218,7 +212,7 @@ def _check_that_the_file_backs_its_claims(
     ):
         return
     with torch.device("meta"):
-        kind_named(header.settings.model).assemble(blank, shape, latent_dim, observation)
+        kind.assemble(blank, shape, latent_dim, observation)
     stored = header.file.shapes
     wanted = blank.state_dict(prefix="generator.")
     if stored["latents"][1:] != blank.latent_shape:

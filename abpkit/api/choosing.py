@@ -7,20 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from abpkit.api.inputs import Inputs
-from abpkit.api.parts import Parts
+from abpkit.api.parts import AnySampler, Parts
 from abpkit.kinds import all_kinds
-from abpkit.media.base import Resampling, is_frame, is_xarray
+from abpkit.media.base import Source, is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
 from abpkit.media.markers import Missing
-from abpkit.methods.defaults import settings_from
+from abpkit.methods.defaults import Defaults, settings_from
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.settings import Settings, misplaced
 from abpkit.model.mixture import MixtureGenerator
-from abpkit.model.registry import Registry
+from abpkit.model.registry import Registry, label
 from abpkit.runtime.errors import AbpWarning, flag, unknown_name
+from abpkit.runtime.typed_json import field_names
 
 SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
+TEMPERED = ("joint", "langevin")
+TOLERATED = ("detail",)  # A kind that lacks one of these options warns of it, and goes on.
 
 
 def formats_for(missing: Missing | None = None) -> Formats:
@@ -37,6 +40,10 @@ def choose_model(
 
     pictures_first: take DATA for pictures wherever it could be, as `train` does.
     """
+    if parts.model is not None:
+        return {"model": label(parts.model)}
+    if "model" not in given and (claimant := _plugin_kind_for(inputs.source)):
+        return {"model": claimant}
     observation = Registry().observation(parts.obs or "full")
     is_readings = bool(inputs.shape) or observation.sensor.reads_measurements
     formats = formats_for(given.get("missing"))
@@ -50,6 +57,18 @@ def choose_model(
         if better := kind.rerouted(model, clues, options):
             return better
     return {"model": model}
+
+
+def _plugin_kind_for(source: Source | None) -> str | None:
+    """The plugin's kind that claims a file's extension. No built-in format may have that too."""
+    if not isinstance(source, Path):
+        return None
+    entries = Registry().entries
+    suffix = source.suffix.lower()
+    ours = (entry for entry in entries["format"].values() if entry.package == "abpkit")
+    if any(suffix in entry.factory.suffixes for entry in ours):
+        return None
+    return next((x.name for x in entries["model"].values() if suffix in x.factory.suffixes), None)
 
 
 def _contents(clues: Clues, shape: tuple[int, ...] | None, pictures_first: bool) -> str:
@@ -79,7 +98,7 @@ def _contents(clues: Clues, shape: tuple[int, ...] | None, pictures_first: bool)
 
 
 def _could_be_pictures(path: Path, formats: Formats) -> bool:
-    """Or nothing else either, so that the reader of pictures can say what is wrong."""
+    """Whether DATA could be pictures, or is nothing known. Their reader then says what is wrong."""
     if formats.claiming(path, "scans") or (path.is_dir() and formats.claiming(path, "grids")):
         return False
     if path.is_dir():
@@ -89,20 +108,40 @@ def _could_be_pictures(path: Path, formats: Formats) -> bool:
     return "pictures" in found or not found
 
 
-def choose_settings(kind: Kind, given: dict[str, Any], wants_network: bool = False) -> Settings:
-    """The kind's defaults, overridden by the options that were given."""
+def choose_settings(
+    kind: Kind, given: dict[str, Any], parts: Parts, wants_network: bool = False
+) -> Settings:
+    """The kind's defaults, overridden by the options and the parts that were given."""
     preset = given.get("preset", "fast")
     if preset not in kind.defaults:
         raise unknown_name("--preset", preset, kind.defaults)
-    for name in vars(Resampling()):
-        if name in given and name not in kind.options:
-            raise misplaced(name, kind.name)
     defaults = kind.defaults[preset] | (kind.network_defaults if wants_network else {})
-    return settings_from(defaults | {"model": kind.name, "preset": preset}, given)
+    if parts.sampler is not None:
+        defaults = defaults | _suiting_the_sampler(parts.sampler, defaults)
+    defaults = defaults | {"model": kind.name, "preset": preset}
+    return settings_from(kind.options, defaults, given | parts.labels)
+
+
+def _suiting_the_sampler(sampler: AnySampler, defaults: Defaults) -> Defaults:
+    """A kind's temperature suits only plain Langevin steps. Any other sampler is to be exact."""
+    largest_step = Registry().sampler(sampler).largest_step
+    temperature = defaults.get("temperature", 1.0) if sampler in TEMPERED else 1.0
+    return {"step_size": min(defaults["step_size"], largest_step), "temperature": temperature}
+
+
+def heeded(kind: Kind, given: dict[str, Any], parts: Parts) -> tuple[dict[str, Any], Parts]:
+    """The options and parts that a kind has a use for. Any other gets a warning, or is refused."""
+    known = {*field_names(Settings), *field_names(kind.options)}
+    ignored = {*kind.fixed, *(set(TOLERATED) - known)}
+    warn_of_unused(ignored, given.keys() | parts.labels.keys(), f"--model {kind.name}")
+    if unknown := given.keys() - known - ignored:
+        raise misplaced(min(unknown), kind.name)
+    kept = {name: value for name, value in given.items() if name not in ignored}
+    return kept, replace(parts, **dict.fromkeys(parts.labels.keys() & ignored))
 
 
 def asks_for_a_network(given: dict[str, Any], parts: Parts) -> bool:
-    """By its name, or by a prior, which only a network's Z can have."""
+    """Whether a network is named, or a prior is, which only a network's Z can have."""
     generator = given.get("generator") if parts.generator is None else parts.generator
     if generator is None:
         return parts.prior not in (None, "gaussian")

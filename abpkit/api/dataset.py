@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from abpkit.api.inputs import Inputs
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import Stack, chunks
+from abpkit.data.stack import Stack
 from abpkit.data.store import Store
 from abpkit.media.arrays import checked, to_tensor
 from abpkit.media.base import Gaps, Medium, Prepared, Readings, Request, Signals, describe
@@ -43,7 +44,7 @@ class Dataset:
     is_complex: bool = False
 
     def acquisition(self, rows: Tensor) -> Tensor | None:
-        """That of some examples, by their places in all of DATA."""
+        """The acquisitions of some examples, by their places in all of DATA."""
         if self.given_acquisition is not None:
             return self.given_acquisition[rows]
         seed = derive_seed(*self.seed, "acquisition")
@@ -171,7 +172,7 @@ def _of_prepared(
     seed: tuple[int, str],
 ) -> Dataset:
     shard = Shard.dealt(len(prepared.values), request.group)
-    signals = medium.stand_in(prepared.shape, shard, replace(request, facts=prepared.facts))
+    signals = medium.stand_in(prepared.shape, shard, replace(request, schema=prepared.schema))
     signals.stand_for(found)
     return Dataset(
         signals, observation, seed, prepared.acquisition, prepared.values, prepared.is_complex
@@ -202,7 +203,9 @@ def _read_measurements(
                 "Train a model on it."
             )
         shape = request.shape or inputs.shape or told
-        shape = shape or observation.sensor.signal_shape(medium.axes, request.resampling.size)
+        shape = shape or observation.sensor.signal_shape(
+            medium.axes, vars(request.options).get("size")
+        )
         if len(shape) != medium.axes + 1:
             raise AbpError(
                 f"shape={shape} is not a {medium.noun}'s. Give channels, then each side."

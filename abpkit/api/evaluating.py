@@ -16,6 +16,7 @@ from abpkit.api.report.call import Call
 from abpkit.api.report.page import Page, checked_path
 from abpkit.api.trained import Model
 from abpkit.methods.settings import check_ranges
+from abpkit.methods.validating import split_of
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, Reporter, silent
@@ -92,12 +93,12 @@ def _of_training(checkpoint: Checkpoint) -> Evaluation:
 def _on_withheld(
     recoveries: Recoveries, report: Reporter, with_evidence: bool
 ) -> tuple[Evaluation | None, Evidence | None]:
-    """Neither, if there are originals to score against, or nothing can be withheld."""
+    """The scores and the evidence, unless there are originals or nothing can be withheld."""
     method = recoveries.method
     problem = recoveries.problem
     record = method.run.record
     share = 0 if problem.observation.simulates else SHARE_OF_AN_EXAMPLE
-    split = method.split(problem, share, recoveries.seed)
+    split = split_of(method.run, method.problem, problem, share, recoveries.seed)
     judge = split.judge
     if judge is None:
         return None, None

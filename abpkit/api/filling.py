@@ -38,7 +38,7 @@ log = logging.getLogger("abpkit")
 
 @dataclass(frozen=True)
 class Filled:
-    """data: as it was given. paths: the result, any samples, and any report."""
+    """The filled `data` in the form that it came in, its scores, and the files written."""
 
     data: Any
     evaluation: Evaluation
@@ -120,14 +120,16 @@ def fill_and_report(
         destination = _Destination(source, out, samples, overwrite, group)
     elif source is None or out is not None or samples:
         raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
+    parts, implied = Parts.of(**take(*vars(Parts())))
+    options = implied | options
     if not options.get("resume"):
         options = {"stops_early": not options.keys() & {"epochs", "minutes"}} | options
-        with notes.taken():
-            options = options if inputs.shape else _choices(inputs, options) | options
+        if not inputs.shape:
+            with notes.taken():
+                parts, options = _with_choices(inputs, parts, options)
     running = take("resume", "device", "backend", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
-    parts = Parts(**take("obs", "prior", "generator"))
     accept = partial(_accept, destination)
     job = Job(inputs, parts, chosen(**options), checkpoint, **running, draws=samples, accept=accept)
     recoveries, result = replace(job, report=page, verb="fill", notes=notes).run()
@@ -147,19 +149,22 @@ def fill_and_report(
     return Filled(paths[0], result.evaluation, [*paths, page] if page else paths)
 
 
-def _choices(inputs: Inputs, options: dict[str, Any]) -> dict[str, Any]:
-    """The model and the observation that suit DATA, unless they were given."""
+def _with_choices(
+    inputs: Inputs, parts: Parts, options: dict[str, Any]
+) -> tuple[Parts, dict[str, Any]]:
+    """The parts and options, with the model and the observation that suit DATA if none is given."""
     assert inputs.source is not None
-    picked = {"model": options.get("model")}
-    if "model" not in options:
-        parts = Parts(*(options.get(role) for role in ("obs", "prior", "generator")))
+    picked = {}
+    if "model" not in options and parts.model is None:
         picked = choose_model(inputs, parts, options, pictures_first=False)
-    kind = kind_named(str(picked["model"]))
-    if "obs" not in options and (obs := kind.usual_obs(inputs.source, formats_for())):
+    options = picked | options
+    kind = kind_named(parts.model or options["model"])
+    if parts.obs is None and (obs := kind.usual_obs(inputs.source, formats_for())):
         picked["obs"] = FINDS_GAPS if "missing" in options else obs
-    if said := [f"--{name} {value}" for name, value in picked.items() if name not in options]:
-        log.info(f"Chose {' '.join(said)}.")
-    return picked
+        parts = replace(parts, obs=picked["obs"])
+    if picked:
+        log.info(f"Chose {' '.join(f'--{name} {value}' for name, value in picked.items())}.")
+    return parts, options
 
 
 def _accept(destination: "_Destination | None", signals: Signals, problem: Problem) -> None:
@@ -174,7 +179,7 @@ def _accept(destination: "_Destination | None", signals: Signals, problem: Probl
 
 
 def _names(signals: Signals) -> list[Path]:
-    """Those of the results within their folder, which is one that cannot be DATA's own."""
+    """The names of the results within their folder, which is one that cannot be DATA's own."""
     return [path.relative_to(os.devnull) for path in signals.paths(Path(os.devnull), True)]
 
 
@@ -229,7 +234,7 @@ class _Destination:
             check_writable(path.parent)
 
     def write(self, recoveries: Recoveries, results: Stack, path: Path) -> None:
-        """It is written beside its place and then renamed, so a killed run leaves no half."""
+        """Write a result beside its place and then rename it, so a killed run leaves no half."""
         signals = recoveries.dataset.signals
         product = self._product(recoveries.dataset.signals)
         writers = signals.shard.group

@@ -20,8 +20,8 @@ from abpkit.api.report.page import Page, checked_path
 from abpkit.api.results import Result
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
 from abpkit.api.trained import Model
+from abpkit.kinds import kind_of
 from abpkit.media.base import numbered
-from abpkit.media.pixels import Span
 from abpkit.media.sheets import save_picture
 from abpkit.methods.kind import FINDS_GAPS
 from abpkit.methods.method import Method
@@ -41,7 +41,7 @@ LATENTS_FILE = "latents.safetensors"
 
 
 def open_model(checkpoint: Checkpoint, obs: AnyObs | None, device: str, backend: str) -> Model:
-    """If the checkpoint lacks its `obs`, an object here is taken to be that one, given again."""
+    """Open a model. If its checkpoint lacks its `obs`, an object here is taken to be that."""
     is_file = not isinstance(checkpoint, Model)
     lacks = is_file and "obs" in checkpoints.read_header(Path(str(checkpoint))).record.objects
     again = obs if lacks and not is_spec(obs or "") else None
@@ -63,7 +63,7 @@ def _observation(run: Run, obs: AnyObs | None, inputs: Inputs) -> Observation:
         return trained
     observation = registry.observation(obs)
     if isinstance(observation.sensor, FunctionSensor):
-        observation.sensor.span = Span.of(run.record.facts)
+        observation.sensor.span = run.schema.span
     if observation.likelihood.logits != trained.likelihood.logits and not _keeps_noise(
         observation, trained
     ):
@@ -97,7 +97,7 @@ def read_new(
             raise AbpError("acquisition=: the model was trained with one. Give DATA's too.")
         store = dataset.measure()
     else:
-        prepare_observation(dataset, run.settings)
+        prepare_observation(dataset, kind_of(run), run.settings)
         if keeps_noise := _keeps_noise(observation, trained):
             simulates = observation.likelihood.simulates
             observation.likelihood = trained.likelihood
@@ -107,7 +107,7 @@ def read_new(
         store = dataset.measure()
         observation.place(run.model.runtime)
         if not keeps_noise:
-            observation.start_noise(run.settings.sigma, method.outline.unit)
+            observation.start_noise(run.settings.sigma, run.outline.unit)
     return dataset, method.problem(store.to(run.model.runtime.device), observation)
 
 

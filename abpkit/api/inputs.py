@@ -23,8 +23,9 @@ Data = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Values
 
 @dataclass(frozen=True)
 class Inputs:
-    """source: a path, or an array that may be masked. None stands for the built-in example.
+    """DATA, with what the caller said about it.
 
+    source: a path, or an array that may be masked. None stands for the built-in example.
     acquisition: [examples, ...]. shape: a signal's, where the source holds only measurements.
     """
 
@@ -56,7 +57,7 @@ class Inputs:
         ):
             source = cast(Array, data)  # Its medium reads it, or takes it as an array.
         else:
-            source = to_array(cast(Values, data))
+            source = _data_as_array(data)
             checked(source.real, "DATA")
             source = source if mask is None else _masked(source, to_array(mask))
         if shape is not None and not (np.ndim(shape) == 1 and len(shape) and min(shape) > 0):
@@ -65,7 +66,7 @@ class Inputs:
         return cls(source, None if acquisition is None else _acquisition(acquisition), sides)
 
     def for_medium(self, medium: Medium, missing: Missing | None) -> Self:
-        """With labels only if the medium reads them, and an array's gaps masked."""
+        """The inputs with an array's gaps masked, and with labels only if the medium reads them."""
         source = self.source
         if is_xarray(source) and not medium.labelled:
             if hasattr(source, "data_vars"):
@@ -101,6 +102,21 @@ def _is_dated_series(data: Any) -> bool:
     if not hasattr(data, "to_frame") or not hasattr(data, "iloc"):
         return False
     return data.index.dtype.kind == "M" or hasattr(data.index.dtype, "freq")
+
+
+def _data_as_array(data: Any) -> Array:
+    """DATA that is no path and no labelled object, as an array with at least one axis."""
+    complaint = (
+        f"DATA: it is of type {type(data).__name__}, and is no array of numbers. "
+        "Give a path, an array, a tensor or a data frame."
+    )
+    try:
+        array = to_array(data)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise AbpError(complaint) from error
+    if array.ndim == 0:
+        raise AbpError(complaint)
+    return array
 
 
 def to_array(values: Values) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from abpkit.api import checkpoints
-from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
+from abpkit.api.parts import AnyGenerator, AnyKind, AnyObs, AnyPrior, AnySampler, Parts
 from abpkit.api.trained import Model
 from abpkit.learning.course import MAIN
 from abpkit.methods.method import Method
@@ -23,13 +23,15 @@ def load(
     obs: AnyObs | None = None,
     prior: AnyPrior | None = None,
     generator: AnyGenerator | None = None,
+    sampler: AnySampler | None = None,
+    model: AnyKind | None = None,
     device: str = "auto",
     backend: str = "auto",
 ) -> Model:
     """The model in a run folder or a .safetensors file, ready to use many times.
 
-    A checkpoint stores no code. Give `obs`, `prior` or `generator` again if it was an object:
-    the saved weights are loaded into it. The error names any that is needed.
+    A checkpoint stores no code. Give again any part that was an object: the saved weights are
+    loaded into it. The error names those that are needed.
 
     Examples:
         >>> import abpkit, numpy as np
@@ -38,7 +40,7 @@ def load(
         >>> abpkit.load("run").decode(run.latents).shape
         (20, 2)
     """
-    parts = Parts(obs, prior, generator)
+    parts = Parts(obs, prior, generator, sampler, model)
     if unused := [
         k for k in parts.labels if k not in parts.objects or isinstance(checkpoint, Model)
     ]:
@@ -50,7 +52,7 @@ def load(
     runtime = choose_runtime(device, backend)
     if not isinstance(checkpoint, Model):
         checkpoint = Model(_usable(checkpoints.load(Path(checkpoint), parts), checkpoint))
-    checkpoint._method.place(runtime)
+    checkpoint._run.place(runtime)
     return checkpoint
 
 
@@ -96,7 +98,9 @@ def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def plugins() -> list[dict[str, str]]:
-    """The kind ("obs", "prior", "generator" or "format"), name, package and summary of each.
+    """The kind, the name, the package and the summary of each installed part.
+
+    A kind is "obs", "prior", "generator", "sampler", "model" or "format".
 
     Examples:
         >>> import abpkit

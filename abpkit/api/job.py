@@ -24,20 +24,20 @@ from abpkit.api.setting_up import create, reopen
 from abpkit.api.supervisor import Supervisor
 from abpkit.api.trained import Model
 from abpkit.data.store import Store
-from abpkit.kinds import kind_named
+from abpkit.kinds import kind_of
 from abpkit.media.base import Signals
 from abpkit.media.markers import Missing, parsed_markers
 from abpkit.media.sheets import save_picture
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Size, parse_size
+from abpkit.methods.validating import Verdict
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, AbpWarning, flag
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.shard import Shard
-from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
 
 REPEATABLE = ("variables", "time", "by", "mask_by")  # Each takes one name, or several.
@@ -69,8 +69,9 @@ def chosen(
 
 @dataclass(frozen=True)
 class Job:
-    """given: settings. draws: of completions. accept: may refuse DATA, before any training.
+    """One run of training, with all that the caller asked for.
 
+    given: settings. draws: of completions. accept: may refuse DATA, before any training.
     report: where its page goes. verb, notes: the command, and what has been said so far, for that.
     """
 
@@ -110,17 +111,17 @@ class Job:
             if folder:
                 files = dataset.signals.files
                 stack.enter_context(folder.claimed(self.resume, self.overwrite, files))
-            method.place(runtime)
+            method.run.place(runtime)
             store.to(runtime.device)
             _announce(method.run)
             supervisor = Supervisor(method, folder, self.on_progress)
             stack.enter_context(supervisor.advising())
-            validated = self._learn(supervisor, dataset, store) if helpers.is_root else None
-            validated = _from_root(method, validated, helpers)
+            verdict = self._learn(supervisor, dataset, store) if helpers.is_root else None
+            verdict = _from_root(method, verdict, helpers)
             problem = method.problem(store, dataset.observation)
             seed = method.run.settings.seed
             recoveries = Recoveries(method, dataset, problem, seed, True, self.draws, helpers)
-            return recoveries, self._finish(recoveries, validated, folder, group)
+            return recoveries, self._finish(recoveries, verdict, folder, group)
 
     def _set_up(self, folder: RunFolder | None, group: Group) -> tuple[Method, Dataset, Store]:
         if folder:
@@ -132,7 +133,7 @@ class Job:
         specs = {name: spec for name, spec in labels.items() if name not in self.parts.objects}
         return method, *reopen(method, self.inputs, self.given | specs, group)
 
-    def _learn(self, supervisor: Supervisor, dataset: Dataset, store: Store) -> Evaluation | None:
+    def _learn(self, supervisor: Supervisor, dataset: Dataset, store: Store) -> Verdict | None:
         """Train each stage on all but some withheld values, and validate on those."""
         method = supervisor.method
         split = method.training_split(store)
@@ -141,20 +142,21 @@ class Job:
         for trainer in method.stages(split):
             supervisor.train(trainer)
         self.on_progress(Progress("validating", 0.0))
-        evaluation = method.validate(split)
+        verdict = method.validate(split)
         self.on_progress(Progress("validating", 1.0))
-        return evaluation
+        return verdict
 
     def _finish(
         self,
         recoveries: Recoveries,
-        validated: Evaluation | None,
+        verdict: Verdict | None,
         folder: RunFolder | None,
         group: Group,
     ) -> Result:
         """Recover, score and write. Training is over, so the originals can no longer reach it."""
         method = recoveries.method
         run = method.run
+        validated, evidence = verdict or (None, None)
         evaluation = recoveries.recover(self.on_progress, validated)
         if method.has_failed(recoveries.problem, recoveries.first):
             evaluation = replace(evaluation, generator_failed=True)
@@ -163,7 +165,7 @@ class Job:
         run.record.finished = True
         paths = self._write(recoveries, folder) if folder else []
         call = Call(self.verb, self.inputs.source, self.parts.labels | self.given)
-        page = Page(call, run, evaluation, self.notes, recoveries, method.evidence)
+        page = Page(call, run, evaluation, self.notes, recoveries, evidence)
         if self.report and group.is_root:
             page.write(self.report)
             paths.append(self.report)
@@ -184,21 +186,21 @@ class Job:
         return paths
 
 
-def _from_root(method: Method, validated: Evaluation | None, helpers: Group) -> Evaluation | None:
+def _from_root(method: Method, verdict: Verdict | None, helpers: Group) -> Verdict | None:
     """Give the helpers what the root has learned."""
-    for _, module in method.kept:
+    for _, module in method.run.kept:
         helpers.broadcast_state(module)
     run = method.run
     run.course.states = helpers.broadcast(run.course.states)
     run.calibration = helpers.broadcast(run.calibration)
-    return helpers.broadcast(validated)
+    return helpers.broadcast(verdict)
 
 
 def _likely_cause(run: Run) -> str:
     cause = "f(Z) fits the data worse than its mean does."
-    defaults = kind_named(run.settings.model).defaults[run.settings.preset]
+    defaults = kind_of(run).defaults[run.settings.preset]
     for name in ("learning_rate", "step_size", "sigma"):
-        value = getattr(run.settings, name)
+        value = run.settings.flat()[name]
         usual = defaults[name]
         if value < usual if name == "sigma" else value > usual:
             return f"{cause} {flag(name)} is {value:g}. Try its usual {usual:g}."

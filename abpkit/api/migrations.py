@@ -4,8 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
+from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
+from abpkit.methods.settings import Settings
 from abpkit.model.checkpoint import Checkpoint
+from abpkit.runtime.typed_json import field_names
 
 RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 # Untrained, each does what earlier formats did.
@@ -15,7 +18,7 @@ ONCE_IN_EVERY_KIND = ("low_rank.", "detail.", "grain.", "tones.")
 
 
 def metadata(file: Checkpoint) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its settings and its record."""
+    """A checkpoint's settings and its record, under today's names."""
     settings = {RENAMED_IN_FORMAT_3.get(key, key): x for key, x in dict(file.settings).items()}
     record = dict(file.record)
     if file.format_version < 5:
@@ -24,14 +27,27 @@ def metadata(file: Checkpoint) -> tuple[dict[str, Any], dict[str, Any]]:
         if "tv_strength" in record:  # It was the only peer that had one.
             record["peer"] = "total variation"
             record["peer_strength"] = record.pop("tv_strength")
+    if file.format_version < 6:
+        schema = record["schema"] = dict(record.pop("facts"))
+        if "span" in schema:
+            schema["span"] = dict(zip(("black", "white"), schema["span"], strict=True))
+        settings["mirrored"] = record.pop("mirrored", False)
     return settings, record
 
 
+def settings_of(kind: Kind, stored: dict[str, Any], format_version: int) -> dict[str, Any]:
+    """The settings that a kind has. Until format 6, every checkpoint held those of all kinds."""
+    if format_version >= 6:
+        return stored
+    own = {*field_names(Settings), *field_names(kind.options)}
+    return {name: value for name, value in stored.items() if name in own}
+
+
 def tensors(file: Checkpoint, stored: dict[str, Tensor], method: Method) -> dict[str, Tensor]:
-    """Its tensors, as this untrained method names them."""
+    """A checkpoint's tensors, as this untrained method names them."""
     if file.format_version >= 5:
         return stored
-    blanks = method.tensors()
+    blanks = method.run.tensors()
     added = tuple(prefix for prefix, since in ADDED_IN.items() if file.format_version < since)
     unused = {name for name in stored.keys() - blanks.keys() if name.startswith(ONCE_IN_EVERY_KIND)}
     migrated = {name: tensor for name, tensor in blanks.items() if name.startswith(added)}

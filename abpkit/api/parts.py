@@ -3,22 +3,34 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
+from abpkit.core.samplers import Sampler
+from abpkit.kinds import KINDS
 from abpkit.methods.settings import Settings
+from abpkit.model.data_kind import DataKind
 from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
-from abpkit.model.registry import Obs, Registry, is_spec, label
+from abpkit.model.registry import Obs, Registry, is_spec, label, pieces
 from abpkit.runtime.errors import AbpError
 
 AnyObs = Obs | Sequence[Obs]
 AnyPrior = str | Prior
 AnyGenerator = str | Callable[[Tensor], Tensor]
+AnySampler = str | Sampler
+AnyKind = str | DataKind
 
-
+_WANTED: dict[str, tuple[tuple[Any, ...], str]] = {  # What each part may be, besides a name.
+    "obs": ((Callable,), "a function, or a Sensor or a Likelihood of abpkit.plugin"),
+    "prior": ((Prior,), "an abpkit.plugin.Prior"),
+    "generator": ((Callable,), "a torch.nn.Module"),
+    "sampler": ((Sampler,), "an abpkit.core.Sampler"),
+    "model": ((DataKind,), "an abpkit.plugin.DataKind"),
+}
 _FOLDERS = re.compile(r"(?<=[=:,])(?:~\w*|[A-Za-z]:)?[\\/](?:[^=]*[\\/](?=[^\\/]))?")
 
 
@@ -29,11 +41,50 @@ def without_folders(spec: str) -> str:
 
 @dataclass(frozen=True)
 class Parts:
-    """None stands for the kind's part, or the checkpoint's."""
+    """The parts of a model. None stands for the kind's own part, or for the checkpoint's."""
 
     obs: AnyObs | None = None
     prior: AnyPrior | None = None
     generator: AnyGenerator | None = None
+    sampler: AnySampler | None = None
+    model: AnyKind | None = None
+
+    def __post_init__(self) -> None:
+        for role, part in vars(self).items():
+            types, wanted = _WANTED[role]
+            each = pieces(part) if role == "obs" else [part]
+            if any(isinstance(one, type) for one in each):
+                raise AbpError(f"{role}={label(each)}: it is a class. Give an instance of it.")
+            if part is not None and not all(isinstance(one, (str, *types)) for one in each):
+                raise AbpError(f"{role}={label(each)}: it is not {wanted}. Give one, or a name.")
+
+    @classmethod
+    def of(
+        cls,
+        obs: AnyObs | None = None,
+        prior: AnyPrior | None = None,
+        generator: AnyGenerator | None = None,
+        sampler: AnySampler | None = None,
+        model: AnyKind | None = None,
+    ) -> tuple["Parts", dict[str, Any]]:
+        """The parts that a caller gave, and the settings that they imply.
+
+        A sampler that has a name is known by that, so that no checkpoint asks for it again.
+        """
+        parts = cls(obs, prior, generator, sampler, model)
+        implied: dict[str, Any] = {}
+        if isinstance(model, str):
+            implied["model"] = model
+            parts = replace(parts, model=None)
+        if isinstance(sampler, Sampler):
+            if not isinstance(getattr(sampler, "step_variance", None), int | float):
+                raise AbpError(
+                    f"sampler={label(sampler)}: its step_size is not one number. Give one: "
+                    "training adapts it to each factor."
+                )
+            implied |= {"step_size": sampler.step_size, "temperature": sampler.temperature}
+            parts = replace(parts, sampler=Registry().name_of(sampler) or sampler)
+        return parts, implied
 
     @property
     def labels(self) -> dict[str, str]:
@@ -71,11 +122,17 @@ class Parts:
 
     def build(
         self, registry: Registry, adapter: type[ModuleGenerator]
-    ) -> tuple[Observation, Prior, Generator]:
+    ) -> tuple[Observation, Prior, Generator, Sampler]:
         assert not (self.obs is None or self.prior is None or self.generator is None)
+        assert self.sampler is not None
         observation = registry.observation(self.obs)
         prior = registry.prior(self.prior)
-        return observation, prior, registry.generator(self.generator, adapter)
+        generator = registry.generator(self.generator, adapter)
+        return observation, prior, generator, registry.sampler(self.sampler)
 
     def packages(self, registry: Registry) -> dict[str, dict[str, str]]:
-        return {kind: registry.packages(kind, part) for kind, part in vars(self).items()}
+        """The package that supplies each name. The built-in kinds come from no plugin."""
+        offered = {role: part for role, part in vars(self).items() if role != "model"}
+        if isinstance(self.model, str) and self.model not in KINDS:
+            offered["model"] = self.model
+        return {role: registry.packages(role, part) for role, part in offered.items()}

@@ -59,10 +59,10 @@ class Recoveries:
         self.latents = torch.empty(count, *self.method.model.latents.shape[1:])
         self.scores = torch.empty(count)
         self.peer, self.strength = self.method.run.calibration.best_peer(self.problem.peers)
-        self.dataset.signals.enlarger = self.method.enlarger
+        self.dataset.signals.learned = [module for _, module in self.method.run.kept]
 
     def recover(self, report: Reporter, validated: Evaluation | None = None) -> Evaluation:
-        """validated: the scores on withheld values, which stand unless there are originals."""
+        """Recover and score every example. `validated` scores stand unless there are originals."""
         problem = self.problem
         scorer = self._scorer()
         for rows, estimate in self._estimates(report):
@@ -79,7 +79,7 @@ class Recoveries:
                 scorer.add_originals([estimate.mean, estimate.generated, theirs], originals, scored)
             elif validated is None:
                 summary = self.method.run.summary
-                linear = summary.reconstruct(self.method.outline, problem.plain(known))
+                linear = summary.reconstruct(self.method.run.outline, problem.plain(known))
                 scorer.add_measurements([estimate.generated, estimate.generated, linear], known)
             report(Progress("inferring", rows.stop / len(problem.store)))
         self.dataset.signals.results = self.signals
@@ -158,7 +158,7 @@ class Recoveries:
             self.spread.append(spread)
 
     def _estimates(self, report: Reporter) -> Iterator[tuple[slice, Estimate]]:
-        """Each helper takes one part in turn, and then all have them all."""
+        """The estimate of each part. Each helper makes one in turn, and all then have them all."""
         store = self.problem.store
         helpers = self.helpers
         parts = self.method.parts(self.problem)
@@ -190,10 +190,10 @@ class Recoveries:
         panels = self._inputs | self._rival | self._results
         if with_samples and (sample := self._plan.samples):
             panels = panels | {"samples": sample(stream(run.settings.seed, "preview")).cpu()}
-        return run.medium.preview(panels, run.record.facts)
+        return run.medium.preview(panels, run.schema)
 
     def panels(self) -> dict[str, Tensor]:
-        """For a report: a few examples at each stage."""
+        """The panels of a report, which show a few examples at each stage."""
         rival = {} if self._plan.is_costly else self._rival
         return self._inputs | rival | self._results
 
@@ -272,7 +272,7 @@ def _appended(batches: Iterator[Tensor], stacks: list[Stack]) -> Iterator[Tensor
 def _exchanged(
     own: Estimate | None, helpers: Group, n_draws: int, device: torch.device
 ) -> list[Estimate]:
-    """Those of all the helpers that have one, each with its completions already drawn."""
+    """The estimates of all the helpers that have one, each with its completions already drawn."""
     if helpers.size == 1:
         return [own] if own else []
     message = None

@@ -13,14 +13,16 @@ from abpkit.api.choosing import (
     choose_model,
     choose_settings,
     formats_for,
+    heeded,
     warn_of_unused,
 )
 from abpkit.api.dataset import Dataset, read_dataset
+from abpkit.api.fingerprints import fingerprint_of, is_the_same_data
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import AnyObs, Parts, without_folders
 from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
-from abpkit.kinds import kind_named
+from abpkit.kinds import kind_named, kind_of
 from abpkit.media.base import Request, describe
 from abpkit.media.pixels import Span
 from abpkit.methods.assembly import Assembly
@@ -44,61 +46,55 @@ from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError, blaming, flag
 from abpkit.runtime.limits import check_example
 
-OF_SOME_KINDS = ("detail",)  # Options of training that most kinds have no use for.
-
 log = logging.getLogger("abpkit")
 
 
 def create(
     inputs: Inputs, parts: Parts, given: dict[str, Any], group: Group
 ) -> tuple[Method, Dataset, Store]:
-    """given: the settings that the caller chose."""
+    """A new run, with its data. The settings that the caller chose are `given`."""
     registry = Registry()
     implied = choose_model(inputs, parts, given, pictures_first=True)
-    kind = kind_named(implied["model"])
-    if kind.name != given.get("model") and kind.holds != "pictures":
+    kind = kind_named(parts.model or implied["model"])
+    if kind.name != (given | parts.labels).get("model") and kind.holds != "pictures":
         log.info(f"Chose --model {kind.name}.")
+    given, parts = heeded(kind, given, parts)
     asked = given.keys() | parts.labels.keys()
-    warn_of_unused(kind.fixed, asked, f"--model {kind.name}")
-    given = {name: value for name, value in given.items() if name not in kind.fixed}
-    parts = replace(parts, **{name: None for name in parts.labels if name in kind.fixed})
     inputs = inputs.for_medium(kind.medium, given.get("missing"))
     if parts.obs is None and inputs.source is not None:
         parts = replace(parts, obs=kind.own_obs(inputs.source, formats_for()))
     if inputs.has_gaps or "missing" in given:
         parts = replace(parts, obs=with_gaps(parts.obs, registry))
     chosen = given | implied | parts.labels
-    settings = choose_settings(kind, chosen, asks_for_a_network(chosen, parts))
+    settings = choose_settings(kind, chosen, parts, asks_for_a_network(chosen, parts))
     parts = parts.with_defaults(settings)
-    observation, prior, generator = parts.build(registry, ModuleGenerator)
+    observation, prior, generator, sampler = parts.build(registry, ModuleGenerator)
     group = _owners(kind, settings, prior, group)
     settings, inputs = _suit_the_module(generator, kind, settings, inputs, observation)
     preflight = partial(_rehearse, kind, settings, parts, registry)
     formats = formats_for(settings.missing)
-    request = Request(formats, settings.resampling, group=group, preflight=preflight)
+    request = Request(formats, settings.options, group=group, preflight=preflight)
     inputs = _or_example(inputs, kind, settings, observation)
     record, dataset, store = _read(kind, settings, inputs, request, observation)
     record.packages = parts.packages(registry)
     record.objects = parts.objects
 
     if "generator" not in chosen and (better := kind.preferred(settings, observation, store)):
-        settings = replace(
-            settings, **{name: better[name] for name in better.keys() - given.keys()}
-        )
+        settings = settings.changed(**{name: better[name] for name in better.keys() - given.keys()})
         Assembly(kind, settings, record.shape).set_tails(observation)
         if "generator" in better:
             generator = registry.generator(settings.generator, ModuleGenerator)
             log.info(f"Chose --generator {settings.generator}, which suits this data.")
-    unused = [
-        *kind.unused(generator),
-        *(name for name in OF_SOME_KINDS if name not in kind.options),
-    ]
+    unused = kind.unused(generator)
     warn_of_unused(unused, asked, f"--model {kind.name} with --generator {settings.generator}")
+    if settings.sampler == "gradient":
+        warn_of_unused(["temperature"], asked, "--sampler gradient")
     settings = kind.suited(settings, store.shard.total / group.size, record.shape)
-    method = Assembly(kind, settings, record.shape).method(record, observation, prior, generator)
+    assembly = Assembly(kind, settings, record.shape)
+    method = assembly.method(record, observation, prior, generator, sampler)
     method.run.shard = store.shard
     with blaming(f"--generator {settings.generator}"):
-        _check_generator(generator, Span.of(record.facts))
+        _check_generator(generator, record.schema.span)
     return method, dataset, store
 
 
@@ -108,26 +104,26 @@ def _read(
     """DATA, its measurements, and what a checkpoint records of them."""
     dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
     signals = dataset.signals
-    record = Record(signals.values.row_shape, signals.names, signals.facts, packages={})
+    record = Record(signals.values.row_shape, signals.names, signals.schema, packages={})
     check_example(record.shape, describe(inputs.source))
-    kind.observe(observation, record.facts)
-    record.measured = prepare_observation(dataset, settings)
+    kind.observe(observation, record.schema)
+    record.measured = prepare_observation(dataset, kind, settings)
     store = dataset.measure()
     if isinstance(observation.sensor, FunctionSensor) and kind.medium.bounded:
-        record.facts = span_from_readings(observation, store, record.shape)
-        observation.sensor.adopt(Span.of(record.facts))
+        record.schema = span_from_readings(observation, store, record)
+        observation.sensor.adopt(record.schema.span)
         blanks = kind.medium.stand_in(
-            record.shape, store.shard, replace(request, facts=record.facts)
+            record.shape, store.shard, replace(request, schema=record.schema)
         )
         blanks.files = signals.files
         dataset = replace(dataset, signals=blanks)
-    record.fingerprint = store.fingerprint()
+    record.fingerprint = fingerprint_of(dataset, store)
     record.share_measured = store.mean_count() / math.prod(record.shape)
     return record, dataset, store
 
 
 def _check_generator(generator: Generator, span: Span) -> None:
-    """span: that of the data, which a user's module is given if it is near enough."""
+    """Refuse a generator that cannot learn. A user's module gets the data's `span`, if near."""
     verify_generator(generator)
     if isinstance(generator, ModuleGenerator) and span != Span():
         if span.width.min() >= 0.1 and max(map(abs, span.black + span.white)) <= 10:
@@ -146,10 +142,10 @@ def with_gaps(obs: AnyObs | None, registry: Registry) -> AnyObs:
     return obs if has_sensor else [FINDS_GAPS, *pieces(obs)]
 
 
-def prepare_observation(dataset: Dataset, settings: Settings) -> list[int] | None:
-    """Returns the shape of the measurements, if the sensor cannot tell it without the data."""
+def prepare_observation(dataset: Dataset, kind: Kind, settings: Settings) -> list[int] | None:
+    """Prepare the observation model, and give the measurements' shape if only data tells it."""
     observation = dataset.observation
-    assembly = Assembly(kind_named(settings.model), settings, dataset.signals.values.row_shape)
+    assembly = Assembly(kind, settings, dataset.signals.values.row_shape)
     assembly.prepare_sensor(observation)
     with blaming(f"--obs {observation.spec}"):
         acquisition = dataset.acquisition(torch.arange(1))
@@ -163,12 +159,12 @@ def reopen(
 ) -> tuple[Dataset, Store]:
     """Go on with a checkpoint's run, if the options and DATA are those that it began with."""
     run = method.run
-    kind = kind_named(run.settings.model)
-    warn_of_unused(kind.fixed, given, f"--model {kind.name}")
-    for name, value in given.items():
-        before = getattr(run.settings, name)
+    kind = kind_of(run)
+    began_with = run.settings.flat()
+    for name, value in heeded(kind, given, Parts())[0].items():
+        before = began_with[name]
         # A model that another took over lives on as that one's generator.
-        if name in kind.fixed or (name == "model" and value == run.settings.generator):
+        if name == "model" and value == run.settings.generator:
             continue
         if name in vars(Parts()):
             before = without_folders(before)
@@ -197,23 +193,23 @@ def reopen(
     request = replace(request_for(run), group=group)
     dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
     store = dataset.measure()
-    if not store.matches(record.fingerprint):
+    if not is_the_same_data(record, dataset, store):
         raise AbpError(
             f"--resume: {describe(inputs.source)} is not what the run began with "
             f"({_difference(record.names, dataset.signals.names, group)}). "
             "Give the same DATA, or start a new run."
         )
     if Store.needs_one_process(record.fingerprint):
-        record.fingerprint = store.fingerprint()
+        record.fingerprint = fingerprint_of(dataset, store)
     run.narrow_to(store.shard)
     return dataset, store
 
 
 def request_for(run: Run) -> Request:
-    """To read DATA as a model's own was read."""
+    """The request that reads DATA as a model's own was read."""
     formats = formats_for(run.settings.missing)
     record = run.record
-    return Request(formats, run.settings.resampling, shape=record.shape, facts=record.facts)
+    return Request(formats, run.settings.options, shape=record.shape, schema=record.schema)
 
 
 def _difference(before: list[str], own: list[str], group: Group) -> str:
@@ -244,8 +240,8 @@ def _suit_the_module(
     inputs: Inputs,
     observation: Observation,
 ) -> tuple[Settings, Inputs]:
-    """A user's module has the size of its output built in."""
-    if not isinstance(generator, ModuleGenerator) or "size" not in kind.options:
+    """The settings and inputs for a user's module, which has the size of its output built in."""
+    if not isinstance(generator, ModuleGenerator) or "size" not in vars(settings.options):
         return settings, inputs
     with blaming(f"--generator {settings.generator}"):
         made = tuple(generator.probe(settings.latent_dim).shape[1:])
@@ -253,7 +249,7 @@ def _suit_the_module(
         inputs = replace(inputs, shape=inputs.shape or made)
     if len(made) == 1:  # Flat pictures are taken to be square.
         made = (math.isqrt(made[0] // (1 if math.isqrt(made[0]) ** 2 == made[0] else 3)),) * 2
-    return replace(settings, size=settings.size or (made[-2], made[-1])), inputs
+    return settings.changed(size=settings.options.size or (made[-2], made[-1])), inputs
 
 
 def _rehearse(

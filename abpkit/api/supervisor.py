@@ -13,10 +13,11 @@ import torch
 
 from abpkit.api import checkpoints
 from abpkit.api.run_folder import RunFolder
-from abpkit.learning.algorithm import Energy, Trainer
+from abpkit.core.loop import Energy
 from abpkit.learning.course import MAIN
 from abpkit.learning.extras import check_finite
 from abpkit.learning.schedule import Schedule
+from abpkit.learning.stage import Stage
 from abpkit.methods.method import Method
 from abpkit.runtime.progress import Progress, Reporter
 
@@ -49,7 +50,7 @@ class Supervisor:
     report: Reporter
     has_saved: bool = False
 
-    def train(self, trainer: Trainer) -> None:
+    def train(self, stage: Stage) -> None:
         """Run a stage to its end, and save. If interrupted, save and raise `KeyboardInterrupt`.
 
         The host waits for the device only at a log point. Saving and calibrating, which must wait
@@ -57,33 +58,33 @@ class Supervisor:
         """
         run = self.method.run
         group = run.shard.group
-        state = trainer.schedule.state
+        state = stage.schedule.state
         reported = -math.inf
         next_save = state.seconds + SAVE_SECONDS
         energies = []
         with _deferred_signals() as stop:
-            for energy in trainer.run():
+            for energy in stage.run():
                 run.record.finished = False
                 run.record.evaluation = {}
                 run.course.forget_later_stages()
                 energies.append(energy)
                 stopping = group.max(stop.is_set())
                 saving = stopping or state.seconds > next_save
-                waits = saving or state.ended or any(extra.will_wait for extra in trainer.extras)
+                waits = saving or state.ended or any(extra.will_wait for extra in stage.extras)
                 if waits or state.seconds > reported + REPORT_SECONDS:
-                    self._log_point(trainer.schedule, energies)
+                    self._log_point(stage.schedule, energies)
                     reported = state.seconds
                     energies = []
                 if saving and not state.ended:
                     began = time.monotonic()
-                    self._save(trainer, last=False)
+                    self._save(stage, last=False)
                     if stopping:
                         raise KeyboardInterrupt
                     took = group.max(time.monotonic() - began)
                     next_save = state.seconds + max(SAVE_SECONDS, took / SHARE_FOR_SAVING)
             stopping = group.max(stop.is_set())
             # Before the generator's stage there is no model that is worth an earlier run's place.
-            self._save(trainer, last=True, writes=bool(stopping or run.course.main.step))
+            self._save(stage, last=True, writes=bool(stopping or run.course.main.step))
             if group.max(stop.is_set()):
                 raise KeyboardInterrupt
         if state.winds_down_at:
@@ -106,21 +107,21 @@ class Supervisor:
         total, count = schedule.group.sum(torch.stack([total, count]))
         mean = float(total / count.clamp(min=1))
         if not math.isfinite(mean):
-            check_finite(state.step, *self.method.tensors().values())
+            check_finite(state.step, *self.method.run.tensors().values())
         done = min(schedule.done, 1)
         progress = Progress(schedule.activity, done, state.step, state.epochs, mean, schedule.name)
         self.report(progress)
         if self.folder:
             self.folder.log(progress, state.seconds)
 
-    def _save(self, trainer: Trainer, last: bool, writes: bool = True) -> None:
+    def _save(self, stage: Stage, last: bool, writes: bool = True) -> None:
         """Make the model ready to use as it stands, and write it if there is a folder."""
-        schedule = trainer.schedule
-        check_finite(schedule.state.step, *self.method.tensors().values())
-        trainer.settle(last)
+        schedule = stage.schedule
+        check_finite(schedule.state.step, *self.method.run.tensors().values())
+        stage.settle(last)
         # Only the main stage can be given more steps once it has ended.
         is_over = last and schedule.name != MAIN
-        self.method.run.course.carried[schedule.name] = {} if is_over else trainer.steps.carried()
+        self.method.run.course.carried[schedule.name] = {} if is_over else stage.steps.carried()
         if self.folder and writes:
             checkpoints.save(self.method, self.folder.checkpoint)
             self.has_saved = True

@@ -14,7 +14,7 @@ from abpkit.api.inputs import Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
 from abpkit.api.trained import Model, checked_latents
-from abpkit.kinds import kind_named
+from abpkit.kinds import kind_of
 from abpkit.media.base import numbered
 from abpkit.methods.orders import Order
 from abpkit.methods.settings import Size, check_ranges, misplaced, parse_size
@@ -72,10 +72,10 @@ def synthesize(
     order = Order(count, parse_size(size), seconds, frames, grid, tileable, given=given)
     model = load(checkpoint, device=device)
     run = model._run
-    kind = kind_named(run.settings.model)
+    kind = kind_of(run)
     medium = run.medium
     for name, value in (vars(order) | {"interpolate": interpolate}).items():
-        if value and name not in ("count", *kind.options):
+        if value and name not in ("count", *kind.orders):
             raise misplaced(name, kind.name)
         if value and latents is not None and not (name == "size" and run.model.latents.ndim == 2):
             raise AbpError(f"latents=: they already say what {name}= would. Keep one of them.")
@@ -97,7 +97,7 @@ def synthesize(
         formats = Registry().formats()
         paths = _paths(path, order.one_file, len(files), medium.suffixes[0])
         for file, sample in zip(paths, files, strict=True):
-            medium.write(sample, file, run.record.facts, formats)
+            medium.write(sample, file, run.schema, formats)
     return Samples(made.values, paths, made.table)
 
 

@@ -49,14 +49,14 @@ class Model:
 
     @torch.no_grad()
     def decode(self, latents: Values) -> Array:
-        """f(Z) for [count, ...] latents, at the model's size and laid out like `Result.recovered`.
+        """The signals f(Z) of [count, ...] latents, at the model's size and laid out as a result.
 
         Like a recovery, it is kept within the data's range.
         """
         run = self._run
         parts = checked_latents(run, latents).split(run.settings.batch_size)
         values = torch.cat([self._method.decode(part).cpu() for part in parts])
-        return run.medium.arrange(values, run.record.facts)
+        return run.schema.arrange(values)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a checkpoint to a .safetensors file, or into a folder, and return the file.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from abpkit.api.inputs import Data, Inputs, Values
 from abpkit.api.job import Job, chosen
-from abpkit.api.parts import AnyGenerator, AnyObs, AnyPrior, Parts
+from abpkit.api.parts import AnyGenerator, AnyKind, AnyObs, AnyPrior, AnySampler, Parts
 from abpkit.api.report.page import checked_path
 from abpkit.api.results import Result
 from abpkit.media.markers import Missing
@@ -19,11 +19,11 @@ def train(
     mask: Values | None = None,
     shape: tuple[int, ...] | None = None,
     acquisition: Values | None = None,
-    model: str | None = None,
+    model: AnyKind | None = None,
     obs: AnyObs | None = None,
     prior: AnyPrior | None = None,
     generator: AnyGenerator | None = None,
-    sampler: str | None = None,
+    sampler: AnySampler | None = None,
     preset: str | None = None,
     latent_dim: int | None = None,
     size: Size | None = None,
@@ -45,6 +45,7 @@ def train(
     learn_sigma: bool | None = None,
     steps: int | None = None,
     step_size: float | None = None,
+    temperature: float | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -71,13 +72,14 @@ def train(
             pattern. The sensor gets its batch's rows as a second argument.
         model: "object", "texture", "sound", "dynamic", "table", "timeseries", "linear", "vector",
             "grid" or "scan". By default it is "object" for whatever could be pictures, and else as
-            DATA says.
+            DATA says. A plugin may add a name, and a `DataKind` may be given itself.
         obs: How `data` is observed: a spec such as "masked:p0.9", a `Sensor`, a `Likelihood`, a
             list of one of each, or a differentiable function from [batch, *shape] to readings.
         prior: p(Z), as a spec or a `Prior`.
         generator: f(Z), as a name or a `torch.nn.Module` from [batch, latent_dim] to
             [batch, channels, ...] in the data's units. A module is trained in place.
-        sampler: "langevin", "gradient", "joint", "mala" or "hmc".
+        sampler: "langevin", "gradient", "joint", "mala", "hmc", a plugin's name, or an
+            `abpkit.core.Sampler`, whose step size and temperature are then the defaults.
         preset: "fast" (the default), or "paper" for the published recipe.
         latent_dim: The number of latent factors, d.
         size: The model's picture size: N, "WxH" or (width, height).
@@ -100,6 +102,8 @@ def train(
         learn_sigma: Whether to learn σ from there.
         steps: Langevin steps for each visit to an example.
         step_size: The Langevin step, s.
+        temperature: The chains draw from p(Z | Y) ** (1 / temperature). It is 1 by default, but
+            0.3 for the plain Langevin steps of "fast" on pictures, sounds and scans.
         batch_size: Examples for each update of the weights.
         learning_rate: The step for the weights.
         out: The run folder. Without it, nothing is written.
@@ -125,14 +129,14 @@ def train(
         >>> run.latents.shape
         (20, 1)
     """
-    given = chosen(model=model, preset=preset, latent_dim=latent_dim, seed=seed)
+    parts, given = Parts.of(obs, prior, generator, sampler, model)
+    given |= chosen(preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
     given |= chosen(time=time, by=by, mask_by=mask_by, rules=rules)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
-    given |= chosen(sampler=sampler, steps=steps, step_size=step_size)
+    given |= chosen(steps=steps, step_size=step_size, temperature=temperature)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)
     inputs = Inputs.of(data, mask, acquisition, shape)
-    parts = Parts(obs, prior, generator)
     running = resume, overwrite, device, backend, distributed, on_progress
     return Job(inputs, parts, given, out, *running, report=checked_path(report)).run()[1]

@@ -10,7 +10,7 @@ import abpkit
 from abpkit.cli import display
 from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Report, Seed, keywords
 
-_OPTIONS = {kind: f"--{kind}" for kind in ("obs", "prior", "generator")}
+_OPTIONS = {kind: f"--{kind}" for kind in ("obs", "prior", "generator", "sampler", "model")}
 
 
 def evaluate(
@@ -36,30 +36,30 @@ def evaluate(
         display.show_evaluation(scores)
 
 
-def _summary(facts: dict[str, Any]) -> str:
-    shape = " x ".join(map(str, facts["shape"]))
-    state = "Finished" if facts["finished"] else "Not finished (go on with abp train --resume)"
-    others = [package for package in facts["packages"] if package != "abpkit"]
+def _summary(held: dict[str, Any]) -> str:
+    shape = " x ".join(map(str, held["shape"]))
+    state = "Finished" if held["finished"] else "Not finished (go on with abp train --resume)"
+    others = [package for package in held["packages"] if package != "abpkit"]
     return (
         "The {model} model, from {examples:,} examples of {0} values, observed as {obs}.\n"
         "{latent_dim} latent factors, the {generator} generator and the {prior} prior.\n"
         "{1}: {epochs:.0f} epochs in {seconds:.0f} s, with the {preset} preset and seed {seed}.\n"
         "Written by abpkit {written_by}, in format {format_version}."
-    ).format(shape, state, **facts) + f" It needs {', '.join(others)}." * bool(others)
+    ).format(shape, state, **held) + f" It needs {', '.join(others)}." * bool(others)
 
 
 def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
     """Show what a checkpoint holds and how it was trained."""
     with display.displaying():
-        facts = abpkit.info(checkpoint)
+        held = abpkit.info(checkpoint)
     if as_json:
-        display.show_json(facts)
+        display.show_json(held)
     else:
-        echo(_summary(facts))
+        echo(_summary(held))
 
 
 def plugins(as_json: Json = False) -> None:
-    """List the installed observation models, priors, generators and file formats."""
+    """List the installed observation models, priors, generators, samplers, kinds and formats."""
     with display.displaying():
         entries = abpkit.plugins()
     if as_json:

@@ -79,15 +79,20 @@ Generator = Annotated[
     str | None, option("The function from latents to data. See abp plugins.", "NAME")
 ]
 Prior = Annotated[str | None, option("The distribution of the latents. See abp plugins.", "SPEC")]
-Sampler = Annotated[str | None, option("langevin, gradient, joint, mala or hmc.", "NAME")]
+Sampler = Annotated[
+    str | None, option("How the latents move, such as hmc. See abp plugins.", "NAME")
+]
 LatentDim = Annotated[int | None, option("The number of latent factors, d.", "N")]
 Sigma = Annotated[float | None, option("The standard deviation of the noise.", "X")]
 LearnSigma = Annotated[bool | None, Option(help="Learn sigma from the data.")]
 Steps = Annotated[int | None, option("Langevin steps for each visit.", "N")]
 StepSize = Annotated[float | None, option("The Langevin step, s.", "X")]
+Temperature = Annotated[
+    float | None, option("At 1, chains draw from the posterior. At 0, they find its mode.", "T")
+]
 BatchSize = Annotated[int | None, option("Examples for each update.", "N")]
 LearningRate = Annotated[float | None, option("The step for the weights.", "X")]
-MODELS = f"One of {', '.join(sorted(KINDS))}."
+MODELS = f"One of {', '.join(sorted(KINDS))}, or a plugin's."
 
 
 def keywords(context: Context) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import numpy as np
 from abpkit.columns import dates, detection
 from abpkit.columns.times import DURATION
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
 from abpkit.media.names import key_of
 
 if TYPE_CHECKING:
@@ -115,7 +114,7 @@ class Column:
         return self.scale * (np.maximum(quantities, self.low) + self.shift)
 
     def rounded(self, quantities: Array) -> Array:
-        """To its resolution. Adding zero turns -0 into 0."""
+        """The quantities at the column's resolution. Adding zero turns -0 into 0."""
         if not self.step:
             return quantities
         return np.asarray((quantities / self.step).round() / (1 / self.step) + 0.0)
@@ -149,13 +148,3 @@ class Column:
             return quantities
         moments = dates.from_days(quantities, self.date_format, self.offsets)
         return np.array(moments, float if self.numeric else object)
-
-
-def columns_of(facts: Facts) -> list[Column]:
-    return [Column(**column) for column in facts["types"]]
-
-
-def learned(facts: Facts) -> list[Column]:
-    """A column for each of the model's channels. See `recoding.py` for the extra ones."""
-    own = [column for column in columns_of(facts) if column.is_a_channel]
-    return own + [Column(**extra["column"]) for extra in facts.get("extras", ())]

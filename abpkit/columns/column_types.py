@@ -36,7 +36,7 @@ _LADDERS = (
 
 
 def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
-    """kind: the one that the user chose."""
+    """The type and the range of a column. The user may have chosen its `kind`."""
     present = cells.dropna()
     is_categorical = hasattr(cells.dtype, "categories")
     present = present if is_categorical else present.infer_objects()
@@ -76,14 +76,14 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
 
 
 def describe_numbers(name: str, values: Array, is_plain: bool) -> Column:
-    """One that the table does not have. is_plain: it is never modelled by its logarithm."""
+    """A column for derived numbers. If it `is_plain`, its logarithm is never modelled."""
     is_skewed = not is_plain and _skewness(values) > SKEWED
     column = _measured(Column(name, "skewed" if is_skewed else "real", True), values)
     return replace(column, values=[])
 
 
 def as_a_key(column: Column, cells: "Series", as_a_date: bool) -> Column:
-    """One that is kept, with quantities for its cells, so that a rule can name it.
+    """A kept column with quantities for its cells, so that a rule can name it.
 
     as_a_date: try that first. It is slow, and of use only beside other dates.
     """

@@ -75,7 +75,7 @@ def to_days(values: "Series", form: str) -> Array:
 
 
 def from_days(days: Array, form: str, offsets: Sequence[Sequence[float]] = ()) -> list[Any]:
-    """offsets: as `find_offsets` gives them."""
+    """The cells for some days since 1970, with the `offsets` that `find_offsets` gave."""
     import pandas
 
     if form in TIME_FORMATS:
@@ -100,7 +100,7 @@ def from_days(days: Array, form: str, offsets: Sequence[Sequence[float]] = ()) -
 
 
 def find_offsets(present: "Series", form: str) -> list[list[float]]:
-    """Each day from which the column's offset from UTC is another, with that in minutes."""
+    """The days on which a column's offset from UTC changes, each with the new one in minutes."""
     if not form.endswith(("%z", _WITH_COLON)):
         return []
     parts = present.astype("string").str.extract(r"([+-])([0-9]{2}):?([0-9]{2})\s*$").fillna("0")
@@ -117,7 +117,7 @@ def find_offsets(present: "Series", form: str) -> list[list[float]]:
 
 
 def find_format(present: "Series", name: str) -> str | None:
-    """That in which all of a column's values are dates, if there is one."""
+    """The format in which all of a column's values are dates, if there is one."""
     first = present.iloc[0]
     if form := find_time_format(present):
         return form

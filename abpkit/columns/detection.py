@@ -16,7 +16,10 @@ _SIDES = {"": 0, "<": -1, "≤": -1, ">": 1, "≥": 1}
 
 
 class Readings(NamedTuple):
-    """numbers: values or limits, and NaN for any other cell. sides: -1 for <, 1 for >, else 0."""
+    """The cells of a column that has limits of detection.
+
+    numbers: values or limits, and NaN for any other cell. sides: -1 for <, 1 for >, else 0.
+    """
 
     numbers: Array
     sides: Array
@@ -47,7 +50,7 @@ def has_limits(present: "Series") -> bool:
 
 
 def decimal_mark(present: "Series") -> str:
-    """That of cells which are all text. A workbook's numbers are numbers, and have none."""
+    """The decimal mark of cells that are all text. A workbook's numbers have none."""
     if not all(isinstance(cell, str) for cell in present):
         return ""
     return "," if any("," in cell for cell in present) else "."

@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from abpkit.columns.likelihood import MixedLikelihood
+from abpkit.core.mixture.inference import (
+    Bounds,
+    IncompleteRows,
+    RowPosterior,
+    condition_on_observed,
+)
+from abpkit.core.mixture.model import GaussianMixture
 from abpkit.data.measurements import Measurements
-from abpkit.inference.mixture import Bounds, IncompleteRows, RowPosterior, condition_on_observed
-from abpkit.model.mixture import GaussianMixture
 from abpkit.model.observation import Observation
 
 MOST_FEATURES = 200  # A mixture's covariances grow with their square. A network takes more.
@@ -44,19 +49,19 @@ class Features:
 
     @property
     def floor(self) -> Tensor:
-        """[features]: the least variance of each."""
+        """The least variance of each feature."""
         floor = torch.full((len(self),), LEAST_LEVEL_VARIANCE, device=self._places.device)
         is_one_hot = self.likelihood.is_one_hot[self._is_number]
         floor[: self.n_numbers].masked_fill_(~is_one_hot, LEAST_NUMBER_VARIANCE)
         return floor
 
     def indicators(self, known: Measurements) -> Tensor:
-        """[rows, levels]: 1 where a row is seen to have the level."""
+        """The [rows, levels] indicators, which are 1 where a row is seen to have the level."""
         owners = self.likelihood.owners
         return ((known.values[:, owners] == self._places) & known.observed[:, owners]).float()
 
     def encode(self, known: Measurements) -> tuple[Tensor, Tensor]:
-        """[rows, features]: the values, and which are observed."""
+        """The [rows, features] values of some rows, and which of them are observed."""
         owners = self.likelihood.owners[self._is_featured]
         values = known.values[:, self._is_number], self.indicators(known)[:, self._is_featured]
         seen = known.observed[:, self._is_number], known.observed[:, owners]
@@ -77,13 +82,13 @@ class Features:
         return IncompleteRows.of(values, seen & (bounds.sides == 0), bounds)
 
     def numbers(self, features: Tensor) -> Tensor:
-        """[..., columns], with zeros for words."""
+        """The [..., columns] numbers among some features, with zeros for words."""
         numbers = features.new_zeros(*features.shape[:-1], len(self._is_number))
         numbers[..., self._is_number] = features[..., : self.n_numbers]
         return numbers
 
     def chances(self, features: Tensor, typical: Tensor) -> Tensor:
-        """[rows, levels], from expected features.
+        """The [rows, levels] chances of the words, from expected features.
 
         The levels that have no feature share what is left, as they do in the `typical` belief.
         """
@@ -120,7 +125,7 @@ class Features:
         rng: torch.Generator,
         widening: float = 1.0,
     ) -> Tensor:
-        """Each missing word in turn, given those before it, and then all the numbers.
+        """Draw each missing word in turn, given those before it, and then all the numbers.
 
         widening: scales the numbers' distance from their mean.
         """

@@ -20,7 +20,7 @@ _BYTES = re.compile(r"""b('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
 
 
 def without_marker(frame: "DataFrame", markers: Markers) -> "DataFrame":
-    """With gaps also wherever a number or a word marks one."""
+    """The frame with gaps also wherever a number or a word marks one."""
     if not markers:
         return frame
     numbers = [*markers.numbers, *map(np.float32, markers.numbers)]

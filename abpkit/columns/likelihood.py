@@ -31,7 +31,7 @@ def _censored(columns: list[Column]) -> Tensor:
 
 
 class MixedLikelihood(Likelihood):
-    """f gives each column a location and a scale, and each level of a column of words a logit.
+    """A likelihood in which f gives each column a location and a scale, and each level a logit.
 
     A belief about a row is its expected numbers, in standard deviations, and then each level's
     probability. Unlike rows, beliefs can be averaged.
@@ -100,12 +100,12 @@ class MixedLikelihood(Likelihood):
         )
 
     def plain(self, values: Tensor) -> Tensor:
-        """With any logarithms undone, in standard deviations."""
+        """The values in standard deviations, with any logarithms undone."""
         slope, offset = self.curves
         return (slope * values + offset).exp().where(slope > 0, values)
 
     def difference(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        """In standard deviations. A wrong word counts as one."""
+        """The difference of two rows in standard deviations. A wrong word counts as one."""
         numbers = self.plain(estimate) - self.plain(truth)
         return (estimate.round() != truth).float().where(self.is_word, numbers)
 
@@ -115,7 +115,7 @@ class MixedLikelihood(Likelihood):
         return torch.stack([share * x for share, x in zip(_SHARES, points, strict=True)]).sum(0)
 
     def normalised(self, weights: Tensor) -> Tensor:
-        """Of all levels, so that those of each column add up to 1."""
+        """The chances of all levels, scaled so that those of each column add up to 1."""
         totals = weights.new_zeros(len(weights), len(self.counts)).index_add_(
             1, self.owners, weights
         )

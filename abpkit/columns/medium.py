@@ -1,10 +1,9 @@
 """A table as people have it: each column of numbers, words or dates is a channel."""
 
 import logging
-import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,18 +12,20 @@ import torch
 from torch import Tensor
 
 from abpkit.columns import frames
-from abpkit.columns.column import ANGLE, KEPT, KINDS, ONE_HOT, Column, columns_of, learned
+from abpkit.columns.column import ANGLE, KEPT, KINDS, Column
 from abpkit.columns.column_types import describe_column
-from abpkit.columns.plain_medium import NumberTables
-from abpkit.columns.recoding import Quantities, Recoding, describe_extras
-from abpkit.columns.rows import MixedRows, sample_frame
+from abpkit.columns.new_rows import sample_frame
+from abpkit.columns.plain_medium import NumberTables, RowSchema
+from abpkit.columns.recoding import Quantities, describe_extras
+from abpkit.columns.rows import MixedRows
 from abpkit.columns.rules import Rules, find_rules
+from abpkit.columns.schema import ColumnOptions, TableSchema
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array, to_tensor
 from abpkit.media.base import Request, Signals, Source, describe, is_frame, numbered
 from abpkit.media.folders import find_file
-from abpkit.media.formats import Contents, Facts, Formats, as_frame
+from abpkit.media.formats import Contents, Formats, as_frame
 from abpkit.media.names import match
 from abpkit.runtime import limits
 from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly, unknown_name
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 LISTED_COLUMNS = 40
+
+TableRequest = Request[ColumnOptions, TableSchema]
 
 log = logging.getLogger("abpkit")
 
@@ -69,26 +72,23 @@ def _chosen_types(names: list[str], wishes: Sequence[str]) -> dict[int, str]:
     return chosen
 
 
-def _describe(frame: "DataFrame", names: list[str], request: Request) -> Facts:
+def _describe(frame: "DataFrame", names: list[str], request: TableRequest) -> TableSchema:
     """The columns' types, their rules, and the extra channels that those bring."""
-    chosen = _chosen_types(names, request.resampling.types or ())
+    chosen = _chosen_types(names, request.options.types or ())
     columns = [
         describe_column(name, frame.iloc[:, n], chosen.get(n)) for n, name in enumerate(names)
     ]
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
-    rules = Rules.of({})
-    if request.resampling.rules is not False:
+    rules = Rules()
+    if request.options.rules is not False:
         rules, columns = find_rules(frame, columns, chosen)
     _show(columns, frame.isna().sum().tolist(), rules)
     sources = {n for n, x in enumerate(columns) if x.kind == ANGLE}
     sources |= {place for order in rules.orders for place in order.places}
     quantities = {place: columns[place].quantities(frame.iloc[:, place]) for place in sources}
-    return {
-        "types": [asdict(column) for column in columns],
-        "rules": rules.as_facts(),
-        "extras": describe_extras(columns, quantities, rules, not request.gaps.simulated),
-    }
+    extras = describe_extras(columns, quantities, rules, not request.gaps.simulated)
+    return TableSchema(types=columns, rules=rules, extras=extras)
 
 
 def _show(columns: list[Column], gaps: list[int], rules: Rules) -> None:
@@ -108,7 +108,7 @@ def _show(columns: list[Column], gaps: list[int], rules: Rules) -> None:
 
 
 def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int | None]:
-    """Those of the model's columns among new DATA's."""
+    """The places of the model's columns among new DATA's."""
     wanted = [column.name for column in columns]
     if not by_name:
         numbers = [column.name for column in columns if column.numeric]
@@ -129,7 +129,7 @@ def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int 
 
 
 def _check_units(own: dict[str, str], wanted: dict[str, str]) -> None:
-    """Those that columns spell with each number, by the columns' names."""
+    """Refuse columns that spell another unit with each number than the model learned."""
     for name in sorted(own.keys() & wanted.keys()):
         if own[name] != wanted[name]:
             raise AbpError(
@@ -153,7 +153,7 @@ def _warn_if_far(column: Column, quantities: Array, where: str) -> None:
 
 
 def _read_column(column: Column, cells: "Series", where: str, is_new: bool) -> tuple[Array, Array]:
-    """Its quantities, and the rows that hold something else. is_new: a model has not seen it."""
+    """A column's quantities, and the rows that hold something else. It may be new to a model."""
     quantities = column.quantities(cells)
     strange = np.flatnonzero(np.isnan(quantities) & cells.notna().to_numpy())
     if column.kind in KEPT:
@@ -179,6 +179,7 @@ def _blank(quantities: Quantities, columns: list[Column], request: Request, wher
 class MixedTables(NumberTables):
     """CSV, a workbook, Parquet, a data frame or an array."""
 
+    schema: type[TableSchema] = TableSchema
     suffixes = (*NumberTables.suffixes, ".xlsx", ".parquet")
     divisible = False
     replicated = True
@@ -187,27 +188,27 @@ class MixedTables(NumberTables):
         return self.rows_of(source, *open_table(source, request), request)
 
     def rows_of(
-        self, source: Source, contents: Contents, files: list[Path], request: Request
+        self, source: Source, contents: Contents, files: list[Path], request: TableRequest
     ) -> MixedRows:
         frame = frames.without_marker(contents.values, request.formats.missing)
         where = describe(files[0] if files else source)
         limits.check_table(frame.shape, where)
         names = [str(name).strip() for name in frame.columns]
         has_header = bool(contents.facts.get("columns"))
+        units = contents.facts.get("units", {})
         with blaming(where):
-            facts = request.facts or _describe(frame, names, request) | {
-                "columns": names if has_header else None,
-                "units": contents.facts.get("units", {}),
-            }
-            _check_units(contents.facts.get("units", {}), facts.get("units", {}))
-            places = _places(columns_of(facts), names, has_header and bool(facts["columns"]))
-        recoding = Recoding(facts)
+            schema = request.schema or replace(
+                _describe(frame, names, request), columns=names if has_header else None, units=units
+            )
+            _check_units(units, schema.units)
+            places = _places(schema.types, names, has_header and bool(schema.columns))
+        recoding = schema.recoding
         quantities = {index: np.full(len(frame), np.nan) for index in recoding.places}
         strange = {}
         for index in recoding.places:
             if (place := places[index]) is not None:
                 quantities[index], strange[index] = _read_column(
-                    recoding.columns[index], frame.iloc[:, place], where, bool(request.facts)
+                    recoding.columns[index], frame.iloc[:, place], where, bool(request.schema)
                 )
         if request.gaps.files:
             _blank(quantities, recoding.columns, request, where)
@@ -216,39 +217,11 @@ class MixedTables(NumberTables):
         known = {index: quantities[index] for index in recoding.rules.places}
         way_back = None if files else source, contents, places, known, strange, request.formats
         return MixedRows(
-            Stack([values]), numbered(len(frame)), facts, files, Shard.dealt(len(frame)), *way_back
+            Stack([values]), numbered(len(frame)), schema, files, Shard.dealt(len(frame)), *way_back
         )
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        columns = learned(facts)
-        numbers = [
-            x for c in columns for x in (c.low, c.high, c.deviation, c.step, c.centre, c.scale)
-        ]
-        sound = all(
-            c.kind in (*KINDS, ONE_HOT) and len(c.levels) <= 1000 and c.scale > 0 for c in columns
-        )
-        return (
-            "columns" in facts
-            and len(columns) == shape[0]
-            and sound
-            and set(Recoding(facts).places) <= set(range(len(facts["types"])))
-            and all(map(math.isfinite, numbers))
-        )
-
-    def findings(self, facts: Facts) -> list[tuple[str, str]]:
-        recoding = Recoding(facts)
-        by_kind: dict[str, list[str]] = {}
-        for column in recoding.columns:
-            kind = "with limits of detection" if column.limits else column.kind
-            by_kind.setdefault(kind, []).append(column.name or "(unnamed)")
-        types = [(f"Columns: {kind}", ", ".join(names)) for kind, names in by_kind.items()]
-        return types + [("Rule", line) for line in recoding.rules.spelled(recoding.columns)]
-
-    def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        numeric = [column.numeric for column in columns_of(facts)]
-        return sample_frame(signals, facts).loc[:, numeric].to_numpy(np.float32, na_value=np.nan)
-
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
-        formats.write_frame(
-            Contents(sample_frame(sample, facts), facts=facts, is_sample=True), path
-        )
+    def write(self, sample: Tensor, path: Path, schema: RowSchema, formats: Formats) -> None:
+        assert isinstance(schema, TableSchema)
+        frame = sample_frame(sample, schema.recoding)
+        facts = {"columns": schema.columns, "units": schema.units}
+        formats.write_frame(Contents(frame, facts=facts, is_sample=True), path)

@@ -22,16 +22,27 @@ from abpkit.media.base import (
     is_frame,
     shard_names,
 )
-from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.formats import Contents, Formats
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import match
+from abpkit.media.schema import Schema
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_example
 from abpkit.runtime.shard import Shard
 
 
+@dataclass(frozen=True, kw_only=True)
+class RowSchema(Schema):
+    """The names of a table's columns, if it had a header."""
+
+    columns: list[str] | None = None
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return self.columns is None or len(self.columns) == shape[0]
+
+
 @dataclass
-class NumberRows(Signals):
+class NumberRows(Signals[RowSchema]):
     """The rows of one table, whose result is one file of the same kind.
 
     like: the file that `contents` came from, if it is written back.
@@ -43,7 +54,7 @@ class NumberRows(Signals):
     order: list[int] | slice = field(default_factory=lambda: slice(None))
 
     def _own(self, stack: Stack) -> Array:
-        """With the columns in DATA's order, and not the model's."""
+        """The rows with their columns in DATA's order, and not the model's."""
         return stack[:].numpy()[:, self.order if stack.row_shape[0] > 1 else slice(None)]
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
@@ -75,6 +86,7 @@ class NumberRows(Signals):
 class NumberTables(Medium):
     """A CSV file or a two-dimensional array."""
 
+    schema: type[RowSchema] = RowSchema
     noun = "row"
     axes = 0
     suffixes: tuple[str, ...] = (".csv", ".tsv", ".npy")
@@ -99,7 +111,7 @@ class NumberTables(Medium):
             raise AbpError(f"{where}: shape {array.shape} is not a table's. Give [rows, columns].")
         check_example(array.shape[1:], where)
         header = contents.facts.get("columns")
-        learned = request.facts.get("columns")
+        learned = request.schema and request.schema.columns
         order = match(learned, header) if header and learned else list(range(array.shape[1]))
         renamed = None in order
         if request.shape and (array.shape[1:] != request.shape or renamed):
@@ -118,11 +130,10 @@ class NumberTables(Medium):
         formats = request.formats
         like = next((file for file in files if formats.of(file, "tables").writes_back), None)
         own = Stack([values[shard.rows][:, order]])
-        facts = {"columns": header}
         return NumberRows(
             own,
             shard_names(shard),
-            facts,
+            RowSchema(columns=header),
             files,
             shard,
             contents,
@@ -131,24 +142,15 @@ class NumberTables(Medium):
             np.argsort(np.array(order)).tolist(),
         )
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        columns = facts["columns"]
-        return columns is None or (isinstance(columns, list) and len(columns) == shape[0])
-
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
         names = shard_names(shard)
-        facts = {"columns": None}
-        return NumberRows(blank(shape), names, facts, [], shard, Contents(None), request.formats)
+        return NumberRows(
+            blank(shape), names, RowSchema(), [], shard, Contents(None), request.formats
+        )
 
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+    def write(self, sample: Tensor, path: Path, schema: RowSchema, formats: Formats) -> None:
+        facts = {"columns": schema.columns}
         formats.write(Contents(sample.numpy(), facts=facts, is_sample=True), path, "tables")
 
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
-        everything = torch.cat([row for label, row in rows.items() if label != "spread"])
-        centre = everything.nanmean(0)
-        spread = (everything - centre).square().nanmean(0).sqrt().clamp(min=1e-12)
-        if "spread" in rows:  # From darkest at none to brightest at a column's own spread.
-            rows = rows | {"spread": centre + 5 * rows["spread"] - 2.5 * spread}
-        return sheets.labelled(
-            {label: plots.table(row, centre, spread) for label, row in rows.items()}
-        )
+    def preview(self, rows: dict[str, Tensor], schema: RowSchema) -> Image.Image:
+        return sheets.labelled(plots.tables(rows))

@@ -7,6 +7,7 @@ import numpy as np
 
 from abpkit.columns.column import Column
 from abpkit.columns.recoding import Recoding
+from abpkit.columns.schema import TableSchema
 from abpkit.media import charts
 from abpkit.media.arrays import Array
 from abpkit.methods.plots import Plot, Shown, binned, sampled_rows
@@ -18,7 +19,7 @@ LONGEST_NAME = 28
 
 
 def _gaps(recoding: Recoding, observed: Array) -> dict[int, Array]:
-    """By the place of each column that the model fills."""
+    """The gaps of each column that the model fills, by its place."""
     sources = enumerate(recoding.sources)
     return {
         places[0]: ~observed[:, channel] for channel, (_, places) in sources if len(places) == 1
@@ -29,10 +30,10 @@ def _gappiest(gaps: dict[int, Array], most: int) -> list[int]:
     return sorted(sorted(gaps, key=lambda place: -gaps[place].sum())[:most])
 
 
-def plot_gaps(shown: Shown, order: Array | None = None, along: str = "row") -> Plot:
-    """order: that of the rows, if it is not their own. along: what that follows."""
+def plot_gaps(shown: Shown[TableSchema], order: Array | None = None, along: str = "row") -> Plot:
+    """Plot each column's gaps. The rows may have another `order`, which follows `along`."""
     store = shown.problem.store
-    recoding = Recoding(shown.facts)
+    recoding = shown.schema.recoding
     rows = sampled_rows(store)
     observed = store.on_host(rows).observed.numpy()
     gaps = _gaps(recoding, observed if order is None else observed[order[rows].argsort()])
@@ -57,9 +58,9 @@ def plot_gaps(shown: Shown, order: Array | None = None, along: str = "row") -> P
     return Plot(f"The gaps of each column, with its share of them.{some}", charts.as_image(figure))
 
 
-def plot_histograms(shown: Shown) -> Plot:
+def plot_histograms(shown: Shown[TableSchema]) -> Plot:
     store = shown.problem.store
-    recoding = Recoding(shown.facts)
+    recoding = shown.schema.recoding
     rows = sampled_rows(store, 2**14)
     gaps = _gaps(recoding, store.on_host(rows).observed.numpy())
     values = shown.filled[rows].cpu().numpy()

@@ -5,21 +5,19 @@ angle itself, and the difference of two ordered columns that move together, such
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 
 from abpkit.columns import angles
-from abpkit.columns.column import ANGLE, Column, columns_of, learned
+from abpkit.columns.column import ANGLE, Column
 from abpkit.columns.column_types import describe_numbers
 from abpkit.columns.rules import Rules
 from abpkit.columns.rules.cells import Cells
 from abpkit.data.store import Store
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
 from abpkit.validation.withholding import Pattern, Withheld
 
 Quantities = dict[int, Array]  # By each column's place, with NaN in the gaps.
@@ -27,10 +25,19 @@ PARTS = ("cosine", "sine")
 DIFFERENCE = "difference"
 
 
+@dataclass(frozen=True)
+class ExtraChannel:
+    """A channel that is no column's own: its role, the places behind it, and its values' type."""
+
+    role: str
+    places: list[int]
+    column: Column
+
+
 def describe_extras(
     columns: list[Column], quantities: Quantities, rules: Rules, with_differences: bool
-) -> list[dict[str, Any]]:
-    """For a checkpoint: each extra channel's role, the places behind it, and its column."""
+) -> list[ExtraChannel]:
+    """The extra channels that a table's angles and rules bring."""
     wanted = [(part, [n]) for n, x in enumerate(columns) if x.kind == ANGLE for part in PARTS]
     wanted += [(DIFFERENCE, x.places) for x in rules.orders if x.is_tight and with_differences]
     extras = []
@@ -38,7 +45,7 @@ def describe_extras(
         values = _derived(role, places, columns, quantities)
         name = f"{role} of {' and '.join(columns[place].name for place in places)}"
         column = describe_numbers(name, values[~np.isnan(values)], is_plain=role != DIFFERENCE)
-        extras.append({"role": role, "places": places, "column": asdict(column)})
+        extras.append(ExtraChannel(role, places, column))
     return extras
 
 
@@ -50,36 +57,34 @@ def _derived(role: str, places: list[int], columns: list[Column], quantities: Qu
 
 @dataclass(frozen=True)
 class Recoding:
-    facts: Facts
+    """The way between all of a table's `columns` and the channels of its model."""
 
-    @cached_property
-    def columns(self) -> list[Column]:
-        return columns_of(self.facts)
+    columns: list[Column]
+    rules: Rules
+    extras: list[ExtraChannel]
 
     @cached_property
     def channels(self) -> list[Column]:
-        return learned(self.facts)
-
-    @cached_property
-    def rules(self) -> Rules:
-        return Rules.of(self.facts)
+        """A column for each of the model's channels."""
+        own = [column for column in self.columns if column.is_a_channel]
+        return own + [extra.column for extra in self.extras]
 
     @cached_property
     def sources(self) -> list[tuple[str, list[int]]]:
         """For each channel: its role, which is "" for a column's own, and the places behind it."""
         own = [("", [place]) for place, column in enumerate(self.columns) if column.is_a_channel]
-        return own + [(x["role"], x["places"]) for x in self.facts.get("extras", ())]
+        return own + [(extra.role, extra.places) for extra in self.extras]
 
     @cached_property
     def places(self) -> list[int]:
-        """Those of the columns that the model or its rules have a use for."""
+        """The places of the columns that the model or its rules have a use for."""
         return sorted({n for _, places in self.sources for n in places} | {*self.rules.places})
 
     def _channel(self, role: str, place: int) -> int:
         return self.sources.index((role, [place]))
 
     def encode(self, quantities: Quantities, with_differences: bool = True) -> Iterator[Array]:
-        """Each channel. A difference would give away a cell that a simulation then hides."""
+        """The values of each channel. A difference would give away a cell that is then hidden."""
         for channel, (role, places) in zip(self.channels, self.sources, strict=True):
             values = quantities[places[0]]
             if role:
@@ -100,7 +105,7 @@ class Recoding:
         return self.channels[channel].plain(values[:, channel])
 
     def cells(self, values: Array, known: Quantities, gaps: dict[int, Array]) -> Cells:
-        """Those that rules name. values: [rows, channels]. known: what stands outside the gaps."""
+        """The cells that rules name: what is `known`, and guesses from `values` in the gaps."""
         places = self.rules.places
         guessed = {n: np.where(gaps[n], self.guess(values, n), known[n]) for n in places}
         return Cells(self.columns, guessed, {place: gaps[place].copy() for place in places})
@@ -131,7 +136,7 @@ class Recoding:
             np.copyto(low, high - difference, where=low_is_open & ~np.isnan(high))
 
     def spreads(self, spread: Array) -> Iterator[tuple[int, Array]]:
-        """Each modelled column's standard deviation, in its own units, from [rows, channels]."""
+        """The standard deviation of each modelled column in its own units, from its channels'."""
         own = spread * [channel.deviation for channel in self.channels]
         for place, column in enumerate(self.columns):
             if column.kind == ANGLE:
@@ -158,4 +163,4 @@ class Recoding:
                     hidden[:, index] = hidden[:, own].any(1)
             return replace(withheld, hidden=hidden & store.on_host(withheld.rows).observed)
 
-        return withhold if self.facts.get("extras") else pattern
+        return withhold if self.extras else pattern

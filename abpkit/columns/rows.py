@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from abpkit.columns import frames
-from abpkit.columns.column import KEPT
 from abpkit.columns.recoding import Quantities, Recoding
+from abpkit.columns.schema import TableSchema
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array, cast
 from abpkit.media.base import Signals, is_frame
-from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.formats import Contents, Formats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 @dataclass
-class MixedRows(Signals):
-    """given: DATA, if it is an object. places: each of the model's columns' among DATA's, if there.
+class MixedRows(Signals[TableSchema]):
+    """The rows of one table, whose result is that table again.
 
+    given: DATA, if it is an object. places: each of the model's columns' among DATA's, if there.
     known: the quantities of the columns that rules name.
     strange: for each column, the rows that hold something which the model does not know.
     """
@@ -37,7 +37,7 @@ class MixedRows(Signals):
 
     @property
     def recoding(self) -> Recoding:
-        return Recoding(self.facts)
+        return self.schema.recoding
 
     def _gaps(self, observed: Stack | None) -> dict[int, Array]:
         """For each column that the model or its rules can fill."""
@@ -85,7 +85,7 @@ class MixedRows(Signals):
         return cast(frame.to_numpy(float), given.dtype).reshape(given.shape)
 
     def _spreads(self, spread: Stack) -> "DataFrame":
-        """In each column's units. That of words is the root of the share of draws that differ."""
+        """The spreads in each column's units. A word's is the root of the share that differ."""
         frame = self.contents.values
         values = spread[:].numpy()
         gaps = {place: np.isnan(known) for place, known in self.known.items()}
@@ -126,31 +126,3 @@ class MixedRows(Signals):
         contents = replace(self.contents, values=frame, missing=changed)
         original = self.contents if self._like else None
         self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)
-
-
-def new_quantities(rows: Tensor, recoding: Recoding, given: Quantities) -> Quantities:
-    """Of new rows, which obey the rules. given: one value for some columns, which all rows have."""
-    gaps = {
-        place: np.full(len(rows), place not in given and recoding.columns[place].kind not in KEPT)
-        for place in recoding.places
-    }
-    known = {place: given.get(place, np.array([np.nan])) for place in recoding.places}
-    return dict(recoding.decode(rows.numpy(), known, gaps))
-
-
-def sample_frame(rows: Tensor, facts: Facts) -> "DataFrame":
-    """New rows. Identifiers count up, and free text is empty."""
-    import pandas
-
-    recoding = Recoding(facts)
-    quantities = new_quantities(rows, recoding, {})
-    made = []
-    for place, column in enumerate(recoding.columns):
-        if column.kind == "identifier":
-            cells = np.arange(1, len(rows) + 1)
-        elif column.kind == "text":
-            cells = np.full(len(rows), None)
-        else:
-            cells = column.cells(quantities[place])
-        made.append(pandas.Series(cells, name=column.name).infer_objects())
-    return pandas.concat(made, axis=1)

@@ -20,7 +20,7 @@ _DAY = datetime.timedelta(days=1)
 
 
 def find_time_format(present: "Series") -> str | None:
-    """That in which all of a column's values are such, if there is one."""
+    """The format in which all of a column's values are times, if there is one."""
     if present.dtype.kind == "m":
         return DURATION
     first = present.iloc[0]

@@ -11,24 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from abpkit.core.tensors import CHUNK_VALUES
 from abpkit.runtime.devices import send
 from abpkit.runtime.errors import AbpError
 
 MEMORY_BYTES = 2**28  # A larger stack moves to a memory-mapped file.
-CHUNK_VALUES = 2**22  # How many are worked on at once.
-
-
-def chunks(count: int, values_each: int, most: int = 0) -> list[slice]:
-    """Rows from 0 to `count`, in pieces that are small enough to work on."""
-    size = max(1, (most or CHUNK_VALUES) // values_each)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 class Stack:
     """Rows of floats or of bools. Append them all, and then index or iterate as with a tensor."""
 
     def __init__(self, parts: Iterable[Tensor] = (), is_read_once: bool = False) -> None:
-        """is_read_once: it then moves to disk sooner, as that costs little."""
+        """Start with some parts. A stack that `is_read_once` moves to disk sooner."""
         self._most_bytes = MEMORY_BYTES // (16 if is_read_once else 1)
         self._clear()
         self._device = torch.device("cpu")
@@ -132,11 +126,11 @@ class Stack:
         return rows
 
     def as_array(self) -> NDArray[Any]:
-        """All the rows. Those on disk are mapped, and not loaded."""
+        """The rows as one array. Those on disk are mapped, and not loaded."""
         return (self[:] if self._dtype == torch.uint8 else self._stored()).numpy()
 
     def parts(self, size: int | None = None) -> Iterator[Tensor]:
-        """All the rows, so many at a time."""
+        """The rows, so many at a time."""
         size = size or max(1, CHUNK_VALUES // math.prod(self.row_shape))
         return (self[start : start + size] for start in range(0, self._count, size))
 

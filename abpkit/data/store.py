@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import Stack, chunks
+from abpkit.data.stack import Stack
 from abpkit.runtime.devices import send
 from abpkit.runtime.shard import Shard
 
@@ -58,7 +59,7 @@ class Store:
 
     @property
     def acquisition(self) -> Tensor | None:
-        """That of all the examples."""
+        """The acquisitions of all the examples."""
         return None if self.acquired is None else self.acquired[:]
 
     def __len__(self) -> int:

@@ -6,16 +6,19 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import per_channel
 from abpkit.data.measurements import Measurements
 from abpkit.runtime.distributed import Group
-from abpkit.runtime.tensors import per_channel
 
 UNBOUNDED = torch.tensor([[-1.0], [1.0]]) * torch.finfo().max
 
 
 @dataclass(frozen=True)
 class Units:
-    """centre, unit: [channels]. bounds: [2, channels or 1], the least and the greatest value."""
+    """The centre, the unit and the bounds of each channel.
+
+    centre, unit: [channels]. bounds: [2, channels or 1], the least and the greatest value.
+    """
 
     centre: Tensor
     unit: Tensor
@@ -29,7 +32,7 @@ class Units:
 
 
 def channel_means(values: Tensor, observed: Tensor, group: Group) -> Tensor:
-    """[channels]: the mean of each channel's observed values."""
+    """The mean of each channel's observed values."""
     others = [0, *range(2, values.ndim)]
     total = group.sum((values * observed).sum(others))
     count = group.sum(observed.sum(others))

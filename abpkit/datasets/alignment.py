@@ -3,12 +3,11 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:
@@ -26,9 +25,21 @@ TEMPERATURES = (
 )
 
 
-def grid_of(dataset: "Dataset", axes: Sequence[Hashable]) -> list[list[Any]]:
-    """For a checkpoint: each axis's name, with its coordinates if it has any."""
-    return [[str(axis), _coordinates(dataset, axis)] for axis in axes]
+Grid = list[tuple[str, list[float] | None]]  # Each axis's name, with any coordinates.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reference:
+    """What a model's maps mean: the unit of each channel, and the grid that they lie on."""
+
+    units: list[str]
+    rises: bool  # Whether the first axis counts up.
+    grid: Grid | None = None  # Formats before 5 lack it.
+
+
+def grid_of(dataset: "Dataset", axes: Sequence[Hashable]) -> Grid:
+    """The grid that some axes span."""
+    return [(str(axis), _coordinates(dataset, axis)) for axis in axes]
 
 
 def _coordinates(dataset: "Dataset", axis: Hashable) -> list[float] | None:
@@ -48,7 +59,7 @@ def rises(dataset: "Dataset", axis: Hashable) -> bool:
 
 @dataclass(frozen=True)
 class Alignment:
-    """From a data set's maps to a model's. Its own are [dates, variables, height, width].
+    """The way from a data set's maps, which are [dates, variables, height, width], to a model's.
 
     axes: the two of the maps, in the model's order. orders: for each, the model's places on it.
     slopes, shifts: [variables, 1, 1], from its units to the model's.
@@ -60,21 +71,25 @@ class Alignment:
     shifts: Array | None = None
 
     @classmethod
-    def of(cls, dataset: "Dataset", names: list[str], axes: list[Hashable], facts: Facts) -> Self:
-        """facts: the model's. Without any, nothing changes."""
-        if not facts:
+    def of(
+        cls, dataset: "Dataset", names: list[str], axes: list[Hashable], reference: Reference | None
+    ) -> Self:
+        """The alignment to a model's `reference`. Without one, nothing changes."""
+        if reference is None:
             return cls(axes)
-        if "grid" in facts:
-            if [str(axis) for axis in axes[::-1]] == [name for name, _ in facts["grid"]]:
+        if reference.grid is not None:
+            if [str(axis) for axis in axes[::-1]] == [name for name, _ in reference.grid]:
                 axes = axes[::-1]
-            pairs = zip(axes, facts["grid"], strict=True)
+            pairs = zip(axes, reference.grid, strict=True)
             orders = tuple(_order(dataset, axis, wanted) for axis, (_, wanted) in pairs)
         else:  # Before format 5, only the first axis's direction was kept.
             is_known = _coordinates(dataset, axes[0]) is not None
-            is_reversed = is_known and rises(dataset, axes[0]) != facts["rises"]
+            is_reversed = is_known and rises(dataset, axes[0]) != reference.rises
             orders = (np.arange(dataset.sizes[axes[0]])[::-1] if is_reversed else None, None)
         own_units = [str(dataset[name].attrs.get("units", "")) for name in names]
-        lines = [_conversion(*each) for each in zip(names, own_units, facts["units"], strict=False)]
+        lines = [
+            _conversion(*each) for each in zip(names, own_units, reference.units, strict=False)
+        ]
         if all(line == (1, 0) for line in lines):
             return cls(axes, orders)
         slopes, shifts = np.array(lines).T[..., None, None]

@@ -60,7 +60,7 @@ def no_time_error(dataset: "Dataset") -> AbpError:
 
 
 def days_of(time: "DataArray") -> tuple[Array, float | None]:
-    """Each date in days since 1970, and the length of a year. Plain numbers have no year."""
+    """The dates in days since 1970, and the length of a year. Plain numbers have no year."""
     days, year = _days_of(time)
     if not np.isfinite(days).all():
         raise AbpError(f"some of its '{time.name}' is missing. Drop those dates.")
@@ -109,7 +109,7 @@ def role_of(dataset: "Dataset", axis: Hashable) -> str:
 
 
 def map_axes(dataset: "Dataset", offered: Sequence[Hashable], count: int) -> list[Hashable]:
-    """So many of a variable's axes, in their order. The others are its levels."""
+    """The axes of a variable's maps, in their order. The others are its levels."""
 
     def merit(axis: Hashable) -> tuple[int, int]:
         return {"level": 0, "": 1}.get(role_of(dataset, axis), 2), dataset.sizes[axis]

@@ -50,7 +50,7 @@ def _in_memory(variable: "DataArray", missing: Sequence[float]) -> Packing:
 
 
 def _with_stored_limits(variable: "DataArray") -> dict[Any, Any]:
-    """Its attributes, with any valid range in stored numbers."""
+    """A variable's attributes, with any valid range in stored numbers."""
     others = {key: value for key, value in variable.attrs.items() if key not in LIMITS}
     limits = {key: variable.attrs[key] for key in LIMITS if key in variable.attrs}
     if not limits:
@@ -76,7 +76,7 @@ def _with_stored_limits(variable: "DataArray") -> dict[Any, Any]:
 
 
 def _sample(variable: "DataArray") -> Array:
-    """From all over its longest axis, and from the middle of the others if they are large."""
+    """A sample from all over the longest axis, and from the middle of other large ones."""
     side = round(SAMPLED_VALUES ** (1 / variable.ndim))
     strides = {
         axis: slice(None, None, math.ceil(size / side)) for axis, size in variable.sizes.items()
@@ -85,7 +85,7 @@ def _sample(variable: "DataArray") -> Array:
 
 
 def _n_masked_by_netcdf4(stored: Array, attributes: Mapping[Any, Any]) -> int | None:
-    """Of some stored numbers, by a valid range. None if the library cannot use that range."""
+    """How many stored numbers netCDF4 masks by a valid range, or None if it cannot use that."""
     import netCDF4
 
     with netCDF4.Dataset("probe", "w", diskless=True) as file:

@@ -14,7 +14,7 @@ LIMITS = ("valid_range", "valid_min", "valid_max")
 
 @dataclass(frozen=True)
 class Packing:
-    """value = stored · scale + offset. All else is in stored numbers.
+    """How values are stored: value = stored · scale + offset. All else is in stored numbers.
 
     gaps: those that mark one. valid: any beyond these two are gaps too.
     writable: a fill lies between these two. levels: a fill is one of these, if there are any.
@@ -38,7 +38,10 @@ class Packing:
         missing: Sequence[float] = (),
         unwritten: float | None = None,
     ) -> Self:
-        """missing: more gaps, stored or not. unwritten: what the format leaves where nothing is."""
+        """The packing that some attributes describe.
+
+        missing: more gaps, stored or not. unwritten: what the format leaves where nothing is.
+        """
         unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored.newbyteorder("=")
         scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
@@ -109,7 +112,7 @@ class Packing:
         return numbers.astype(self.dtype)
 
     def admitting(self, values: Array) -> Self:
-        """Without any limits on fills that these observed values show to be out of date."""
+        """The packing without any limits on fills that observed values show to be out of date."""
         stored = (values[~np.isnan(values)].astype(float) - self.offset) / self.scale
         if self.writable == self.valid or not len(stored):
             return self
@@ -121,6 +124,6 @@ class Packing:
 
 
 def numbers_of(attribute: Any) -> Array:
-    """Those of an attribute. One that is text has none."""
+    """The numbers of an attribute. One that is text has none."""
     found = np.ravel(attribute)
     return found if found.dtype.kind in "iuf" else np.empty(0)

@@ -30,7 +30,7 @@ _HINT = "Write it as qual=2,3 or qual=2-5, qual=bit3,bit4, 'qual>1', or with a f
 
 @dataclass(frozen=True)
 class Mask:
-    """layer: the variable that tells the quality. tests: of its stored numbers, any one bad."""
+    """A quality `layer`, with `tests` of its stored numbers, any one of which marks a gap."""
 
     layer: str
     tests: list[Test]
@@ -79,7 +79,7 @@ def _test(term: str, layer: "DataArray", rule: str) -> Test:
 
 
 def _flag_test(term: str, layer: "DataArray", rule: str) -> Test:
-    """By CF's flag_meanings, with flag_masks, flag_values or both."""
+    """The test for a flag, by CF's flag_meanings with flag_masks, flag_values or both."""
     meanings = str(layer.attrs.get("flag_meanings", "")).split()
     masks, values = (np.ravel(layer.attrs.get(key, [])) for key in ("flag_masks", "flag_values"))
     has_masks, has_values = (

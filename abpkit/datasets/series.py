@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 from abpkit.datasets import axes
-from abpkit.datasets.alignment import Alignment
+from abpkit.datasets.alignment import Alignment, Reference
 from abpkit.datasets.gaps import packing_of
 from abpkit.datasets.quality import Mask
 from abpkit.media.arrays import Array
-from abpkit.media.formats import READING_ERRORS, Facts
+from abpkit.media.formats import READING_ERRORS
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:
@@ -39,13 +39,14 @@ class Series:
         names: Sequence[str],
         missing: Sequence[float],
         unwritten: Mapping[str, float] | None,
-        facts: Facts,
+        reference: Reference | None,
         n_axes: int = 2,
         masks: Sequence[Mask] = (),
     ) -> None:
-        """unwritten: for a file, what it leaves in each variable where nothing was written.
+        """Take some variables of a data set.
 
-        facts: those of a trained model, to whose grid and units the maps are brought.
+        unwritten: for a file, what it leaves in each variable where nothing was written.
+        reference: a trained model's grid and units, to which the maps are brought.
         n_axes: those of a map. Stations have one. Each level on any others is a channel.
         """
         self.dataset = dataset
@@ -60,7 +61,7 @@ class Series:
         self.levels = [label for own in labels for label in own]
         self.variables = [name for name, own in zip(names, labels, strict=True) for _ in own]
         self.units = [str(dataset.variables[x].attrs.get("units", "")) for x in self.variables]
-        self.alignment = Alignment.of(dataset, self.variables, own_axes, facts)
+        self.alignment = Alignment.of(dataset, self.variables, own_axes, reference)
         self.axes = self.alignment.axes
         sides = (dataset.sizes[axis] for axis in self.axes)
         self.shape = (self.time.size, len(self.variables), *sides)
@@ -118,7 +119,7 @@ class Series:
         return most // stored * stored or most
 
     def values(self, dates: slice | Array = slice(None)) -> Array:
-        """[dates, channels, height, width] as the data set has them, with NaN in the gaps."""
+        """The [dates, channels, height, width] values as the data set has them, NaN in the gaps."""
         maps = []
         for index, name in enumerate(self.names):
             stored, is_bad = self._stored(index, dates)

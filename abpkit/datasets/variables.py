@@ -39,7 +39,7 @@ def series_of_maps(dataset: "Dataset", time: "DataArray") -> list[str]:
 
 
 def declared_aids(dataset: "Dataset") -> set[str]:
-    """Those that CF's attributes mark as flags, as bounds, or as another's aids."""
+    """The variables that CF's attributes mark as flags, as bounds, or as another's aids."""
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     named = {
         name
@@ -55,7 +55,7 @@ def declared_aids(dataset: "Dataset") -> set[str]:
 
 
 def _short(name: str) -> str:
-    """Without its group."""
+    """A variable's name without its group."""
     return name.rpartition("/")[2]
 
 
@@ -71,7 +71,7 @@ def _seems_an_aid(name: str, variable: "DataArray") -> bool:
 
 
 def measured_fields(dataset: "Dataset", offered: Sequence[str]) -> list[str]:
-    """Of the offered variables. Where the file points to some, as by giving them errors, those."""
+    """The offered variables that are measured. The file may point to some, as by giving errors."""
     aids = declared_aids(dataset)
     fields = [x for x in offered if x not in aids and not _seems_an_aid(x, dataset[x])]
     stated = [
@@ -93,7 +93,7 @@ def full_name(name: str, offered: Collection[str], option: str) -> str:
 
 
 def choices_error(names: Sequence[str], data: str | None) -> AbpError:
-    """data: DATA as it is typed in a shell, if it is a path."""
+    """The error that lists the variables to choose from. `data` is DATA as typed in a shell."""
     if data is None:
         return AbpError(f"it has the series {', '.join(names)}. Choose with --variable NAME.")
     commands = (f"  abp fill {data} --variable {shlex.quote(x)}" for x in names[:MOST_CHOICES])

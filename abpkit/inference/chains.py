@@ -1,19 +1,24 @@
 """One Markov chain for each example: what training and inference both move."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from abpkit.core.posterior import Point
+from abpkit.core.priors import Neighbours
+from abpkit.core.samplers import Info, Langevin, Sampler
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.inference.samplers import Sampler
+from abpkit.inference.noise import ExampleNoise
+from abpkit.inference.posterior import BatchPosterior, reflected
 from abpkit.model.model import GenerativeModel
 from abpkit.model.observation import Observation
-from abpkit.model.posterior import Posterior
-from abpkit.model.prior import Neighbours, Prior
+from abpkit.model.prior import Prior
 from abpkit.runtime.devices import send
 
 View = Callable[[Tensor, Tensor], Tensor]
@@ -21,14 +26,48 @@ View = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Dynamics:
-    """How chains move. prior: the one that acts on them. max_drift: in units of Z's spread."""
+    """How chains move, and the `prior` that acts on them. `max_drift` is in units of Z's spread."""
 
-    sampler: Callable[..., Sampler]
+    sampler: Sampler
     prior: Prior
     step_size: float
     temperature: float
     batch_size: int
     max_drift: float = torch.inf
+
+    def without_noise(self) -> Self:
+        """Gradient descent with the same step, which finds the posterior's mode."""
+        return replace(self, sampler=Langevin(self.step_size), temperature=0.0)
+
+
+@dataclass(frozen=True)
+class Minibatch:
+    """What the core needs to move the chains of some rows: a sampler, its target and its noise."""
+
+    posterior: BatchPosterior
+    sampler: Sampler
+    rng: torch.Generator
+
+    # A sampler may use autograd, which the commands otherwise turn off.
+    @torch.enable_grad()
+    def run(self, latents: Tensor, steps: int) -> Tensor:
+        """The latents after some steps."""
+        return self.sampler.run(self.posterior, latents, steps, self.rng)
+
+    @torch.enable_grad()
+    def step(self, latents: Tensor, point: Point | None = None) -> tuple[Tensor, Info]:
+        """The latents after one step, which may start from a `point` that is already known."""
+        state = self.sampler.init(latents)
+        state = state if point is None else replace(state, point=point)
+        state, info = self.sampler.step(self.posterior, state, self.rng)
+        return state.z.detach(), info
+
+    @torch.enable_grad()
+    def opposite_step(self, latents: Tensor) -> tuple[Tensor, Info]:
+        """The latents after the step that the opposite noise would give."""
+        state = self.sampler.init(-latents)
+        state, info = self.sampler.step(reflected(self.posterior), state, self.rng)
+        return -state.z.detach(), info
 
 
 @dataclass(frozen=True)
@@ -50,7 +89,7 @@ class Chains:
 
     @cached_property
     def share_observed(self) -> Tensor:
-        """[rows, 1]."""
+        """The share of each row's values that is observed, as [rows, 1]."""
         share = self.measurements.counts / self.measurements[:1].values.numel()
         return send(share, self.latents.device).repeat(len(self.latents) // len(share))[:, None]
 
@@ -65,39 +104,49 @@ class Chains:
         return [rows for group in groups for rows in group.tensor_split(-(-len(group) // size))]
 
     def stiffness(self, rows: Tensor) -> Tensor:
-        """[batch, channels]: about how sharply each example's energy bends in each factor."""
+        """About how sharply each example's energy bends in each factor, as [batch, channels]."""
         return self.share_observed[rows] * self.curvature + self.dynamics.prior.curvature()
 
-    def sampler(self, rows: Tensor, seed: int, kind: type[Sampler] | None = None) -> Sampler:
-        """The sampler of p(Z | Y, W) for one minibatch. Each visit needs a seed of its own."""
-        dynamics = self.dynamics
+    def posterior(self, rows: Tensor) -> BatchPosterior:
+        """The posterior p(Z | Y, W) of some rows."""
         count = len(self.measurements)
         placed = send(rows, self.latents.device)
-        posterior = Posterior(
+        return BatchPosterior(
             self.model.generator,
             self.observation,
-            dynamics.prior,
+            self.dynamics.prior,
             self.measurements[rows % count],
             Neighbours(self.latents, placed),
             (rows // count).tolist(),
             lambda outputs: self.view(outputs, placed),
         )
-        return (kind or dynamics.sampler)(
-            posterior,
-            step_variance=dynamics.step_size**2 / self.stiffness(placed),
-            keys=self.keys[placed],
-            seed=seed,
+
+    def minibatch(self, rows: Tensor, seed: int) -> Minibatch:
+        """The chains of some rows, for one visit. Each visit needs a seed of its own."""
+        posterior = self.posterior(rows)
+        rng = ExampleNoise(self.keys[posterior.rows], seed, int(rows[0]))
+        return Minibatch(posterior, self._preconditioned(posterior.rows), rng)
+
+    def _preconditioned(self, rows: Tensor) -> Sampler:
+        """A copy of the sampler, whose s² in each factor is divided by the stiffness there."""
+        dynamics = self.dynamics
+        variance = dynamics.step_size**2 / self.stiffness(rows)
+        sampler = copy.copy(dynamics.sampler)
+        vars(sampler).update(
+            step_variance=variance.view(*variance.shape, *[1] * (self.latents.ndim - 2)),
             temperature=dynamics.temperature,
             max_drift=dynamics.max_drift,
             kernels=self.model.runtime.kernels,
         )
+        return sampler
 
-    def sweep(self, seed: int) -> Tensor:
-        """Move every Z by one step, and return f of where each was."""
+    def sweep(self, seed: int, opposite: bool = False) -> Tensor:
+        """Move every Z one step, with its noise or the `opposite`, and give f of where it was."""
         outputs = self.latents.new_empty(len(self.latents), *self.model.generator.output_shape)
         for rows in self.batches():
-            sampler = self.sampler(rows, seed)
-            state, info = sampler.step(sampler.init(self.latents[sampler.rows]))
-            self.latents[sampler.rows] = state.latents
-            outputs[sampler.rows] = info.start.output
+            batch = self.minibatch(rows, seed)
+            placed = batch.posterior.rows
+            before = self.latents[placed]
+            self.latents[placed], info = (batch.opposite_step if opposite else batch.step)(before)
+            outputs[placed] = info.start.output if info.start else batch.posterior.generator(before)
         return outputs

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from abpkit.core.posterior import Posterior
 from abpkit.inference.chains import Chains
 from abpkit.model.observation import Observation
-from abpkit.model.posterior import Posterior
 from abpkit.runtime.progress import Report, unreported
 
 MEMORY = 12
@@ -26,23 +26,22 @@ class MapSearch:
         chains = replace(chains, observation=self.observation, curvature=curvature)
         batches = chains.batches()
         for index, batch in enumerate(batches, start=1):
-            sampler = chains.sampler(batch, seed=0)
-            rows = sampler.rows
-            variance = chains.stiffness(sampler.rows).reciprocal()
-            chains.latents[rows] = _lbfgs(sampler.posterior, chains.latents[rows], variance, passes)
+            posterior = chains.posterior(batch)
+            rows = posterior.rows
+            variance = chains.stiffness(rows).reciprocal()
+            chains.latents[rows] = _lbfgs(posterior, chains.latents[rows], variance, passes)
             report(index / len(batches))
 
 
 def _lbfgs(posterior: Posterior, latents: Tensor, variance: Tensor, passes: int) -> Tensor:
-    """[batch, d] latents, after so many passes through the generator.
+    """The [batch, d] latents after so many passes through the generator.
 
     variance: [batch, d], a first guess at the inverse of the energy's curvature.
     """
 
     def slope(latents: Tensor) -> tuple[Tensor, Tensor]:
         point = posterior.at(latents)
-        prior_gradient = -latents if point.prior_gradient is None else point.prior_gradient
-        return posterior.energy(point)[:, None], point.data_gradient - prior_gradient
+        return posterior.energy_at(point)[:, None], point.gradient
 
     energy, gradient = slope(latents)
     history: list[tuple[Tensor, Tensor, Tensor]] = []

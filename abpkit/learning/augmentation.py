@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit.core.linalg import principal_components
 from abpkit.inference.chains import View
-from abpkit.runtime.linalg import principal_components
 from abpkit.runtime.seeds import stream
 
 SHIFT, TURN, ZOOM = 0.04, 0.1, 0.06  # At most: as a share of a side, in radians, and as a share.
@@ -37,7 +37,7 @@ class Augmentation:
         return signals
 
     def undoing(self, keys: Tensor) -> View:
-        """Given outputs and their places among these keys, it gives the signals that they copy."""
+        """A function from outputs, and their places among these keys, to the signals they copy."""
         return lambda outputs, rows: outputs
 
     def lifelike(self, latents: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class RandomAffine(Augmentation):
         return torch.cat([motion.flatten(1), gain, offset.expand_as(gain)], 1)
 
     def _pixels(self, device: torch.device) -> Tensor:
-        """[3, pixels]: (y, x, 1), about the centre."""
+        """The [3, pixels] coordinates (y, x, 1), about the centre."""
         axes = (torch.arange(side) - (side - 1) / 2 for side in self.shape[1:])
         return torch.cartesian_prod(*axes, torch.ones(1)).T.contiguous().to(device)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from abpkit.learning.schedule import Visit
+from abpkit.core.loop import Visit
 from abpkit.model.model import GenerativeModel
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
@@ -28,7 +28,7 @@ class Extra:
 
 @dataclass(frozen=True)
 class PriorFitting(Extra):
-    """lifelike: picks the latents to fit to."""
+    """Fits the prior to the latents that `lifelike` picks."""
 
     model: GenerativeModel
     lifelike: Callable[[Tensor], Tensor]

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.schedule import Visit
+from abpkit.core.loop import Energy, Steps, Visit
 from abpkit.runtime.distributed import Group
 
 

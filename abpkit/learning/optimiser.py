@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from abpkit.learning.schedule import Visit
+from abpkit.core.loop import Visit
 from abpkit.model.model import GenerativeModel
 from abpkit.runtime.distributed import Group
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from abpkit.core.loop import Visit
+from abpkit.core.priors import Neighbours
 from abpkit.data.store import Store
 from abpkit.inference.curvature import diagonal_bound, gauss_newton
 from abpkit.learning.extras import Extra, check_finite
-from abpkit.learning.schedule import Schedule, Visit
+from abpkit.learning.schedule import Schedule
 from abpkit.model.model import GenerativeModel
-from abpkit.model.prior import Neighbours, Prior
+from abpkit.model.prior import Prior
 from abpkit.runtime.seeds import stream
 
 INTERVAL = (50, 200)  # Steps between calibrations: few while the network changes fast.

@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from abpkit.learning.algorithm import Energy, Steps
+from abpkit.core.loop import Energy, Steps, Visit
 from abpkit.learning.optimiser import moments_of, restore_moments
-from abpkit.learning.schedule import Visit
 
 BATCH_SIZE = 512
 RISING_SHARE = 0.3  # Of the budget. The rate then falls to zero.

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from abpkit.core.loop import Visit
 from abpkit.inference.chains import Chains
 from abpkit.runtime.distributed import Group
 from abpkit.runtime.errors import AbpError
@@ -39,17 +40,6 @@ class TrainingState:
     winds_down_at: list[int] | None = None  # The steps between which an early stop takes place.
 
 
-@dataclass(frozen=True)
-class Visit:
-    """One iteration. done: the share of the budget before it. holds: Z is not to move."""
-
-    step: int
-    rows: Tensor
-    seed: int
-    done: float
-    holds: bool = False
-
-
 @dataclass
 class Rounds:
     """A round is so many `steps`, and counts as so many `epochs`. These visit 0, 1, 2 in turn."""
@@ -62,7 +52,7 @@ class Rounds:
 
 
 class ShuffledRounds(Rounds):
-    """Each round visits every Z once, in a new order."""
+    """Rounds that each visit every Z once, in a new order."""
 
     def __init__(self, chains: Chains, epochs: int, seed: int, group: Group) -> None:
         super().__init__(len(chains.batches()), epochs)
@@ -73,7 +63,7 @@ class ShuffledRounds(Rounds):
             self.steps = self._shared_steps()
 
     def _shared_steps(self) -> int:
-        """Every process gives a part of each minibatch, so their number changes no schedule."""
+        """The steps of a round. All processes share each minibatch, so no schedule changes."""
         n_rows = len(self.chains.latents)
         size = self.chains.dynamics.batch_size
         steps = math.ceil(sum(self.group.all_gather(n_rows)) / size)

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.schedule import Visit
+from abpkit.core.loop import Energy, Steps, Visit
 
 
 @dataclass(frozen=True)
 class SingleStep(Steps[Tensor]):
-    """generate: infers f(Z). fit: learns from that, in closed form."""
+    """The steps in which `generate` infers f(Z), and `fit` learns from that in closed form."""
 
     generate: Callable[[], Tensor]
     fit: Callable[[Tensor], object]

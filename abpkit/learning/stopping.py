@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from abpkit.core.loop import Visit
 from abpkit.learning.extras import Extra
-from abpkit.learning.schedule import Schedule, Visit
+from abpkit.learning.schedule import Schedule
 
 GROWTH = 0.15  # Checks come each time that training has grown so much longer.
 PATIENCE = 4
@@ -14,7 +15,7 @@ WINDING_DOWN = 0.3  # So much longer again lets the learning rate fall to zero.
 
 @dataclass(frozen=True)
 class EarlyStopping(Extra):
-    """error: that of the model as it stands. least_interval: between checks, in steps."""
+    """Winds a stage down once its `error` stops falling. Checks keep a `least_interval`."""
 
     schedule: Schedule
     error: Callable[[], float]

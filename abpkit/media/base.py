@@ -3,48 +3,27 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Generic
 
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import Array
 from abpkit.media.folders import find_file
-from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.formats import Contents, Formats
+from abpkit.media.schema import Schema
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
+from abpkit.runtime.generics import OptionsT, SchemaT
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.shard import Shard
 
 Source = Path | Array  # Or one of xarray's objects.
 Restored = Array | list[Array]
-
-
-@dataclass(frozen=True)
-class Resampling:
-    """How inputs are brought to the model's size. rounded: pictures of 8 bits stay in 8 bits.
-
-    variables, log: which of a file's are modelled, and whether by their logarithm.
-    types: of a table's columns, each as NAME=TYPE. time, by: those that place its rows.
-    mask_by: rules by which a quality layer marks more gaps.
-    rules: False if a table's own are not to be looked for.
-    """
-
-    size: tuple[int, int] | None = None
-    fit: str | None = None
-    sample_rate: int | None = None
-    rounded: bool = False
-    variables: Sequence[str] | None = None
-    log: bool | None = None
-    types: Sequence[str] | None = None
-    time: Sequence[str] | None = None
-    by: Sequence[str] | None = None
-    mask_by: Sequence[str] | None = None
-    rules: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -66,18 +45,19 @@ class Gaps:
 
 
 @dataclass(frozen=True)
-class Request:
-    """How to read DATA. For a trained model, `shape` and `facts` are those that it learned.
+class Request(Generic[OptionsT, SchemaT]):
+    """How to read DATA. For a trained model, `shape` and `schema` are those that it learned.
 
+    options: the kind's own.
     preparation: what the sensor asks of an instrument's own file. See `Sensor.preparation`.
     preflight: is shown the first of many files' shape, so that a refusal comes early.
     """
 
     formats: Formats
-    resampling: Resampling = field(default_factory=Resampling)
+    options: OptionsT
     gaps: Gaps = field(default_factory=Gaps)
     shape: tuple[int, ...] | None = None
-    facts: Facts = field(default_factory=dict)
+    schema: SchemaT | None = None
     group: Group = ALONE
     preflight: Callable[[tuple[int, ...]], object] = bool
     preparation: Mapping[str, Any] = field(default_factory=dict)
@@ -97,13 +77,13 @@ class Request:
 class Prepared:
     """Measurements that a medium has made of an instrument's file, with how each was acquired.
 
-    shape, facts: those of the signals. is_complex: the values' last axis is their two parts.
+    shape, schema: those of the signals. is_complex: the values' last axis is their two parts.
     """
 
     values: Stack
     acquisition: Stack
     shape: tuple[int, ...]
-    facts: Facts
+    schema: Schema
     is_complex: bool
 
 
@@ -117,16 +97,8 @@ class Readings:
     prepared: Prepared | None = None  # It then stands in for the array.
 
 
-class Enlarger(Protocol):
-    """Brings a result from the model's size to that of its input `picture`."""
-
-    def paste(self, result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
-
-    def paste_spread(self, spread: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor: ...
-
-
 @dataclass
-class Signals:
+class Signals(Generic[SchemaT]):
     """DATA at the model's size, and the way back to the inputs' own form.
 
     values: [examples, channels, ...], NaN where really missing.
@@ -134,7 +106,8 @@ class Signals:
     missing: the share of the inputs' own values that is, where resizing may have changed it.
     dates: [examples, ...], when each was measured.
     results, spread: the recovery and its standard deviation.
-    enlarger: one that the model has learned. report: is told how far writing has come.
+    learned: the model's modules, of which some may help results back to their inputs' size.
+    report: is told how far writing has come.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
     inputs' size and keep every observed value.
@@ -142,14 +115,14 @@ class Signals:
 
     values: Stack
     names: list[str]
-    facts: Facts
+    schema: SchemaT
     files: list[Path]
     shard: Shard
     missing: float = field(default=0.0, kw_only=True)
     dates: Tensor | None = field(default=None, kw_only=True)
     results: Stack | None = field(default=None, kw_only=True)
     spread: Stack | None = field(default=None, kw_only=True)
-    enlarger: Enlarger | None = field(default=None, kw_only=True)
+    learned: Sequence[nn.Module] = field(default=(), kw_only=True)
     report: Report = field(default=unreported, kw_only=True)
 
     def at_own_size(self) -> Iterator[Tensor]:
@@ -157,7 +130,7 @@ class Signals:
         return iter(())
 
     def stand_for(self, readings: Readings) -> None:
-        """Of blank signals: name their results after these measurements."""
+        """Name the results of blank signals after these measurements."""
         self.files = readings.files
 
     def as_given(self, results: Stack, observed: Stack | None) -> Any:
@@ -176,7 +149,7 @@ class Signals:
         raise NotImplementedError
 
     def save_alone(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        """Like `save`, but it may leave out all but the files that stand for DATA's."""
+        """Save as `save` does, but perhaps only the files that stand for DATA's."""
         self.save(results, observed, folder)
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Restored:
@@ -190,6 +163,7 @@ class Signals:
 class Medium:
     """A kind of signal: how it is read, written and shown."""
 
+    schema: type[Schema]
     noun: str
     axes: int
     suffixes: Sequence[str]  # For samples. The first is the default.
@@ -203,9 +177,9 @@ class Medium:
     def read(self, source: Source, request: Request) -> Signals:
         raise NotImplementedError
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        """Whether `read` could have given these. They come from a checkpoint."""
-        raise NotImplementedError
+    def allows(self, shape: tuple[int, ...]) -> bool:
+        """Whether `read` could have given signals of this shape, which a checkpoint claims."""
+        return len(shape) == self.axes + 1
 
     def read_measurements(self, source: Source, request: Request) -> Readings:
         contents, files = request.open(source, "tables", real=False)
@@ -216,23 +190,11 @@ class Medium:
         """Blank signals, to write the results of DATA that holds only measurements."""
         raise AbpError("real indirect measurements need a model of pictures or tables.")
 
-    def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        """A batch at the model's size, laid out as a result is."""
-        return signals.movedim(1, -1).numpy()
-
-    def findings(self, facts: Facts) -> list[tuple[str, str]]:
-        """For a report: what was assumed of DATA or found in it, each under a heading."""
-        return []
-
-    def error_unit(self, facts: Facts) -> float:
-        """What an error of 1 in a signal is in the data's own units."""
-        return 1.0
-
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+    def write(self, sample: Tensor, path: Path, schema: Any, formats: Formats) -> None:
         """Write one new picture, sound, video or table."""
         raise NotImplementedError
 
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+    def preview(self, rows: dict[str, Tensor], schema: Any) -> Image.Image:
         """Show labelled batches of signals, which are NaN where hidden."""
         raise NotImplementedError
 
@@ -252,12 +214,12 @@ def shard_names(shard: Shard) -> list[str]:
 
 
 def is_xarray(values: object) -> bool:
-    """It does not import xarray, which takes a while."""
+    """Whether this is one of xarray's objects. Importing xarray to ask would take a while."""
     return type(values).__module__.startswith("xarray.")
 
 
 def is_frame(values: object) -> bool:
-    """Likewise for pandas."""
+    """Whether this is a DataFrame, without importing pandas."""
     return any(kind.__name__ == "DataFrame" for kind in type(values).__mro__) and hasattr(
         values, "iloc"
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 from abpkit.media.arrays import Array
 
 FLAGS = "{}_filled"  # The variable that says where another was filled.
@@ -19,7 +19,7 @@ def _values_differ(count: int) -> str | None:
 
 
 def compare_arrays(back: Array, meant: Array) -> str | None:
-    """All of `meant` but its gaps. A format may add or drop an axis of length one."""
+    """How an array differs from `meant` outside its gaps. An axis of length one may come or go."""
     back = np.atleast_1d(back.squeeze())
     meant = np.atleast_1d(meant.squeeze())
     if back.shape != meant.shape:
@@ -54,7 +54,7 @@ def _is_same_cell(before: Any, after: Any) -> bool:
 
 
 def compare_datasets(back: Any, original: Any, changed: Collection[str]) -> str | None:
-    """Of xarray's, undecoded. A changed variable may differ only where its flags say so."""
+    """How two undecoded data sets differ. A changed variable may differ only where flagged."""
     if lost := original.variables.keys() - back.variables.keys():
         return f"it reads back without '{min(map(str, lost))}'"
     count = 0

@@ -1,7 +1,6 @@
 """Between a file's pixels, channels last, and pictures on [0, 1], channels first."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from abpkit.data.measurements import Example
 from abpkit.media.arrays import Array, cast, to_tensor
-from abpkit.media.formats import Facts
 
 
 @dataclass(frozen=True)
@@ -18,15 +16,6 @@ class Span:
 
     black: tuple[float, ...] = (0.0,)
     white: tuple[float, ...] = (1.0,)
-
-    @classmethod
-    def of(cls, facts: Facts) -> Self:
-        """A model's, which is [0, 1] unless it learned from measurements."""
-        return cls(*map(tuple, facts.get("span", ())))
-
-    @property
-    def facts(self) -> Facts:
-        return {"span": [list(self.black), list(self.white)]}
 
     @property
     def width(self) -> Array:
@@ -52,16 +41,11 @@ class Coding:
     raw: bool = False
     alpha: bool = True
 
-    @classmethod
-    def of_files(cls, facts: Facts) -> Self:
-        """A model that learned from a narrow range of shades reads pictures on that range."""
-        return cls(Span.of(facts) if "levels" in facts else Span())
-
     def levels(self, pixels: Array) -> float:
         return 1.0 if self.raw else white_of(pixels.dtype)
 
     def picture(self, pixels: Array, name: str, where: object) -> Example:
-        """From [H, W] or [H, W, channels]. What lies beyond a narrower span is clipped to it."""
+        """The picture of [H, W] or [H, W, channels] pixels, clipped to any narrower span."""
         pixels = pixels.reshape(*pixels.shape[:2], -1)
         if self.span == Span():
             values = to_tensor(pixels, where).div_(self.levels(pixels))
@@ -92,14 +76,14 @@ ORDINARY = Coding()
 
 
 def white_of(dtype: np.dtype[np.generic]) -> float:
-    """In an ordinary picture of a type."""
+    """The value of white in an ordinary picture of a type."""
     if dtype.kind not in "iu":
         return 1.0
     return 65535.0 if dtype.kind == "u" and dtype.itemsize == 2 else 255.0
 
 
 def as_shades(pictures: Tensor, span: Span) -> Tensor:
-    """[..., channels, H, W] as a file shows them. Measurements are stretched over all shades."""
+    """Some [..., channels, H, W] pictures as a file shows them. Measurements span all shades."""
     if span == Span() or min(span.black) < 0 or max(span.white) > 1:
         return pictures
     return (
@@ -108,7 +92,7 @@ def as_shades(pictures: Tensor, span: Span) -> Tensor:
 
 
 def to_pixels(picture: Tensor, dtype: type[np.unsignedinteger] = np.uint8) -> Array:
-    """[H, W] or [H, W, 3] whole numbers from [channels, H, W]."""
+    """The whole numbers of a [channels, H, W] picture, as [H, W] or [H, W, 3]."""
     scaled = picture.clamp(0, 1).mul_(np.iinfo(dtype).max).round_()
     return scaled.movedim(0, -1).squeeze(-1).numpy().astype(dtype)
 

@@ -13,7 +13,7 @@ _DECIBELS = 80
 
 
 def _heat(levels: Tensor) -> Tensor:
-    """[3, H, W] colours for [H, W] levels on [0, 1]. NaN is grey."""
+    """The [3, H, W] colours of [H, W] levels on [0, 1]. NaN is grey."""
     palette = functional.interpolate(_HEAT.T[None], 256, mode="linear", align_corners=True)[0]
     return palette[:, (levels.nan_to_num().clamp(0, 1) * 255).long()].where(~levels.isnan(), 0.6)
 
@@ -41,7 +41,7 @@ def table(rows: Tensor, centre: Tensor, spread: Tensor) -> Image.Image:
 
 
 def maps(values: Tensor, scale: Tensor, unit: str) -> Image.Image:
-    """[count, H, W] side by side, and a colour bar that spans nearly all of `scale`."""
+    """Some [count, H, W] maps side by side, and a colour bar that spans nearly all of `scale`."""
     known = scale[~scale.isnan()].sort().values if not scale.isnan().all() else torch.zeros(1)
     low = float(known[len(known) // 100])
     high = float(known[-1 - len(known) // 100])
@@ -64,3 +64,13 @@ def maps(values: Tensor, scale: Tensor, unit: str) -> Image.Image:
             (left + 18, share * (sheet.height - 15)), text, "black", ImageFont.load_default(12)
         )
     return sheet
+
+
+def tables(rows: dict[str, Tensor]) -> dict[str, Image.Image]:
+    """A picture of each labelled batch of rows, with one scale for each column in all of them."""
+    everything = torch.cat([row for label, row in rows.items() if label != "spread"])
+    centre = everything.nanmean(0)
+    spread = (everything - centre).square().nanmean(0).sqrt().clamp(min=1e-12)
+    if "spread" in rows:  # From darkest at none to brightest at a column's own spread.
+        rows = rows | {"spread": centre + 5 * rows["spread"] - 2.5 * spread}
+    return {label: table(row, centre, spread) for label, row in rows.items()}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from abpkit.core.samplers import Sampler
 from abpkit.data.measurements import Measurements
-from abpkit.media.pixels import Span
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Record, Run
@@ -27,7 +27,7 @@ from abpkit.runtime.shard import Shard
 
 @dataclass(frozen=True)
 class Assembly:
-    """For signals of a shape."""
+    """Prepares the parts of one kind's model for signals of a shape."""
 
     kind: Kind
     settings: Settings
@@ -65,11 +65,16 @@ class Assembly:
             prior.prepare(self._layout(latent_shape, False), stream(self.settings.seed, "prior"))
 
     def method(
-        self, record: Record, observation: Observation, prior: Prior, generator: Generator
+        self,
+        record: Record,
+        observation: Observation,
+        prior: Prior,
+        generator: Generator,
+        sampler: Sampler,
     ) -> Method:
-        """An untrained one, whose observation model is already prepared."""
+        """An untrained method. Its observation model must already be prepared."""
         if isinstance(observation.sensor, FunctionSensor):
-            observation.sensor.span = Span.of(record.facts)
+            observation.sensor.span = record.schema.span
         settings = self.settings
         count = len(record.names)
         with torch.random.fork_rng(devices=[]):
@@ -80,7 +85,7 @@ class Assembly:
                 self.kind.assemble(generator, self.shape, settings.latent_dim, observation)
             self.prepare_prior(prior, generator.latent_shape)
             model = GenerativeModel(generator, prior, observation, settings.copies * count)
-            run = Run(self.kind.medium, settings, record, model, Shard.dealt(count))
+            run = Run(self.kind.medium, settings, record, model, sampler, Shard.dealt(count))
             return self.kind.method(run)
 
     def _check_latent_shape(self, generator: Generator) -> None:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from abpkit.data.store import Store
 from abpkit.media.base import Medium, Source
-from abpkit.media.formats import Facts, Formats
+from abpkit.media.formats import Formats
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
@@ -17,7 +17,7 @@ from abpkit.model.observation import Observation
 
 FINDS_GAPS = "masked:nan"  # The `obs` of an array that has gaps, unless another sensor is named.
 # What only the steps of back-propagation have a use for.
-GRADIENT_OPTIONS = ("sampler", "steps", "step_size", "batch_size", "learning_rate")
+GRADIENT_OPTIONS = ("sampler", "steps", "step_size", "temperature", "batch_size", "learning_rate")
 NOISE_OPTIONS = ("sigma", "learn_sigma")
 
 
@@ -38,27 +38,35 @@ class Clues:
     is_to_be_filled: bool = False
 
 
-@dataclass(frozen=True)
 class Kind:
-    """name: as `--model` spells it. holds: the files that it is the usual choice for.
+    """One kind of data.
 
-    defaults: for each preset. network_defaults: they replace some, if the usual generator is no
-        network and the caller asks for one.
-    options: those that only some kinds take. fixed: those of all others that it has no use for.
-    makes_fields: its Z is a field, and not a vector.
+    Attributes:
+        name: Its name, as `--model` spells it.
+        medium: How its files are read and written.
+        options: The dataclass of its own settings.
+        defaults: The settings and options of each preset.
+        network_defaults: Those that differ if the caller asks for a network, and it has none.
+        holds: What the files hold that it is the usual choice for.
+        orders: The options of `synthesize` that it takes.
+        fixed: The options of `train` that it accepts, and has no use for.
+        makes_fields: Its Z is a field, and not a vector.
     """
 
-    name: str
-
-    medium: ClassVar[Medium]
-    holds: ClassVar[str | None] = None
-    defaults: ClassVar[dict[str, Defaults]]
+    medium: Medium
+    options: ClassVar[type[Any]]
+    defaults: Mapping[str, Defaults]
     network_defaults: ClassVar[Defaults] = {}
-    options: ClassVar[tuple[str, ...]] = ()
+    holds: ClassVar[str | None] = None
+    orders: ClassVar[tuple[str, ...]] = ()
     fixed: ClassVar[tuple[str, ...]] = ()
     makes_fields: ClassVar[bool] = False
 
+    def __init__(self, name: str) -> None:
+        self.name = name
+
     def method(self, run: Run) -> Method:
+        """The method that suits a run's generator."""
         raise NotImplementedError
 
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Any]:
@@ -89,7 +97,7 @@ class Kind:
         """The `obs` of DATA that names its instrument, and can be read with no other."""
         return None
 
-    def observe(self, observation: Observation, facts: Facts) -> None:
+    def observe(self, observation: Observation, schema: Any) -> None:
         """Give the observation model any likelihood that only DATA could decide."""
 
     def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:

@@ -11,7 +11,10 @@ from abpkit.media.arrays import Array
 
 @dataclass(frozen=True)
 class Order:
-    """latents: given ones. interpolate: those of the corners. plain: f(Z), with nothing added."""
+    """What `synthesize` was asked for.
+
+    latents: given ones. interpolate: those of the corners. plain: f(Z), with nothing added.
+    """
 
     count: int | None = None
     size: tuple[int, int] | None = None
@@ -28,7 +31,7 @@ class Order:
 
 @dataclass(frozen=True)
 class Sampled:
-    """values: the samples, channels last. files: what each file written holds."""
+    """Some samples' `values`, channels last, and what each of the `files` written holds."""
 
     values: Array
     files: Iterable[Tensor]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 from PIL import Image
@@ -12,7 +13,7 @@ from abpkit.data.stack import Stack
 from abpkit.data.store import Store
 from abpkit.media import charts
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
+from abpkit.runtime.generics import SchemaT
 from abpkit.validation.problem import Problem
 from abpkit.validation.withholding import spaced
 
@@ -27,21 +28,22 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Shown:
-    """filled: the recovery of every example. panels: gives those of the method's `preview`.
+class Shown(Generic[SchemaT]):
+    """What a report has to draw from.
 
+    filled: the recovery of every example. panels: gives those of the method's `preview`.
     at_own_size: gives the inputs that were resized for the model, with NaN in their real gaps.
     """
 
     problem: Problem
     filled: Stack
-    facts: Facts
+    schema: SchemaT
     panels: Callable[[], dict[str, Tensor]]
     at_own_size: Callable[[], Iterator[Tensor]]
 
 
 def sampled_rows(store: Store, most: int = 2**16) -> Tensor:
-    """So few that a figure takes no longer for large data."""
+    """Some of the rows, so few that a figure takes no longer for large data."""
     return spaced(len(store), min(most, max(1, SAMPLED_VALUES // store.size)))
 
 

@@ -2,14 +2,15 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self
 
-from abpkit.media.base import Resampling
-from abpkit.runtime.errors import AbpError, flag, unknown_name
+from abpkit.runtime.errors import AbpError, flag
+from abpkit.runtime.generics import OptionsT
+from abpkit.runtime.typed_json import field_names
 
 Size = int | str | tuple[int, int]
-FITS = ("crop", "stretch")
-DETAILS = ("none", "examples")
 
 _RANGES: dict[str, tuple[float, float]] = {
     "latent_dim": (1, 2048),
@@ -20,6 +21,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "sigma": (1e-4, 100),
     "steps": (1, 10**4),
     "step_size": (1e-6, 10),
+    "temperature": (0, 100),
     "batch_size": (1, 10**6),
     "learning_rate": (1e-9, 10),
     "count": (1, 10**7),
@@ -32,81 +34,58 @@ _RANGES: dict[str, tuple[float, float]] = {
     "updates": (1, 10**12),
     "inference_steps": (0, 10**4),
     "averaged_steps": (0, 10**4),
-    "temperature": (0, 100),
     "held_back": (0, 0.5),
 }
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What `train` was asked for, with every gap filled from a preset. See docs/reference.md."""
+@dataclass(frozen=True, kw_only=True)
+class Settings(Generic[OptionsT]):
+    """What `train` was asked for, with every gap filled from a preset. See docs/reference.md.
 
-    model: str
-    preset: str
-    generator: str  # Like `prior` and `obs`: a spec, or an object's <name>.
+    These are the settings that all kinds share. The kind's own are a dataclass in `options`.
+    """
+
+    model: str  # This and the four parts below are each a spec, or an object's <name>.
+    generator: str
     prior: str
     sampler: str
-    latent_dim: int
-    sigma: float
-    step_size: float
-    learning_rate: float
-    weight_decay: float
-    batch_size: int
-    inference_steps: int
-    averaged_steps: int  # A recovery is the mean of f over this many draws of Z.
     obs: str = "full"
+    preset: str
+    latent_dim: int
+    copies: int = 1  # Each example has so many Z.
+    sigma: float
+    robustness: float = 0.0  # The weight of the noise's tails.
+    batch_size: int
     seed: int = 0
-    size: tuple[int, int] | None = None  # Height and width.
-    fit: str | None = None
-    sample_rate: int | None = None
-    variables: list[str] | None = None
-    log: bool | None = None
-    types: list[str] | None = None  # Of columns, each as NAME=TYPE.
-    time: list[str] | None = None  # The columns that give it.
-    by: list[str] | None = None  # Those that tell one series from another.
-    mask_by: list[str] | None = None  # Rules by which a quality layer marks more gaps.
-    rules: bool | None = None  # Whether fills obey a table's own. By default they do.
     missing: float | list[float | str] | None = None  # What marks a gap.
-    detail: str | None = None  # Where the samples of objects take theirs from.
-    stops_early: bool = False
-    shares_minutes: bool = False  # The caller gave them, so they are for all stages together.
+    held_back: float = 0.0  # The share of the observed values that training does not see.
     epochs: int | None = None
     minutes: float | None = None
     updates: int | None = None  # Of W. Training ends with the first of these three budgets.
-    steps: int = 1
-    temperature: float = 1.0
-    learn_sigma: bool = False
-    robustness: float = 0.0
-    hold: float = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
-    copies: int = 1
-    augmented: bool = False  # The copies are augmented pictures, and an epoch is one copy's worth.
-    rounded: bool = False  # Resized pictures of 8 bits are kept in 8 bits.
-    held_back: float = 0.0  # The share of the observed values that training does not see.
-    smoothing: float = 0.0  # Against the patterns that f would invent where it sees no data.
-    weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
+    stops_early: bool = False
+    shares_minutes: bool = False  # The caller gave them, so they are for all stages together.
+    options: OptionsT
 
     def __post_init__(self) -> None:
-        check_ranges(**vars(self))
-        if self.fit is not None and self.fit not in FITS:
-            raise unknown_name("--fit", self.fit, FITS)
-        if self.detail is not None and self.detail not in DETAILS:
-            raise unknown_name("--detail", self.detail, DETAILS)
+        check_ranges(**self.flat())
 
-    @property
-    def resampling(self) -> Resampling:
-        return Resampling(
-            self.size,
-            self.fit,
-            self.sample_rate,
-            self.rounded,
-            self.variables,
-            self.log,
-            self.types,
-            self.time,
-            self.by,
-            self.mask_by,
-            self.rules,
-        )
+    def flat(self) -> dict[str, Any]:
+        """The shared settings and the kind's options together, by their names."""
+        shared = {name: value for name, value in vars(self).items() if name != "options"}
+        return shared | vars(self.options)
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other values for some settings, or for some of the kind's options."""
+        shared, own = split_settings(changes)
+        options: Any = self.options
+        return replace(self, **shared, options=replace(options, **own))
+
+
+def split_settings(flat: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Some values by their names, as those of the shared settings and all the others."""
+    names = field_names(Settings)
+    shared = {name: value for name, value in flat.items() if name in names}
+    return shared, {name: value for name, value in flat.items() if name not in names}
 
 
 def misplaced(name: str, model: str) -> AbpError:
@@ -122,7 +101,7 @@ def check_ranges(**options: object) -> None:
 
 
 def parse_size(size: Size | None) -> tuple[int, int] | None:
-    """(height, width) from N, "WxH" or (width, height)."""
+    """The height and the width, from N, "WxH" or (width, height)."""
     if size is None:
         return None
     text = "x".join(map(str, size)) if isinstance(size, tuple | list) else str(size)

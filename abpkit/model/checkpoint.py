@@ -16,7 +16,7 @@ from torch import Tensor
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import replacing
 
-FORMAT_VERSION = 5  # Earlier ones lack some keys, whose defaults are what they meant.
+FORMAT_VERSION = 6  # Earlier ones lack some keys, whose defaults are what they meant.
 FILE_NAME = "model.safetensors"
 NAMES = "names"  # The tensor that holds them when they are too many for the metadata.
 LONGEST_NAMES = 2**25  # In bytes. safetensors refuses 100 MB of metadata.
@@ -87,7 +87,7 @@ def read_whole(path: Path) -> tuple[Checkpoint, dict[str, Tensor]]:
 
 
 def _metadata(contents: bytes) -> dict[str, str]:
-    """safetensors gives it only for a path. The file starts with a length, then that much JSON."""
+    """A file's metadata, from the JSON after its length. safetensors gives it only for a path."""
     length = int.from_bytes(contents[:8], "little")
     header = json.loads(contents[8 : 8 + length])
     return header.get("__metadata__") or {}
@@ -99,7 +99,7 @@ def _parse(
     shapes: dict[str, tuple[int, ...]],
     take: Callable[[str], np.ndarray],
 ) -> Checkpoint:
-    """take: gives the tensor of a name."""
+    """The checkpoint that some metadata describes. `take` gives the tensor of a name."""
     if metadata.get("format") != "abpkit":
         raise _foreign(file)
     if (version := int(metadata["format_version"])) > FORMAT_VERSION:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import cells_needed, crop, crop_centre
 from abpkit.model.generator import Generator
-from abpkit.runtime.tensors import cells_needed, crop, crop_centre
 
 TILE_VALUES = 512**2  # Positions rendered at once: keeps the activations to some 100 MB.
 
@@ -57,7 +57,7 @@ class FieldGenerator(Generator):
         )
 
     def render(self, field: Tensor, size: Sequence[int]) -> Tensor:
-        """[channels, *size] from the corner of a field [latent_dim, ...] that wraps around.
+        """The [channels, *size] output from the corner of a field that wraps around.
 
         It is made in tiles. Each sees all the cells that affect it, so no seam exists.
         """

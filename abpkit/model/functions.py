@@ -6,12 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import per_channel
 from abpkit.data.measurements import Measurements
 from abpkit.media.pixels import Span
 from abpkit.model.component import Layout
 from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.tensors import per_channel
 
 _NUDGE = 0.01
 
@@ -105,7 +105,7 @@ class FunctionSensor(Sensor):
 
 
 def _flat(readings: Tensor) -> Tensor:
-    """[batch, 1, values], so that one σ serves for all."""
+    """The readings as [batch, 1, values], so that one σ serves for all."""
     real = torch.view_as_real(readings.resolve_conj()) if readings.is_complex() else readings
     return real.reshape(len(real), 1, -1)
 

@@ -9,13 +9,13 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from abpkit.core.tensors import crop_centre, per_channel
 from abpkit.model.component import Component
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.tensors import crop_centre, per_channel
 
 
 class Generator(Component):
-    """f(Z; W). A subclass supplies `build`.
+    """The generator f(Z; W). A subclass supplies `build`.
 
     Its network stands between two fixed affine maps. A frame for Z lets training whiten and rotate
     Z without changing f (parameter expansion). The output, near [-1, 1], becomes
@@ -81,7 +81,7 @@ class Generator(Component):
         return (self.latent_dim,)
 
     def forward(self, latents: Tensor, copies: Sequence[int] | None = None) -> Tensor:
-        """[batch, channels, *size] for training-shaped latents; `copies` says whose they are."""
+        """The [batch, channels, *size] output of training-shaped latents of these `copies`."""
         return crop_centre(self.decode(latents), self.shape[1:])
 
     def decode(self, latents: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class Generator(Component):
         return latents
 
     def to_cells(self, signals: Tensor, copy: int = 0) -> Tensor:
-        """[batch, *grid, values]: the piece of each signal that each latent vector stands for."""
+        """The piece of each signal that each latent vector stands for: [batch, *grid, values]."""
         return signals.flatten(1)
 
     def from_cells(self, cells: Tensor) -> Tensor:

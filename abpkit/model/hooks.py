@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import pluggy
 
+from abpkit.core.samplers import Sampler
 from abpkit.media.formats import Format
+from abpkit.model.data_kind import DataKind
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.prior import Prior
@@ -27,6 +29,16 @@ def abp_priors() -> Mapping[str, type[Prior]] | None:
 @hookspec
 def abp_generators() -> Mapping[str, type[Generator]] | None:
     """Return the classes that `--generator` may name."""
+
+
+@hookspec
+def abp_samplers() -> Mapping[str, type[Sampler]] | None:
+    """Return the classes that `--sampler` may name."""
+
+
+@hookspec
+def abp_kinds() -> Mapping[str, type[DataKind]] | None:
+    """Return the classes that `--model` may name, besides the built-in kinds."""
 
 
 @hookspec

@@ -6,10 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from abpkit.core.likelihoods import Gaussian
+from abpkit.core.tensors import per_channel, value_and_gradient
 from abpkit.data.measurements import Measurements
 from abpkit.model.component import Component, Layout
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.tensors import per_channel
 
 
 class Likelihood(Component):
@@ -35,17 +36,14 @@ class Likelihood(Component):
     simulates: bool = False
 
     def energy(self, prediction: Tensor, measurements: Measurements) -> Tensor:
-        """[batch]: -log p of each example's observed values, up to a constant."""
+        """The energy -log p of each example's observed values up to a constant, as [batch]."""
         raise NotImplementedError
 
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        """The energy, and its gradient in the prediction. Override it to fuse the two."""
-        with torch.enable_grad():
-            prediction = prediction.detach().requires_grad_()
-            energy = self.energy(prediction, measurements)
-            return energy.detach(), torch.autograd.grad(energy.sum(), prediction)[0]
+        """The energy and its gradient in the prediction. Override it to fuse the two."""
+        return value_and_gradient(lambda mean: self.energy(mean, measurements), prediction)
 
     def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
         """Draw Y. `rng` is a CPU generator."""
@@ -66,15 +64,15 @@ class Likelihood(Component):
         """Learn the noise from a minibatch. Called at each learning step under `--learn-sigma`."""
 
     def estimate(self, measurements: Measurements) -> None:
-        """With `denoises`: find the noise in some directly observed examples, before training."""
+        """Find the noise in some directly observed examples before training, if it `denoises`."""
 
     def variance(self, mean: Tensor) -> Tensor | None:
-        """With `denoises`: that of measurements about these means. None if it is not known."""
+        """The variance of measurements about these means, if it `denoises` and knows that."""
         return None
 
     @property
     def preparation(self) -> dict[str, Any]:
-        """With "instrument": "camera", `--model scan` first makes each file's noise even."""
+        """What `--model scan` does to each file. "instrument": "camera" makes its noise even."""
         return {}
 
     def _start_noise(self, sigma: float, unit: Tensor) -> None:
@@ -128,9 +126,8 @@ class GaussianLikelihood(Likelihood):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        return self.kernels.masked_residual(
-            prediction.detach(), measurements.values, measurements.mask, self.sigma, self.robustness
-        )
+        noise = Gaussian(self.sigma, robustness=self.robustness, kernels=self.kernels)
+        return noise.energy_and_gradient(prediction, measurements.values, measurements.mask)
 
     def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
         noise = torch.randn(prediction.shape, generator=rng).to(prediction.device)

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from abpkit.core.tensors import per_channel
 from abpkit.media.pixels import Span
 from abpkit.model.generator import Generator
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.tensors import per_channel
 
 _FURTHEST, _RATIOS = 5.0, (0.01, 100.0)  # Of a new module's output from the data, in its units.
 log = logging.getLogger("abpkit")
 
 
 class ModuleGenerator(Generator):
-    """f(Z) is the module's own output for Z, so it can be used afterwards without abpkit."""
+    """A generator whose f(Z) is a module's own output, so that the module works without abpkit."""
 
     reframes = False
     offset: Tensor
@@ -106,7 +106,7 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 class FrozenGenerator(ModuleGenerator):
-    """One that was trained elsewhere. Neither its weights nor its layers' modes ever change."""
+    """A generator that was trained elsewhere. Neither its weights nor its layers' modes change."""
 
     @property
     def weights(self) -> list[nn.Parameter]:

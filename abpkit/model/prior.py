@@ -1,33 +1,15 @@
 """The prior p(Z)."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
+from abpkit.core.priors import Neighbours
+from abpkit.core.tensors import value_and_gradient
 from abpkit.model.component import Component
 
 
-@dataclass(frozen=True)
-class Neighbours:
-    """Where a minibatch stands among all the examples, for a prior that couples them.
-
-    sequence: [examples, ...], everyone's latents. index: [batch], the minibatch's rows in it.
-    dates: [examples], everyone's in days, where the examples have dates.
-
-    Examples:
-        >>> neighbours = Neighbours(torch.tensor([[5.0], [6.0], [7.0]]), index=torch.tensor([2]))
-        >>> neighbours.sequence[neighbours.index - 1]
-        tensor([[6.]])
-    """
-
-    sequence: Tensor
-    index: Tensor
-    dates: Tensor | None = None
-
-
 class Prior(Component):
-    """p(Z). This base class is N(0, I).
+    """The prior p(Z). This base class is N(0, I).
 
     A two-stage prior overrides only `fit` and `sample`: latents are inferred under N(0, I), and
     the prior is fitted to them afterwards. To act inside inference, also override `energy` and,
@@ -57,16 +39,14 @@ class Prior(Component):
         """
         if type(self).energy is Prior.energy:
             return None
-        with torch.enable_grad():
-            latents = latents.detach().requires_grad_()
-            return -torch.autograd.grad(self.energy(latents, neighbours).sum(), latents)[0]
+        return -value_and_gradient(lambda z: self.energy(z, neighbours), latents)[1]
 
     def energy(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
-        """[batch]: -log p(Z) given the other examples, up to a constant."""
+        """The energy -log p(Z) given the other examples, up to a constant, as [batch]."""
         return 0.5 * latents.square().flatten(1).sum(1)
 
     def loss(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
-        """[batch]: -log p(Z), with every term that depends on a parameter. By default, `energy`."""
+        """The energy with every term that depends on a parameter. By default it is `energy`."""
         return self.energy(latents, neighbours)
 
     def curvature(self) -> Tensor | float:
@@ -80,7 +60,7 @@ class Prior(Component):
         """
 
     def fit_in_time(self, latents: Tensor, dates: Tensor) -> None:
-        """Likewise for latents that have dates, in days. `--model grid` calls it at each step."""
+        """Fit to latents that have dates, in days. `--model grid` calls this at each step."""
 
     def sample(self, shape: tuple[int, ...], rng: torch.Generator) -> Tensor:
         """Draw [count, channels, ...] latents on the CPU.

@@ -14,9 +14,11 @@ from typing import Any
 import pluggy
 from torch import Tensor
 
+from abpkit.core.samplers import Sampler
 from abpkit.media.formats import USUAL_SUFFIX, Format, Formats
 from abpkit.media.markers import Missing
 from abpkit.model import hooks
+from abpkit.model.data_kind import DataKind
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import DefaultLikelihood, Likelihood
@@ -26,13 +28,15 @@ from abpkit.model.prior import Prior
 from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError, AbpWarning, blaming, unknown_name
 
-Part = str | Callable[..., Any]  # A spec, or an object.
+Part = str | Callable[..., Any] | Sampler | DataKind  # A spec, or an object.
 Obs = str | Sensor | Likelihood | Callable[..., Tensor]
 
 _KINDS = {
     "obs": ("abp_observations", (Sensor, Likelihood)),
     "prior": ("abp_priors", (Prior,)),
     "generator": ("abp_generators", (Generator,)),
+    "sampler": ("abp_samplers", (Sampler,)),
+    "model": ("abp_kinds", (DataKind,)),
     "format": ("abp_formats", (Format,)),
 }
 # In some earlier release these were free, so a package that has one of them keeps it.
@@ -59,8 +63,8 @@ class Entry:
         return inspect.cleandoc(self.factory.__doc__ or "").partition("\n")[0]
 
 
-def pieces(part: Part | Sequence[Part]) -> list[Part]:
-    return list(part) if isinstance(part, list | tuple) else [part]  # type: ignore[list-item]
+def pieces(part: Part | Sequence[Part]) -> list[Any]:
+    return list(part) if isinstance(part, list | tuple) else [part]
 
 
 def label(part: Part | Sequence[Part]) -> str:
@@ -80,7 +84,7 @@ def is_spec(part: Part | Sequence[Part]) -> bool:
 def _entry_points(
     search: Callable[..., metadata.EntryPoints], state: tuple[str | int, ...]
 ) -> list[tuple[str, metadata.EntryPoint]]:
-    """With their packages. The search is slow, so it is repeated only if the paths have changed."""
+    """The entry points, with their packages. The slow search is repeated only if paths change."""
     points = search(group="abpkit")
     packages = {dist: dist.name for dist in {point.dist for point in points} if dist}
     pairs = [(packages[point.dist] if point.dist else "unknown", point) for point in points]
@@ -89,18 +93,24 @@ def _entry_points(
 
 
 def _hooks_of(module: object) -> pluggy.HookRelay:
-    """Those of one plugin alone, so that each offer has its package."""
+    """The hooks of one plugin alone, so that each offer has its package."""
     functions = tuple(getattr(module, hook, None) for hook, _ in _KINDS.values())
     return _registered(module, functions)
 
 
 @functools.cache
 def _registered(module: object, functions: tuple[object, ...]) -> pluggy.HookRelay:
-    """This is slow, so it is repeated only if the functions have changed, as after a reload."""
+    """Register a plugin. That is slow, so it is repeated only if its functions have changed."""
     manager = pluggy.PluginManager("abpkit")
     manager.add_hookspecs(hooks)
     manager.register(module)
     return manager.hook
+
+
+def _have_the_same_values(first: object, second: object) -> bool:
+    plain = (bool, int, float, str, type(None))
+    is_plain = all(isinstance(value, plain) for value in vars(second).values())
+    return is_plain and vars(first) == vars(second)
 
 
 class Registry:
@@ -132,7 +142,7 @@ class Registry:
         owner = self.entries[entry.kind].setdefault(entry.name, entry)
         if owner is entry:
             return
-        if owner.package == "abpkit" and entry.name in _ONCE_FREE[entry.kind]:
+        if owner.package == "abpkit" and entry.name in _ONCE_FREE.get(entry.kind, ()):
             self.entries[entry.kind][entry.name], owner, entry = entry, entry, owner
         message = f"'{entry.name}' of {entry.package} is skipped: {owner.package} has the name."
         warnings.warn(message, AbpWarning, stacklevel=1)
@@ -209,6 +219,23 @@ class Registry:
     ) -> Generator:
         module = self._build_one("generator", generator, Callable, "a torch.nn.Module")
         return module if isinstance(module, Generator) else adapter(module)
+
+    def sampler(self, sampler: str | Sampler) -> Sampler:
+        """The sampler of a name, or the object itself. A run gives it its step and temperature."""
+        if isinstance(sampler, Sampler):
+            return sampler
+        if sampler not in self.entries["sampler"]:
+            raise unknown_name("--sampler", sampler, self.entries["sampler"], "Installed")
+        built: Sampler = self.entries["sampler"][sampler].factory(1.0)
+        return built
+
+    def name_of(self, sampler: Sampler) -> str | None:
+        """The name that gives just this sampler, but for its step and its temperature."""
+        for name, entry in self.entries["sampler"].items():
+            if type(sampler) is entry.factory:
+                named = entry.factory(sampler.step_size, temperature=sampler.temperature)
+                return name if _have_the_same_values(named, sampler) else None
+        return None
 
     def formats(self, missing: Missing | None = None) -> Formats:
         return Formats([entry.factory() for entry in self.entries["format"].values()], missing)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from abpkit.core.linalg import principal_components
+from abpkit.core.tensors import per_channel
 from abpkit.data.units import UNBOUNDED
 from abpkit.model.generator import Generator
-from abpkit.runtime.linalg import principal_components
-from abpkit.runtime.tensors import per_channel
 
 
 class Summary(nn.Module):
@@ -26,11 +26,11 @@ class Summary(nn.Module):
         return signals.clamp(*(per_channel(bound, signals) for bound in self.bounds))
 
     def mean_signal(self, generator: Generator) -> Tensor:
-        """[1, channels, ...]."""
+        """The mean of the signals, as [1, channels, ...]."""
         return _signals(generator, self.pca_mean.expand(1, *generator.latent_shape[1:], -1))
 
     def scores(self, generator: Generator, signals: Tensor) -> Tensor:
-        """Those of some signals on the principal components."""
+        """The scores of some signals on the principal components."""
         return (cells(generator, signals) - self.pca_mean) @ self.pca_basis.float().T
 
     def from_scores(self, generator: Generator, scores: Tensor) -> Tensor:
@@ -42,14 +42,14 @@ class Summary(nn.Module):
 
 
 def cells(generator: Generator, signals: Tensor, copy: int = 0) -> Tensor:
-    """[examples, *grid, values]: what each latent vector stands for, in the network's units."""
+    """What each latent vector stands for in the network's units, as [examples, *grid, values]."""
     centre = per_channel(generator.centre, signals)
     unit = per_channel(generator.unit, signals)
     return generator.to_cells((signals - centre) / unit, copy)
 
 
 def fit_pca(generator: Generator, signals: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
-    """On the CPU: the mean of a cell, and as many components as Z has numbers for it."""
+    """The mean of a cell, and as many components as Z has numbers for it, on the CPU."""
     rows = cells(generator, signals).flatten(0, -2).cpu()
     mean, basis = principal_components(rows, generator.latent_dim, rng)
     return mean, basis.half()

@@ -11,11 +11,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import per_channel, per_example
 from abpkit.data.measurements import Measurements
 from abpkit.network.recoverer import Inference, Recovery, example_keys
 from abpkit.network.residual import Residual
 from abpkit.runtime.seeds import derive_seed, stream
-from abpkit.runtime.tensors import per_channel, per_example
 from abpkit.signals.processes import DETAIL_LENGTH, Interpolator
 from abpkit.validation.calibration import Calibration
 from abpkit_kernels import philox
@@ -30,14 +30,14 @@ class Completer:
     inference: Inference
 
     def __call__(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
-        """So many completions of all the examples."""
+        """Draw so many completions of all the examples."""
         problem = self.inference.problem
         for index, outputs in enumerate(self._draws(known, recovery, count)):
             rng = stream(self.inference.seed, "draw", index)
             yield problem.impose(known, problem.observation.likelihood.sample(outputs, rng))
 
     def _draws(self, known: Measurements, recovery: Recovery, count: int) -> Iterator[Tensor]:
-        """f at draws of Z."""
+        """The outputs f at draws of Z."""
         chains = self.inference.chains(known, recovery.latents.clone())
         for index in range(count):
             for step in range(STEPS_BETWEEN_DRAWS):
@@ -47,7 +47,7 @@ class Completer:
 
 @dataclass
 class GaussianCompleter(Completer):
-    """sigma: each channel's, if the detail that f misses is just the likelihood's noise."""
+    """Completions with Gaussian detail. That has each channel's `sigma`, if it is only noise."""
 
     residual: Residual
     calibration: Calibration

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -11,8 +11,8 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.inference.chains import Chains, Dynamics
 from abpkit.inference.map import MapSearch
+from abpkit.inference.posterior import anomaly_scores
 from abpkit.model.model import GenerativeModel
-from abpkit.model.posterior import anomaly_scores
 from abpkit.model.summary import Summary
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import derive_seed
@@ -21,10 +21,10 @@ from abpkit.validation.problem import Problem
 
 
 class LinearModel(Protocol):
-    """It tells the signals from their observed values, with no network."""
+    """A model that tells the signals from their observed values, with no network."""
 
     def __call__(self, known: Measurements) -> Tensor:
-        """Their expected values."""
+        """The expected values of the signals."""
 
     def fill(self, known: Measurements) -> Tensor:
         """The same, corrected to keep what is observed."""
@@ -76,6 +76,7 @@ class PosteriorMean:
     inference: Inference
     draws: int
     averages: bool = True
+    opposite: bool = False  # Whether the chains get the opposite of their usual noise.
 
     def __call__(self, chains: Chains, burn_in: int, report: Report) -> Tensor:
         inference = self.inference
@@ -83,7 +84,7 @@ class PosteriorMean:
         total = chains.latents.new_zeros(())
         count = 1
         for sweep in range(sweeps):
-            outputs = chains.sweep(derive_seed(inference.seed, "inference", sweep))
+            outputs = chains.sweep(derive_seed(inference.seed, "inference", sweep), self.opposite)
             if self.averages and sweep >= burn_in:
                 total = total + inference.expected(outputs)
                 count = count + 1
@@ -92,8 +93,25 @@ class PosteriorMean:
 
 
 @dataclass(frozen=True)
+class AntitheticMean:
+    """The mean of f over two chains that start together, and get opposite noise.
+
+    From the mode of a normal posterior their errors cancel, however slowly they mix.
+    """
+
+    one: PosteriorMean
+
+    def __call__(self, chains: Chains, burn_in: int, report: Report) -> Tensor:
+        twins = replace(chains, latents=chains.latents.clone())
+        first = self.one(chains, burn_in, lambda done: report(done / 2))
+        other = replace(self.one, opposite=True)
+        second = other(twins, burn_in, lambda done: report((1 + done) / 2))
+        return (first + second) / 2
+
+
+@dataclass(frozen=True)
 class PosteriorMode:
-    """f at the MAP estimate of Z, after at least so many passes."""
+    """The output f at the MAP estimate of Z, after at least so many passes."""
 
     inference: Inference
     search: MapSearch
@@ -117,7 +135,7 @@ class Recoverer:
     start: Callable[[Measurements], Tensor]
     burn_in: int
     catching_up: int
-    estimate: PosteriorMean | PosteriorMode
+    estimate: Callable[[Chains, int, Report], Tensor]
     combine: Callable[[Measurements, Tensor, Calibration], Tensor] | None = None
 
     def infer(

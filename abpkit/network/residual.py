@@ -8,9 +8,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import per_example
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.model.observation import Observation
+from abpkit.runtime.seeds import stream
 from abpkit.signals.kriging.decoding import NUGGET, Decoder
 from abpkit.signals.kriging.pointwise import is_a_rising_curve, nearest_preimage
 from abpkit.signals.processes import Interpolator, Process, in_chunks
@@ -18,6 +20,7 @@ from abpkit.validation.calibration import Calibration
 from abpkit.validation.peers import Peer
 
 NUGGETS = (NUGGET, 1e-3, 1e-2, 0.1, 1.0)  # The levels of noise in measurements that are tried.
+CLEAR_EVIDENCE = 3.0  # In standard errors.
 DECODED_AT_ONCE = 2**21  # A sensor's matrix is read once for each chunk, so these are large.
 
 
@@ -90,11 +93,15 @@ class Residual:
 
 @dataclass
 class KrigedResidual:
-    """f(Z), as far as it is trusted over a `linear` guess, plus the interpolated residual."""
+    """A fill from f(Z), as far as it is trusted over a `linear` guess, and the kriged residual.
+
+    Where no withheld values chose the blend, `tests_residual` leaves out a residual that is noise.
+    """
 
     residual: Residual
     linear: Callable[[Measurements], Tensor]
     mean: Tensor
+    tests_residual: bool = False
     _interpolators: dict[tuple[float, float], Interpolator] = field(default_factory=dict)
 
     def __call__(self, known: Measurements, generated: Tensor, chosen: Calibration) -> Tensor:
@@ -103,4 +110,23 @@ class KrigedResidual:
             interpolator = self.residual.interpolator(chosen.length, True, chosen.nugget)
             self._interpolators = {key: interpolator}
         around = self.linear(known).lerp(generated, chosen.trust)
-        return self._interpolators[key](known, around.lerp(self.mean, chosen.shrinkage))
+        around = around.lerp(self.mean, chosen.shrinkage)
+        interpolate = self._interpolators[key]
+        kriged = interpolate(known, around)
+        if not self.tests_residual:
+            return kriged
+        is_smooth = per_example(_is_foretold(interpolate, known, around), kriged)
+        return kriged.where(is_smooth | known.observed, around)
+
+
+def _is_foretold(interpolate: Interpolator, known: Measurements, around: Tensor) -> Tensor:
+    """Whether half of each example's residual clearly foretells the other half.
+
+    With p the products of the held half and its interpolation, the test is Σ p > 3 √(Σ p²).
+    """
+    is_held = torch.rand(1, 1, *around.shape[2:], generator=stream(0, "halves")) < 0.5
+    foretold = interpolate(known.hiding(is_held), around) - around
+    is_judged = known.observed & is_held.to(around.device)
+    products = (foretold * (known.values - around) * is_judged).sum(1).reshape(len(around), -1)
+    is_clear: Tensor = products.sum(1) > CLEAR_EVIDENCE * products.norm(dim=1)
+    return is_clear

@@ -8,11 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from abpkit.core.tensors import cells_needed
+from abpkit.methods.orders import Order
+from abpkit.methods.run import Run
 from abpkit.model.field import FieldGenerator
-from abpkit.model.generator import Generator
+from abpkit.model.generator import Generator, in_float32
 from abpkit.model.model import GenerativeModel
+from abpkit.network.presets import preset_of
 from abpkit.runtime.seeds import stream
-from abpkit.runtime.tensors import cells_needed
 from abpkit.signals.resizing import resample_periodic
 
 Emission = Callable[[Tensor, torch.Generator], Tensor]  # From outputs on the CPU to signals.
@@ -20,7 +23,7 @@ Emission = Callable[[Tensor, torch.Generator], Tensor]  # From outputs on the CP
 
 @dataclass(frozen=True)
 class Synthesizer:
-    """generator: the model's, as it is to render."""
+    """Makes samples with the model's `generator`, as that is to render them."""
 
     model: GenerativeModel
     generator: Generator
@@ -31,7 +34,7 @@ class Synthesizer:
     STATISTICS_DRAWS = 64
 
     def renormalised(self) -> Self:
-        """With the batch statistics of draws from the prior.
+        """A synthesizer that uses the batch statistics of draws from the prior.
 
         The paper normalises samples by their own batch, which makes up for inferred latents being
         wider than the prior. A fixed batch of draws does that, and keeps samples apart.
@@ -64,19 +67,36 @@ class Synthesizer:
         return self.finish((resample_periodic(output, size) if wrap else output)[None], rng)[0]
 
     def decode(self, latents: Tensor, rng: torch.Generator) -> Tensor:
-        """[count, channels, ...] signals of the model's own size."""
+        """The [count, channels, ...] signals of some latents, at the model's own size."""
         parts = latents.split(self.batch_size)
         return torch.cat([self.finish(self.generator(part), rng) for part in parts])
 
     def sample(self, count: int, rng: torch.Generator) -> Tensor:
-        """Likewise from the prior. If that couples examples, they are a sequence."""
+        """The signals of draws from the prior. If that couples examples, they are a sequence."""
         return self.decode(self.model.draw(count, rng), rng)
 
 
 class FieldSynthesizer(Synthesizer):
-    """For a Z that is a field, and so makes signals of any size."""
+    """The synthesizer of a Z that is a field, and so makes signals of any size."""
 
     STATISTICS_DRAWS = 4
 
     def sample(self, count: int, rng: torch.Generator) -> Tensor:
         return torch.stack([self.grow(self.generator.shape[1:], rng) for _ in range(count)])
+
+
+def synthesizer_of(
+    run: Run,
+    order: Order,
+    emit: Emission,
+    add_detail: Callable[[Tensor, torch.Generator], None] | None = None,
+) -> Synthesizer:
+    """The synthesizer for an order, which asks for plain samples or for given latents."""
+    generator = in_float32(run.model.generator)
+    kind = FieldSynthesizer if isinstance(generator, FieldGenerator) else Synthesizer
+    add_detail = None if order.plain else add_detail
+    synthesizer = kind(run.model, generator, add_detail, emit, run.settings.batch_size)
+    is_from_prior = order.latents is None and order.interpolate is None
+    if is_from_prior and preset_of(run).renormalises:
+        return synthesizer.renormalised()
+    return synthesizer

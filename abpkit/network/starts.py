@@ -31,7 +31,7 @@ def from_zero(inference: Inference, known: Measurements) -> Tensor:
 
 @dataclass
 class FromNearest:
-    """Of some training latents, the one whose f(Z) would be measured most like the example."""
+    """Starts from the training latents whose f(Z) would be measured most like the example."""
 
     inference: Inference
     latents: Tensor
@@ -62,7 +62,7 @@ class FromNearest:
 
 @dataclass
 class FromRegression(FromNearest):
-    """For whole signals: Z's regression on their principal components, wherever that fits better.
+    """Starts whole signals from Z's regression on their principal components, if that fits better.
 
     It is exact if f is linear, where a search from further off would stop short.
     """

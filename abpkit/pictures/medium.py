@@ -16,10 +16,8 @@ from abpkit.data.stack import Stack
 from abpkit.media import sheets
 from abpkit.media.arrays import Array
 from abpkit.media.base import (
-    Enlarger,
     Gaps,
     Medium,
-    Request,
     Restored,
     Signals,
     Source,
@@ -27,9 +25,10 @@ from abpkit.media.base import (
     describe,
     shard_names,
 )
-from abpkit.media.formats import Contents, Facts, Formats
-from abpkit.media.pixels import ORDINARY, Coding, Span, as_shades, needs_16_bits, to_pixels
-from abpkit.pictures.sources import FilePictures, PictureSource
+from abpkit.media.formats import Contents, Formats
+from abpkit.media.pixels import ORDINARY, Coding, as_shades, needs_16_bits, to_pixels
+from abpkit.pictures.schema import PictureSchema
+from abpkit.pictures.sources import FilePictures, PictureRequest, PictureSource
 from abpkit.pictures.stacks import ArrayPictures
 from abpkit.pictures.upsampling import Upsampler
 from abpkit.runtime.errors import AbpError
@@ -40,14 +39,15 @@ WHITEST_SPREAD = 0.25  # The standard deviation that a map of spread shows as wh
 
 
 @dataclass
-class PictureSet(Signals):
+class PictureSet(Signals[PictureSchema]):
     source: PictureSource
     gaps: Gaps
     fit: str
 
     @cached_property
-    def upsampler(self) -> Enlarger:
-        return self.enlarger or Upsampler()
+    def upsampler(self) -> Upsampler:
+        learned = (module for module in self.learned if isinstance(module, Upsampler))
+        return next(learned, None) or Upsampler()
 
     def at_own_size(self) -> Iterator[Tensor]:
         return (_prepared(example, self.gaps, "DATA") for example in self.source)
@@ -136,6 +136,7 @@ def _prepared(example: Example, gaps: Gaps, where: str) -> Tensor:
 class Pictures(Medium):
     """Pictures of one kind of thing."""
 
+    schema: type[PictureSchema] = PictureSchema
     noun = "picture"
     axes = 2
     suffixes: tuple[str, ...] = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".bmp", ".gif")
@@ -149,20 +150,20 @@ class Pictures(Medium):
         """The model's size, given the first input's."""
         return 64, 64
 
-    def open(self, source: Source, request: Request) -> PictureSource:
+    def open(self, source: Source, request: PictureRequest) -> PictureSource:
         if request.is_array(source):
             return ArrayPictures(source, self.single, request)
         assert isinstance(source, Path)
         return FilePictures(source, request)
 
-    def read(self, source: Source, request: Request) -> PictureSet:
+    def read(self, source: Source, request: PictureRequest) -> PictureSet:
         """Bring every picture to one size and one number of channels."""
         pictures = self.open(source, request)
         gaps = request.gaps
-        resampling = request.resampling
+        options = request.options
         # Cropping would leave the gaps near the edges without an answer from the model.
-        fit = resampling.fit or ("stretch" if gaps.expected else "crop")
-        size = request.shape[1:] if request.shape else resampling.size
+        fit = options.fit or ("stretch" if gaps.expected else "crop")
+        size = request.shape[1:] if request.shape else options.size
         names: list[str] = []
         values = Stack()
         missing = 0.0
@@ -186,7 +187,7 @@ class Pictures(Medium):
             if request.shape:
                 picture = resizing.with_channels(picture, request.shape[0])
             resized = picture.shape != original.shape
-            if resampling.rounded and resized and not needs_16_bits(original):
+            if options.rounded and resized and not needs_16_bits(original):
                 picture = (picture * 255).round_().div_(255)
             values.append(picture[None])
         values = values.widened(int(request.group.max(values.row_shape[0])))
@@ -196,7 +197,7 @@ class Pictures(Medium):
         return PictureSet(
             values,
             names,
-            pictures.facts,
+            pictures.schema,
             pictures.files,
             shard,
             pictures,
@@ -216,48 +217,28 @@ class Pictures(Medium):
             )
         return size
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        span = Span.of(facts)
-        fits = all(self.sides[0] <= x <= self.sides[1] for x in shape[1:])
-        has_each = {len(span.black), len(span.white)} <= {1, shape[0]}
-        return (
-            fits
-            and math.prod(shape[1:]) <= self.area
-            and has_each
-            and facts.get("levels", 1) in (1, 65535)
-            and all(0 < width < np.inf for width in span.width)
-        )
+    def allows(self, shape: tuple[int, ...]) -> bool:
+        fits = all(self.sides[0] <= side <= self.sides[1] for side in shape[1:])
+        return super().allows(shape) and fits and math.prod(shape[1:]) <= self.area
 
-    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: PictureRequest) -> Signals:
         self.checked_size(shape[1:])
         source = PictureSource(request)
         source.places = shard.rows.tolist()
         source.is_viewable = shape[0] in (1, 3)
-        source.coding = Coding(Span.of(request.facts), raw="levels" not in request.facts)
+        schema = request.schema or self.schema()
+        source.coding = Coding(schema.span, raw=schema.levels is None)
         way_back = source, Gaps(), "stretch"
-        return PictureSet(
-            blank(shape), shard_names(shard), dict(request.facts), [], shard, *way_back
-        )
+        return PictureSet(blank(shape), shard_names(shard), schema, [], shard, *way_back)
 
-    def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        return Span.of(facts).from_unit(super().arrange(signals, facts)).astype(np.float32)
-
-    def error_unit(self, facts: Facts) -> float:
-        widths = Span.of(facts).width
-        return (
-            float(widths[0] * facts.get("levels", 1))
-            if len(widths) == 1 and not facts.get("any_span")
-            else 1.0
-        )
-
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
+    def write(self, sample: Tensor, path: Path, schema: PictureSchema, formats: Formats) -> None:
         if len(sample) not in (1, 3):
             raise AbpError(f"{path}: no picture has {len(sample)} channels. Use Python's values.")
         formats.write(
-            Contents(to_pixels(as_shades(sample, Span.of(facts))), is_sample=True), path, "pictures"
+            Contents(to_pixels(as_shades(sample, schema.span)), is_sample=True), path, "pictures"
         )
 
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+    def preview(self, rows: dict[str, Tensor], schema: PictureSchema) -> Image.Image:
         rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
         if "spread" in rows:
             rows = rows | {"spread": _spread_as_shades(rows["spread"])}

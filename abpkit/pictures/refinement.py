@@ -36,8 +36,9 @@ _LENGTHS = [torch.Size(shape).numel() for shape in _SHAPES]
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """table: [pixels, 1 + channels], whether each was hidden and its filled value.
+    """The pixels around some gaps.
 
+    table: [pixels, 1 + channels], whether each was hidden and its filled value.
     places: some gaps' rows in it. widths: those of their pictures, with a margin.
     """
 
@@ -47,7 +48,7 @@ class Neighbourhoods:
 
     @classmethod
     def of(cls, filled: Tensor, hidden: Tensor, wanted: Tensor) -> "Neighbourhoods":
-        """filled: [channels, H, W]. hidden, wanted: [H, W]."""
+        """The neighbourhoods of the `wanted` pixels of a [channels, H, W] picture."""
         padded = functional.pad(torch.cat([hidden[None], filled]), [REACH] * 4, mode="replicate")
         places = functional.pad(wanted, [REACH] * 4).flatten().nonzero()[:, 0]
         widths = torch.tensor(padded.shape[2]).expand(len(places))
@@ -64,7 +65,7 @@ class Neighbourhoods:
         )
 
     def around(self, rows: Tensor | slice, symmetry: int) -> tuple[Tensor, Tensor]:
-        """[gaps, 1 + channels, taps] and each gap's own value, in one of eight orientations."""
+        """The [gaps, 1 + channels, taps] and each gap's own value, in one of eight orientations."""
         signs = torch.tensor([1 - 2 * (symmetry & 1), 1 - (symmetry & 2)])
         down, across = (_TAPS.flip([1] * bool(symmetry & 4)) * signs).T
         places = self.places[rows]
@@ -73,7 +74,7 @@ class Neighbourhoods:
 
 
 def _corrections(weights: Sequence[Tensor], taps: Tensor, own: Tensor) -> Tensor:
-    """[gaps, channels]. Brightness has weights of its own, and all colours share others."""
+    """The [gaps, channels] corrections. Brightness has its own weights, and colours share some."""
     differences = taps[:, 1:] - own[..., None]
     grey = differences.mean(1)
     contrast = grey.square().mean(1, keepdim=True).sqrt() + _FAINT
@@ -86,7 +87,7 @@ def _corrections(weights: Sequence[Tensor], taps: Tensor, own: Tensor) -> Tensor
 
 
 class Refinement(nn.Module):
-    """It changes nothing until it is fitted."""
+    """A small network that corrects kriged gaps. It changes nothing until it is fitted."""
 
     weights: Tensor
 
@@ -95,7 +96,7 @@ class Refinement(nn.Module):
         self.register_buffer("weights", torch.empty(0))
 
     def forward(self, filled: Tensor, hidden: Tensor) -> Tensor:
-        """filled: [channels, H, W] on the CPU. hidden: like it, or with one channel."""
+        """Refine a [channels, H, W] picture on the CPU. `hidden` is like it, or has one channel."""
         if self.weights.shape != (sum(_LENGTHS),):
             return filled
         layers = self.layers

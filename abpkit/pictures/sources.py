@@ -18,13 +18,16 @@ from abpkit.data.measurements import Example
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.folders import find_files, name_files
-from abpkit.media.formats import Contents, Facts
+from abpkit.media.formats import Contents
 from abpkit.media.masks import masks_among
-from abpkit.media.pixels import ORDINARY, Coding, Span, to_pixels, white_of
+from abpkit.media.pixels import ORDINARY, Span, to_pixels, white_of
+from abpkit.pictures.options import PictureOptions
+from abpkit.pictures.schema import PictureSchema
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.shard import deal
 
 Results = Iterable[tuple[Tensor, bool]]  # Each picture, and whether it needs 16 bits.
+PictureRequest = Request[PictureOptions, PictureSchema]
 log = logging.getLogger("abpkit")
 
 
@@ -34,13 +37,13 @@ class PictureSource:
     places: those of this process's pictures among all.
     is_viewable: they have one channel or three. Else all their results make one array.
     opaque_below: a result is opaque wherever its input was less so than this.
-    facts: what a model must keep, to read more of the same.
+    schema: what a model must keep, to read more of the same.
     """
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: PictureRequest) -> None:
         self.formats = request.formats
-        self.coding = Coding.of_files(request.facts)
-        self.facts = Facts()
+        self.coding = (request.schema or PictureSchema()).coding_of_files
+        self.schema = PictureSchema()
         self.files: list[Path] = []
         self.places: Sequence[int] = ()
         self.fps: float | None = None
@@ -102,7 +105,7 @@ class PictureSource:
 class FilePictures(PictureSource):
     """The first reading settles `places`, and says what it passed over."""
 
-    def __init__(self, root: Path, request: Request) -> None:
+    def __init__(self, root: Path, request: PictureRequest) -> None:
         super().__init__(request)
         files = find_files(root, "pictures", request.formats, request.gaps.files)
         masks = masks_among(files)

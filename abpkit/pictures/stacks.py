@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
-from abpkit.data.stack import chunks
 from abpkit.media.arrays import Array
-from abpkit.media.base import Request, Source, copy_paths, describe, numbered
+from abpkit.media.base import Source, copy_paths, describe, numbered
 from abpkit.media.pixels import Coding, Span, white_of
-from abpkit.pictures.sources import PictureSource, Results
+from abpkit.pictures.schema import PictureSchema
+from abpkit.pictures.sources import PictureRequest, PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 from abpkit.runtime.shard import deal
@@ -24,12 +25,12 @@ FAINTEST = 0.1  # Floats on [0, 1] that span less than this are measurements, an
 
 
 class ArrayPictures(PictureSource):
-    """single: the array may be one picture.
+    """The pictures of one array, which may be a `single` one.
 
     Bytes, and floats on [0, 1], are shades. Anything else is scaled by its observed range.
     """
 
-    def __init__(self, source: Source, single: bool, request: Request) -> None:
+    def __init__(self, source: Source, single: bool, request: PictureRequest) -> None:
         super().__init__(request)
         self.contents, self.files = request.open(source, "arrays")
         self.where = describe(source)
@@ -55,34 +56,27 @@ class ArrayPictures(PictureSource):
         self.is_viewable = channels - alpha in (1, 3)
         self.coding = replace(self._choose_coding(request), alpha=alpha)
 
-    def _choose_coding(self, request: Request) -> Coding:
+    def _choose_coding(self, request: PictureRequest) -> Coding:
         low, high = self._extremes()
         white = white_of(self.dtype)
-        known = request.facts
         is_binary = self.dtype.kind != "f" and min(low) >= 0 and max(high) <= 1
         are_shades = min(low) >= -1e-3 and max(high) <= 1.001 * white
-        if request.shape:
-            is_raw = (
-                "span" in known
-                and "levels" not in known
-                and not (are_shades and "any_span" in known)
-            )
-            return (
-                Coding(Span.of(known), raw=True)
-                if is_raw
-                else replace(Coding.of_files(known), raw=is_binary)
-            )
+        if known := request.schema:
+            is_measured = known.span != Span() and known.levels is None
+            if is_measured and not (are_shades and known.any_span):
+                return Coding(known.span, raw=True)
+            return replace(known.coding_of_files, raw=is_binary)
         is_narrow = white > 255 or (self.dtype.kind == "f" and 0 < max(high) - min(low) < FAINTEST)
         if is_binary or self.coding.alpha or (are_shades and not is_narrow):
             return Coding(raw=is_binary)
         levels = white if are_shades else 1
         ends = low / levels, np.where(high > low, high, low + 1) / levels
         span = Span(*(tuple(end.tolist()) for end in ends))
-        self.facts = span.facts | ({"levels": levels} if are_shades else {})
+        self.schema = PictureSchema(span, levels if are_shades else None)
         return Coding(span, raw=not are_shades)
 
     def _extremes(self) -> tuple[Array, Array]:
-        """Of each channel's values, but for those in real gaps."""
+        """The least and the greatest of each channel's values, but for those in real gaps."""
         channels = math.prod(self.shape[3:])
         low = np.full(channels, np.inf)
         high = np.full(channels, -np.inf)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from abpkit.core.tensors import crop
 from abpkit.data.measurements import Measurements
 from abpkit.pictures.refinement import Refinement
-from abpkit.runtime.tensors import crop
 from abpkit.signals.kriging.gaps import push_pull
 from abpkit.signals.processes import Interpolator, PictureProcess
 from abpkit.signals.resizing import resize, view, with_channels

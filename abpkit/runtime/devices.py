@@ -1,6 +1,5 @@
 """Choose the device, the kernels and the precision."""
 
-import functools
 import importlib.util
 import os
 import re
@@ -12,6 +11,7 @@ import joblib
 import torch
 from torch import Tensor
 
+import abpkit_kernels
 from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
 from abpkit_kernels import TWINS, Kernels, triton_kernels
 
@@ -68,24 +68,13 @@ def _device(name: str) -> torch.device:
 
 
 def _compiled_kernels(device: torch.device, backend: str) -> Kernels:
-    if (failure := _why_triton_fails(device)) is None:
+    if (failure := abpkit_kernels.why_triton_fails(device)) is None:
         return triton_kernels()
     cause = f"Triton cannot build its kernels here ({failure})."
     if backend == "triton":
         raise AbpError(f"--backend triton: {cause} Use --backend torch.")
     warnings.warn(f"{cause} Their slower PyTorch twins are used.", AbpWarning, stacklevel=1)
     return TWINS
-
-
-@functools.cache
-def _why_triton_fails(device: torch.device) -> str | None:
-    """Only a launch shows whether there is a C compiler, a driver and a GPU that Triton knows."""
-    try:
-        values = torch.ones(1, 1, device=device)
-        triton_kernels().masked_residual(values, values, None, values[0])
-    except Exception as error:
-        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
-    return None
 
 
 def _gpu_has_bfloat16(device: torch.device) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 
 VALUES_AT_ONCE = 2**20
 

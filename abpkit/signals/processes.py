@@ -10,11 +10,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from abpkit.core.linalg import Operator
+from abpkit.core.tensors import per_channel
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import channel_means
-from abpkit.runtime.linalg import Operator
-from abpkit.runtime.tensors import per_channel
 from abpkit.signals.kriging import covariance as planar
 from abpkit.signals.kriging.decoding import Decoder
 from abpkit.signals.kriging.gaps import free_in_gaps, krige, push_pull
@@ -38,7 +38,9 @@ def in_chunks(solve: Interpolator, known: Measurements, around: Tensor, values: 
 
 
 class Process:
-    """baseline: the name of interpolating with no generator, at `length` or the best
+    """A Gaussian process for what a guess misses of a signal.
+
+    baseline: the name of interpolating with no generator, at `length` or the best
         of `baseline_lengths`.
 
     lengths: those tried for what f(Z) misses, longest first. level: the guess with no data.
@@ -111,7 +113,7 @@ class Process:
 
 
 class PictureProcess(Process):
-    """On [0, 1], with an exponential kernel and colours that go together."""
+    """The process for pictures on [0, 1], with an exponential kernel and linked colours."""
 
     baseline = "Gaussian-process interpolation"
     length = 12.0

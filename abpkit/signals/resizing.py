@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.runtime.tensors import crop_centre
+from abpkit.core.tensors import crop_centre
 
 
 def resize(pictures: Tensor, size: Sequence[int]) -> Tensor:
-    """[batch, channels, *size] on [0, 1], by bicubic interpolation."""
+    """Some pictures on [0, 1] at another size, by bicubic interpolation."""
     if pictures.shape[2:] == tuple(size):
         return pictures
     return functional.interpolate(pictures, tuple(size), mode="bicubic", antialias=True).clamp(0, 1)
 
 
 def with_channels(picture: Tensor, channels: int) -> Tensor:
-    """[channels, H, W]: grey from colour, or the reverse."""
+    """A [channels, H, W] picture in grey from colour, or the reverse."""
     if len(picture) == channels:
         return picture
     return picture.mean(0, keepdim=True).expand(channels, -1, -1)
@@ -32,7 +32,7 @@ def view(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
 
 
 def shrink(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
-    """[channels, *size]. With gaps, a pixel averages the observed ones under it, or is NaN."""
+    """A picture at a size. With gaps, a pixel averages the observed ones under it, or is NaN."""
     window = view(picture, size, fit)
     observed = ~window.isnan()
     if observed.all():
@@ -42,7 +42,7 @@ def shrink(picture: Tensor, size: Sequence[int], fit: str) -> Tensor:
 
 
 def resample_periodic(signal: Tensor, size: Sequence[int]) -> Tensor:
-    """[channels, *size] from one period of a signal, by cutting or padding its spectrum."""
+    """One period of a signal at another size, by cutting or padding its spectrum."""
     for axis, side in enumerate(size, start=1):
         if signal.shape[axis] != side:
             spectrum = torch.fft.rfft(signal, dim=axis, norm="forward")

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit.core.tensors import chunks, per_example
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.runtime.shard import Shard
-from abpkit.runtime.tensors import per_example
 
 SHARE_OF_AN_EXAMPLE = 0.15  # More would make its gaps unlike the real ones.
 MOST_VALUES = 2**21  # In the signals of the examples that are judged: 170 pictures of 64×64.
@@ -24,7 +23,7 @@ ALIKE = 0.02  # Two examples whose gaps differ by less are damaged in the same p
 
 @dataclass(frozen=True)
 class Withheld:
-    """rows: the examples that are judged. hidden: for each of them, the values withheld.
+    """The `rows` of the examples that are judged, and the values `hidden` in each of them.
 
     everywhere: every example lacks the same ones, so that none teaches what they measure.
     """
@@ -33,8 +32,8 @@ class Withheld:
     hidden: Tensor
     everywhere: bool = False
 
-    def if_telling(self, store: Store) -> "Withheld | None":
-        """None unless something observed is withheld, and something is left."""
+    def if_enough(self, store: Store) -> "Withheld | None":
+        """These withheld values, unless none of them is observed or nothing is left."""
         seen = store.shard.pick(lambda own: store.on_host(own).observed, self.rows)
         return self if (self.hidden & seen).any() and (~self.hidden & seen).any() else None
 
@@ -75,20 +74,20 @@ Pattern = Callable[[Store, float, torch.Generator], Withheld | None]
 
 
 def nothing(store: Store, share: float, rng: torch.Generator) -> None:
-    """For data that has no gaps to imitate."""
+    """Withhold nothing, from data that has no gaps to imitate."""
 
 
 def same_in_every_example(
     store: Store, share: float, rng: torch.Generator, signal_size: int
 ) -> Withheld:
-    """For indirect measurements of signals that have so many values."""
+    """Withhold the same indirect measurements of every signal, which has so many values."""
     rows = spaced(store.shard.total, max(1, MOST_VALUES // signal_size))
     hidden = torch.rand(1, *store.values.row_shape, generator=rng) < min(share, 0.1)
     return Withheld(rows, hidden.expand(len(rows), *hidden.shape[1:]), everywhere=True)
 
 
 def like_the_gaps(store: Store, share: float, rng: torch.Generator) -> Withheld:
-    """In some examples, pieces of the gaps that others have. In rows, which have no axes, cells."""
+    """Withhold pieces of other examples' gaps. Rows have no axes, and lose single cells."""
     assert store.masks
     pick = store.shard.pick
     count = store.shard.total

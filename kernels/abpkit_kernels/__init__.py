@@ -4,14 +4,16 @@
 the kernel and a launcher with the same signature. Only `triton_kernels()` imports Triton.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from abpkit_kernels import discrete, langevin, mixed, poisson, residual, var
 
-__all__ = ["TWINS", "Kernels", "triton_kernels"]
+__all__ = ["TWINS", "Kernels", "triton_kernels", "why_triton_fails"]
 
 
 @dataclass(frozen=True)
@@ -59,3 +61,14 @@ def triton_kernels() -> Kernels:
         poisson_triton.poisson_energy,
         mixed_triton.mixed_energy,
     )
+
+
+@functools.cache
+def why_triton_fails(device: torch.device) -> str | None:
+    """Only a launch shows whether there is a C compiler, a driver and a GPU that Triton knows."""
+    try:
+        values = torch.ones(1, 1, device=device)
+        triton_kernels().masked_residual(values, values, None, values[0])
+    except Exception as error:
+        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return None

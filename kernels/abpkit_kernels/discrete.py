@@ -4,14 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit_kernels.precision import widened
+
 
 def bernoulli_energy(logits: Tensor, target: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each example's -log p [batch] under P(1) = sigmoid(logit), and its gradient in `logits`.
 
     logits, target: [batch, channels, ...]. mask: as for `masked_residual`.
     """
-    logits = logits.float()
-    energy = functional.binary_cross_entropy_with_logits(logits, target, reduction="none")
+    logits = widened(logits)
+    energy = functional.binary_cross_entropy_with_logits(
+        logits, target.to(logits), reduction="none"
+    )
     gradient = logits.sigmoid() - target
     if mask is not None:
         energy, gradient = energy.where(mask, 0), gradient.where(mask, 0)
@@ -26,7 +30,7 @@ def categorical_energy(
     logits: [batch, levels, channels, ...].
     target: [batch, channels, ...], whole numbers from 0 to levels - 1, as floats.
     """
-    log_p = logits.float().log_softmax(1)
+    log_p = widened(logits).log_softmax(1)
     levels = torch.arange(logits.shape[1], device=logits.device)
     chosen = target[:, None] == levels.view(-1, *[1] * (target.ndim - 1))
     energy, gradient = -log_p.where(chosen, 0).sum(1), log_p.exp() - chosen.float()

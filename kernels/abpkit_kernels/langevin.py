@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from abpkit_kernels.philox import normal
+from abpkit_kernels.precision import widened
 
 
 def langevin_update(
@@ -27,8 +28,8 @@ def langevin_update(
     keys: [batch] int64. With `seed` and `counter`, their low 32 bits choose the noise U.
     """
     step = step.reshape(*step.shape, *[1] * (latents.ndim - 2))
-    pull = -latents if prior_gradient is None else prior_gradient.float()
-    moved = latents + (0.5 * step * (pull - data_gradient.float())).clamp(-max_drift, max_drift)
+    pull = -latents if prior_gradient is None else widened(prior_gradient)
+    moved = latents + (0.5 * step * (pull - widened(data_gradient))).clamp(-max_drift, max_drift)
     if temperature == 0:
         return moved
     noise = normal(keys, latents[0].numel(), seed, counter).view(latents.shape)

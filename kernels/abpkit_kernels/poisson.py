@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from abpkit_kernels.precision import widened
+
 KNEE = 0.5  # In counts. Below it, the rate bends away from the prediction, to stay positive.
 
 
@@ -13,7 +15,7 @@ def poisson_energy(
     With r = peak · prediction, the count peak · target has the rate (r + sqrt(r² + 4 KNEE²)) / 2.
     prediction, target, mask: as for `masked_residual`.
     """
-    raw, count = peak * prediction.float(), peak * target
+    raw, count = peak * widened(prediction), peak * target
     root = (raw.square() + 4 * KNEE**2).sqrt()
     large = (raw.abs() + root) / 2
     rate = large.where(raw >= 0, KNEE**2 / large)  # The second form does not cancel.

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from abpkit_kernels.precision import widened
+
 
 def masked_residual(
     prediction: Tensor, target: Tensor, mask: Tensor | None, sigma: Tensor, robustness: float = 0.0
@@ -17,7 +19,7 @@ def masked_residual(
     sigma: [channels].
     """
     inverse = sigma.reciprocal().view(-1, *[1] * (target.ndim - 2))
-    residual = (prediction.float() - target).mul_(inverse)
+    residual = (widened(prediction) - target).mul_(inverse)
     if mask is not None:
         residual.masked_fill_(~mask, 0)
     square = residual.square()

@@ -5,7 +5,8 @@ import shutil
 import signal
 import subprocess
 import sys
-from dataclasses import replace
+import warnings
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import abpkit
-from abpkit.kinds import KINDS
-from abpkit.learning.algorithm import Trainer
+from abpkit.kinds import KINDS, all_kinds
+from abpkit.learning.stage import Stage
 from abpkit.model.checkpoint import FORMAT_VERSION
+from abpkit_plugins.observations.projected import Projected
 from helpers import (
     MODELS,
     ROOT,
@@ -40,14 +42,14 @@ def test_the_same_seed_and_epochs_give_the_same_run(scenes):
 def test_an_interrupted_run_resumes_bit_for_bit(scenes, monkeypatch, options):
     options = TINY | {"obs": "masked:p0.5", "batch_size": 10, "epochs": 4} | options
     abpkit.train(scenes, out="whole", **options)
-    step = Trainer.step
+    step = Stage.step
 
     def interrupted(trainer, visit):
         if visit.step == 6:
             signal.raise_signal(signal.SIGINT)
         return step(trainer, visit)
 
-    monkeypatch.setattr(Trainer, "step", interrupted)
+    monkeypatch.setattr(Stage, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         abpkit.train(scenes, out="broken", **options)
     assert not abpkit.info("broken")["finished"]
@@ -64,6 +66,17 @@ def test_resuming_with_other_data_or_settings_is_refused(scenes):
         abpkit.train(scenes, out="run", resume=True, latent_dim=5)
     abpkit.train(scenes, out="run", resume=True, epochs=15)
     assert abpkit.info("run")["epochs"] == 15
+
+
+def test_simulated_measurements_resume_where_they_round_differently(scenes, monkeypatch):
+    abpkit.train(scenes, obs="projected:k20", out="run", **TINY | {"epochs": 1})
+    forward = Projected.forward
+    monkeypatch.setattr(Projected, "forward", lambda self, x: forward(self, x) * (1 + 1e-6))
+    with pytest.raises(abpkit.AbpError, match="its values differ"):
+        abpkit.train(scenes[::-1], out="run", resume=True)
+    with warnings.catch_warnings(action="error", category=abpkit.AbpWarning):
+        abpkit.train(scenes, out="run", resume=True, epochs=2)
+    assert abpkit.info("run")["epochs"] == 2
 
 
 def test_a_run_is_replaced_only_with_overwrite(scenes):
@@ -154,6 +167,16 @@ def metadata(folder):
         return json.loads(opened.metadata()["settings"]) | json.loads(opened.metadata()["record"])
 
 
+def holds(new, old):
+    """Whether all of some JSON is in a later version of it, which may have more keys."""
+    if isinstance(old, dict):
+        return all(holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list) and len(new) == len(old):
+        return all(map(holds, new.values() if isinstance(new, dict) else new, old))
+    return new == old
+
+
+OPTIONS = {field.name for kind in all_kinds() for field in fields(kind.options)}
 RELEASED = sorted(ROOT.glob("tests/released/format*.zip"))
 
 
@@ -187,7 +210,12 @@ def test_a_released_checkpoint_opens_whole_and_resumes(archive):
         "table"
     ):  # It was stored, and never used.
         before["spread"] = 1.0
-    assert before.items() <= after.items()
+    if "facts" in before:
+        before["schema"] = before.pop("facts")
+    assert holds(after.pop("schema"), before.pop("schema"))
+    # Until format 6, a checkpoint also had the options of other kinds, which it never read.
+    assert before.keys() - after.keys() <= OPTIONS - vars(model._run.options).keys()
+    assert {name: before[name] for name in before.keys() & after}.items() <= after.items()
     generator = core(model).generator.eval()
     generator.autocast = False
     with torch.no_grad():
@@ -198,7 +226,8 @@ def test_a_released_checkpoint_opens_whole_and_resumes(archive):
         archive.stem.endswith(("grid", "scan", "timeseries"))
         or np.isfinite(abpkit.synthesize("run").values).all()
     )
-    model._run.settings = replace(model._run.settings, inference_steps=3, averaged_steps=3)
+    if not archive.stem.endswith(("grid", "timeseries")):
+        model._run.settings = model._run.settings.changed(inference_steps=3, averaged_steps=3)
     if "recovered" in arrays:  # What the release itself made of its data.
         recovered = abpkit.infer("run", arrays["data"]).recovered
         assert np.abs(recovered - arrays["recovered"]).mean() < 0.01 * np.std(arrays["data"])

@@ -24,7 +24,8 @@ WAVES, MISSING = waves(6, 16, RNG), RNG.random((6, 16, 16)) < 0.3
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
     for kind in all_kinds():
-        monkeypatch.setitem(kind.defaults["fast"], "averaged_steps", 2)
+        if "averaged_steps" in kind.defaults["fast"]:
+            monkeypatch.setitem(kind.defaults["fast"], "averaged_steps", 2)
 
 
 def measurements(dtype, low, high, channels=()):

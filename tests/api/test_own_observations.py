@@ -9,7 +9,7 @@ from torch.nn import functional
 
 import abpkit
 from abpkit.kinds.objects.example import draw_scenes
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.plugin import GaussianLikelihood, Sensor
 from helpers import TINY, assert_same_tensors, core, seeded
 from own_parts import Poisson, Rolled, Scaled, Shifted, rolled
@@ -101,7 +101,7 @@ def test_each_example_keeps_its_own_sensor_through_shuffling_and_augmentation():
 
 
 def test_a_run_with_a_sensor_for_each_example_resumes_bit_for_bit(scenes, monkeypatch):
-    options, step = TINY | {"latent_dim": 10, "epochs": 24}, Trainer.step
+    options, step = TINY | {"latent_dim": 10, "epochs": 24}, Stage.step
     abpkit.train(scenes, obs=Rolled(), prior=Scaled(), out="whole", **options)
 
     def interrupted(trainer, visit):
@@ -109,7 +109,7 @@ def test_a_run_with_a_sensor_for_each_example_resumes_bit_for_bit(scenes, monkey
             signal.raise_signal(signal.SIGINT)
         return step(trainer, visit)
 
-    monkeypatch.setattr(Trainer, "step", interrupted)
+    monkeypatch.setattr(Stage, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         abpkit.train(scenes, obs=Rolled(), prior=Scaled(), out="broken", **options)
     abpkit.train(scenes, obs=Rolled(), prior=Scaled(), out="broken", resume=True)

@@ -45,7 +45,7 @@ def test_a_checkpoint_reads_back_as_it_was_written(monkeypatch, kind, obs, d, se
     for part in ("settings", "record", "calibration"):
         assert getattr(again, part) == getattr(run, part)
     assert again.course.states == run.course.states
-    torch.testing.assert_close(loaded._method.tensors(), model._method.tensors(), atol=0, rtol=0)
+    torch.testing.assert_close(loaded._run.tensors(), model._run.tensors(), atol=0, rtol=0)
     torch.testing.assert_close(again.course.carried[MAIN], run.course.carried[MAIN], atol=0, rtol=0)
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import abpkit
 from abpkit.columns.column_types import describe_column
-from abpkit.inference.mixture import Bounds, IncompleteRows, condition_on_observed
-from abpkit.model.mixture import GaussianMixture
+from abpkit.core.mixture.inference import Bounds, IncompleteRows, condition_on_observed
+from abpkit.core.mixture.model import GaussianMixture
 
 
 @pytest.mark.parametrize(

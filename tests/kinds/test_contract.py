@@ -2,22 +2,27 @@
 
 import itertools
 import signal
+import sys
+import traceback
 import warnings
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import abpkit
+from abpkit.core import Trainer, fit_autoregression, learn_weights, maximise
+from abpkit.core.mixture.learning import blend
 from abpkit.kinds import KINDS
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.objects.example import draw_scenes
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.tables.example import parcels
 from abpkit.kinds.timeseries.example import weather
-from abpkit.learning.algorithm import Trainer
-from abpkit.methods.method import Method
+from abpkit.learning.stage import Stage
+from abpkit.methods.assembly import Assembly
 from helpers import SMALL_OUTPUT, assert_same_tensors, core, tiny
 from simulated_gpu import simulated_gpu
 
@@ -92,7 +97,7 @@ def test_every_stage_reports_and_can_be_stopped_and_resumed_bit_for_bit(case, mo
     whole = abpkit.train(data, epochs=4, out="whole", on_progress=reports.append, **options)
     assert ", ".join(x.part for x in reports if x.part and x.done == 1) == stages
 
-    step, stopped = Trainer.step, []
+    step, stopped = Stage.step, []
 
     def stop_once_in_each_stage(trainer, visit):
         is_midway = visit.step == 1 or trainer.schedule.budget.updates == 1
@@ -101,7 +106,7 @@ def test_every_stage_reports_and_can_be_stopped_and_resumed_bit_for_bit(case, mo
             signal.raise_signal(signal.SIGINT)
         return step(trainer, visit)
 
-    monkeypatch.setattr(Trainer, "step", stop_once_in_each_stage)
+    monkeypatch.setattr(Stage, "step", stop_once_in_each_stage)
     again = options | {"epochs": 4}
     for _ in stages.split(", "):
         with pytest.raises(KeyboardInterrupt, match="--resume"):
@@ -118,27 +123,71 @@ def test_every_stage_reports_and_can_be_stopped_and_resumed_bit_for_bit(case, mo
         assert resumed.evaluation == whole.evaluation
 
 
+def watch_validation(monkeypatch):
+    """Fail if any kind's own `validate` changes a tensor. The list gets each verdict."""
+    build, verdicts = Assembly.method, []
+
+    def watched(*arguments):
+        method = build(*arguments)
+        validate = method.validate
+
+        def checked(split):
+            before = {name: tensor.clone() for name, tensor in method.run.tensors().items()}
+            verdicts.append(validate(split))
+            torch.testing.assert_close(method.run.tensors(), before, atol=0, rtol=0)
+            return verdicts[-1]
+
+        method.validate = checked
+        return method
+
+    monkeypatch.setattr(Assembly, "method", watched)
+    return verdicts
+
+
+def test_a_refinement_that_loses_is_dropped_before_validation(monkeypatch):
+    (data, options), _ = CASES["large objects"]
+    monkeypatch.setattr(
+        "abpkit.pictures.refinement._corrections", lambda w, _, y: 1 + w[0].sum() + y
+    )
+    verdicts = watch_validation(monkeypatch)
+    run = abpkit.train(data, epochs=1, **options)
+    assert (len(verdicts), len(run.model._method.upsampler.refinement.weights)) == (1, 0)
+
+
+@every_case
+def test_every_learning_step_is_taken_by_the_one_loop(case, monkeypatch):
+    (data, options), _ = CASES[case]
+    callers = []
+
+    def note_caller(*_):
+        frames = (frame.f_code for frame, _ in traceback.walk_stack(None))
+        callers.append(Trainer.step.__code__ in frames)
+
+    def noting(step):
+        return lambda *arguments, **more: note_caller() or step(*arguments, **more)
+
+    for step in (learn_weights, maximise, fit_autoregression, blend):
+        for name, module in list(sys.modules.items()):
+            if name.startswith("abpkit.") and vars(module).get(step.__name__) is step:
+                monkeypatch.setattr(module, step.__name__, noting(step))
+    with register_optimizer_step_pre_hook(note_caller):
+        abpkit.infer(abpkit.train(data, epochs=1, **options).model, data)
+    assert all(callers)
+    assert callers or options["model"] == "scan"  # Its steps only count their clusters.
+
+
 @every_case
 def test_the_stages_share_the_minutes_and_validation_learns_nothing(case, monkeypatch):
     (data, options), stages = CASES[case]
     clock = SimpleNamespace(perf_counter=itertools.count(step=20).__next__)
     monkeypatch.setattr("abpkit.learning.schedule.time", clock)
-    validate, checked = Method.validate, []
-
-    def watched(method, split):
-        before = {name: tensor.clone() for name, tensor in method.tensors().items()}
-        scores = validate(method, split)
-        torch.testing.assert_close(method.tensors(), before, atol=0, rtol=0)
-        checked.append(scores)
-        return scores
-
-    monkeypatch.setattr(Method, "validate", watched)
+    checked = watch_validation(monkeypatch)
     run = abpkit.train(data, minutes=0.1, **options)  # The first step of each uses them up.
     states = run.model._run.course.states
     assert {name: states[name].step for name in stages.split(", ")} == dict.fromkeys(
         stages.split(", "), 1
     )
-    assert checked[0].on == "held-back values"
+    assert checked[0][0].on == "held-back values"
     assert np.isfinite(run.evaluation.mae)
 
 

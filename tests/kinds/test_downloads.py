@@ -21,6 +21,7 @@ from abpkit.kinds.maps.dating import days_in
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.medium import Grids
+from abpkit.kinds.maps.schema import MapOptions
 from abpkit.kinds.maps.siblings import told_of
 from abpkit.kinds.maps.surroundings import Stretch
 from abpkit.media.base import Request
@@ -122,7 +123,7 @@ SOURCES = {
 def test_files_without_a_time_axis_are_dated_and_that_is_said(source, caplog):
     write_days(**SOURCES[source])
     with caplog.at_level("INFO", "abpkit"):
-        signals = Grids().read(Path("in"), Request(formats_for()))
+        signals = Grids().read(Path("in"), Request(formats_for(), MapOptions()))
     assert f"dated by {source}, from 2021-03-01 to 2021-03-19" in caplog.text
     np.testing.assert_array_equal(signals.values[:][:, 0], CLOUDED.sst.values.astype("f4"))
     assert signals.dates.diff().tolist() == [2] * 9
@@ -300,7 +301,8 @@ def globe_for(latitudes, longitudes):
     maps[0, 0, 0] = np.nan
     coordinates = {"time": range(3), "lat": latitudes, "lon": longitudes}
     dataset = xarray.Dataset({"v": (list(coordinates), maps)}, coordinates)
-    return Globe.of(Grids().read(dataset, Request(formats_for())).facts)
+    schema = Grids().read(dataset, Request(formats_for(), MapOptions())).schema
+    return Globe.of(schema.globe, schema.grid)
 
 
 def test_a_gap_on_the_date_line_has_the_surroundings_of_one_in_the_middle():

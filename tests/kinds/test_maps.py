@@ -10,12 +10,12 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import abpkit
-from abpkit.inference import factors
-from abpkit.inference.factors import infer_factors
+from abpkit.core.factors import inference as factors
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.factors.learning import learn_weights
+from abpkit.core.factors.model import FactorModel, Population
 from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.peers import dineof
-from abpkit.learning.factors import learn_weights
-from abpkit.model.factors import FactorModel, Population
 from abpkit.plugin import Layout
 from abpkit.signals.interpolation import linear_in_time
 from abpkit_plugins.priors.temporal import CLOSEST, Temporal
@@ -30,7 +30,7 @@ def fit():
     prior.reach.fill_(3)
     seen = (torch.rand(5, 7) < 0.7) & (torch.arange(5) != 2)[:, None]
     data = torch.randn(5, 7) * seen, seen.float()
-    return FactorModel(*data, torch.randn(5, 2), torch.randn(7, 3), prior, Population(2), 1, dates)
+    return FactorModel(*data, torch.randn(5, 2), torch.randn(7, 3), Population(2), prior, 1, dates)
 
 
 def test_inference_gives_the_dense_posterior_mean_and_leaves_known_factors(fit, monkeypatch):

@@ -12,8 +12,8 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import abpkit
+from abpkit.core.mixture.inference import noisy_costs
 from abpkit.data.store import Store
-from abpkit.inference.mixture import noisy_costs
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.scans.patch_grid import PatchGrids
 from abpkit.kinds.scans.patch_prior import first_mixtures

@@ -19,10 +19,10 @@ from torch.testing import assert_close
 
 import abpkit
 from abpkit.columns.column_types import describe_column
-from abpkit.inference.mixture import IncompleteRows, condition_on_observed
+from abpkit.core.mixture.inference import IncompleteRows, condition_on_observed
+from abpkit.core.mixture.model import GaussianMixture
 from abpkit.kinds import kind_named
 from abpkit.kinds.tables.example import parcels
-from abpkit.model.mixture import GaussianMixture
 from abpkit.sklearn import ABPImputer
 
 TRUTH, TABLE = (parcels(200, np.random.default_rng(0), gaps) for gaps in (0, 0.1))

@@ -194,4 +194,4 @@ def test_a_date_that_could_be_either_gets_a_warning_and_an_option():
     with pytest.warns(abpkit.AbpWarning, match="--time 'date=%m/%d/%Y'"):
         abpkit.fill(frame, model="timeseries")
     run = abpkit.train(frame, time="date=%m/%d/%Y")
-    assert run.model._run.record.facts["timeline"]["step"] == pytest.approx(30.5 * 86400, rel=0.01)
+    assert run.model._run.schema.timeline.step == pytest.approx(30.5 * 86400, rel=0.01)

@@ -13,9 +13,9 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.sounds.example import fire
 from abpkit.kinds.sounds.medium import Sound
 from abpkit.kinds.videos.example import waves
-from abpkit.media.base import Request
 from helpers import (
     FORMATS,
+    usual_request,
     write_video,
 )
 
@@ -51,7 +51,7 @@ def test_a_resampled_sound_with_gaps_keeps_every_observed_sample(rng):
 
 
 def read_sound(path):
-    return Sound().read(Path(path), Request(FORMATS)).values[:].flatten().numpy()
+    return Sound().read(Path(path), usual_request("sound")).values[:].flatten().numpy()
 
 
 TONE = 0.5 * np.sin(np.arange(4000) / 5)
@@ -92,7 +92,7 @@ def test_a_gif_whose_frames_change_mode_keeps_their_colours():
     frames[0].save("mixed.gif", save_all=True, append_images=frames[1:])
     colours = (
         kind_named("dynamic")
-        .medium.read(Path("mixed.gif"), Request(FORMATS))
+        .medium.read(Path("mixed.gif"), usual_request("dynamic"))
         .values[:]
         .mean((2, 3))
     )

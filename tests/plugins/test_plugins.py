@@ -1,8 +1,6 @@
 """The built-in plugins, the contract checks, and a third party's package."""
 
 import importlib
-import shutil
-import subprocess
 import sys
 from importlib import metadata
 
@@ -16,12 +14,19 @@ from torch.testing import assert_close
 import abpkit
 from abpkit.model.registry import Registry
 from abpkit.plugin import Layout, Measurements
-from abpkit.testing import check_format, check_generator, check_observation, check_prior
+from abpkit.testing import (
+    check_format,
+    check_generator,
+    check_observation,
+    check_prior,
+    check_sampler,
+)
 from abpkit_plugins.observations.projected import Projected
 from abpkit_plugins.priors.var import Var
 from helpers import (
     ROOT,
     core,
+    install,
 )
 
 ARGUMENTS = {
@@ -43,6 +48,8 @@ def test_every_built_in_meets_its_contract(entry):
     name = entry["name"]
     if entry["kind"] == "prior":
         check_prior(name, (3, 9, 9) if name == "patches" else (5,))
+    if entry["kind"] == "sampler":
+        check_sampler(name, 100 if name == "hmc" else 300, finds_mode=name == "gradient")
     if entry["kind"] == "generator":
         check_generator(name)
     if entry["kind"] == "format" and name not in ONLY_READ:
@@ -122,12 +129,6 @@ def test_sigma_is_learned(spec):
     for _ in range(200):
         likelihood.fit(clean, Measurements.without(noisy, torch.rand(noisy.shape) < 0.3))
     assert_close(likelihood.sigma, torch.tensor([0.1, 2.0]), rtol=0.05, atol=0)
-
-
-def install(example):
-    source = shutil.copytree(ROOT / "examples" / example, "source")
-    options = ["-q", "--no-deps", "--no-index", "--no-build-isolation", "--target=site"]
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, f"./{source}"], check=True)
 
 
 def test_the_example_generator_installs_and_learns(tmp_path, monkeypatch, scenes, abp):

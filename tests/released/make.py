@@ -2,9 +2,11 @@
 
 Most weights are zeroed and the rest are rounded, so that each file compresses to a few kilobytes.
 Beside it go the data that it was trained on, and what the release makes of both.
+Arguments name the only runs to write.
 """
 
 import io
+import sys
 import tempfile
 import zipfile
 from pathlib import Path
@@ -33,6 +35,7 @@ RUNS = {
     "scan": (frames[..., 0], {"obs": "fourier:simulate=2"}),
     "table": (table, {"model": "table"}),
     "timeseries": (table, {"model": "timeseries", "latent_dim": None}),
+    "span": (1000.0 * frames - 7, {"size": 8}),
     "detail": (waves(100, 8, rng)[..., 0], {"size": 8, "obs": "full", "detail": "examples"}),
     "paper": (frames, {"preset": "paper", "size": 8, "steps": 1}),
 }
@@ -46,6 +49,8 @@ def thinned(weights):
 
 
 for name, (data, options) in RUNS.items():
+    if sys.argv[1:] and name not in sys.argv[1:]:
+        continue
     with tempfile.TemporaryDirectory() as folder:
         abpkit.train(
             data, out=folder, **{"obs": "masked:p0.3", "latent_dim": 2, "epochs": 2} | options

@@ -37,7 +37,7 @@ runs = {
 with pytest.raises(abpkit.AbpError, match="Start one process"):
     abpkit.train(model="sound", distributed=True)
 
-shared = {name: run.model._method.tensors() for name, run in runs.items()}
+shared = {name: run.model._run.tensors() for name, run in runs.items()}
 latents = {name: state.pop("latents") for name, state in shared.items()}
 report = {"names": runs["scenes"].names, "latents": latents["scenes"], "shared": shared}
 torch.save(report, f"rank{distributed.get_rank()}.pt")

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import abpkit
+import abpkit_kernels
 from abpkit.kinds import kind_named
 from abpkit.runtime import devices as runtime
 from abpkit.runtime.devices import Runtime
@@ -119,10 +120,10 @@ def test_where_triton_cannot_build_it_is_tried_once_and_the_twins_serve(two_gpus
         raise RuntimeError("Failed to find C compiler.")
 
     broken = dataclasses.replace(TWINS, name="triton", masked_residual=fail)
-    monkeypatch.setattr(runtime, "triton_kernels", lambda: broken)
+    monkeypatch.setattr(abpkit_kernels, "triton_kernels", lambda: broken)
     monkeypatch.setattr(torch, "ones", lambda *shape, device: ones(*shape))
-    fresh = functools.cache(runtime._why_triton_fails.__wrapped__)
-    monkeypatch.setattr(runtime, "_why_triton_fails", fresh)
+    fresh = functools.cache(abpkit_kernels.why_triton_fails.__wrapped__)
+    monkeypatch.setattr(abpkit_kernels, "why_triton_fails", fresh)
     with pytest.warns(abpkit.AbpWarning, match="C compiler.*twins are used"):
         assert runtime.choose_runtime().kernels is TWINS
     with pytest.raises(abpkit.AbpError, match=r"--backend triton: .*C compiler"):

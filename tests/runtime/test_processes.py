@@ -37,7 +37,8 @@ SHARED_FILLS = """
 import torch, abpkit
 from abpkit.cli import app
 from abpkit.kinds.maps import kriging, limits, practice
-from abpkit.kinds.objects import peers, refinement
+from abpkit.kinds.objects import peers
+from abpkit.pictures import refinement
 from abpkit.kinds.scans import method as scans, reconstruction
 from abpkit.kinds.tables import method as tables
 kriging.UPDATES, practice.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100

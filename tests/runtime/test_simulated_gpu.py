@@ -11,7 +11,7 @@ import abpkit
 from abpkit.api import supervisor
 from abpkit.kinds import all_kinds
 from abpkit.kinds.tables.example import parcels
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.runtime import devices
 from abpkit_kernels import TWINS
 from helpers import MODELS, SMALL_OUTPUT, core, tiny
@@ -122,12 +122,13 @@ def steps(gpu, monkeypatch, data, **options):
         return step(trainer, visit)
 
     twins = {name: fused(twin) for name, twin in vars(TWINS).items() if callable(twin)}
-    marks, step = [], Trainer.step
+    marks, step = [], Stage.step
     monkeypatch.setattr(devices, "TWINS", dataclasses.replace(TWINS, **twins))
     monkeypatch.setattr(supervisor, "REPORT_SECONDS", 1e9)
-    monkeypatch.setattr(Trainer, "step", counted)
+    monkeypatch.setattr(Stage, "step", counted)
     for kind in all_kinds():
-        monkeypatch.setitem(kind.defaults["fast"], "hold", 0)
+        if "steps" not in kind.fixed:
+            monkeypatch.setitem(kind.defaults["fast"], "hold", 0)
     with pytest.raises(TimeoutError):
         abpkit.train(data, epochs=192, backend="torch", **options)
     return np.diff(marks[2:], axis=0).max(0)

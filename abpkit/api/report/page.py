@@ -49,7 +49,10 @@ class Figure:
 
 @dataclass(frozen=True)
 class Page:
-    """evidence: of this DATA's withheld values. Without it, the page quotes that of training."""
+    """The report of one command.
+
+    evidence: of this DATA's withheld values. Without it, the page quotes that of training.
+    """
 
     call: Call
     run: Run
@@ -91,7 +94,7 @@ class Page:
                 shown = Shown(
                     recoveries.problem,
                     recoveries.signals,
-                    self.run.record.facts,
+                    self.run.schema,
                     recoveries.panels,
                     recoveries.dataset.signals.at_own_size,
                 )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import abpkit
-from abpkit.kinds import kind_named
+from abpkit.kinds import kind_of
 from abpkit.media.markers import parsed_markers
 from abpkit.methods.run import Run
 from abpkit.validation.evaluation import Evaluation
@@ -27,7 +27,10 @@ _OF_TRAINING = " These figures are from the training data. abp evaluate gives th
 
 @dataclass(frozen=True)
 class Scores:
-    """errors: by method. coverage: of 90% intervals. is_quoted: they are those of training."""
+    """The figures that a report shows.
+
+    errors: by method. coverage: of 90% intervals. is_quoted: they are those of training.
+    """
 
     evaluation: Evaluation
     errors: dict[str, float]
@@ -91,7 +94,7 @@ def findings(run: Run) -> list[tuple[str, str]]:
             "Gap markers",
             f"Those of the format, and {markers}" if markers else "Those of the format",
         ),
-        *run.medium.findings(run.record.facts),
+        *run.schema.findings(),
     ]
     return [(name[:80], text[:LONGEST_FINDING]) for name, text in found[:MOST_FINDINGS]]
 
@@ -104,7 +107,7 @@ def methods(run: Run, scores: Scores) -> str:
         f"The data were modelled with abpkit {abpkit.__version__} (seed {settings.seed}), which "
         "learns a generator from incomplete data by alternating back-propagation "
         "(Han et al., 2017).",
-        kind_named(settings.model).description(settings),
+        kind_of(run).description(settings),
     ]
     if evaluation.baseline_used:
         sentences.append(

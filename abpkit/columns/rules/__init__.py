@@ -1,8 +1,8 @@
 """What holds in every row of a table: find it, and make every fill obey it."""
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from abpkit.columns.rules.orders import Order, find_orders
 from abpkit.columns.rules.projection import settle
 from abpkit.columns.rules.search import find_equations
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
 from abpkit.runtime.errors import quietly
 
 if TYPE_CHECKING:
@@ -25,21 +24,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Rules:
-    """Each names columns by their places among all of the table's."""
+    """The rules of a table, each of which names columns by their places among all."""
 
-    equations: list[Equation]
-    groups: list[Group]
-    lookups: list[Lookup]
-    orders: list[Order]
-
-    @classmethod
-    def of(cls, facts: Facts) -> Self:
-        stored = facts.get("rules", {})
-        kinds = {"equations": Equation, "groups": Group, "lookups": Lookup, "orders": Order}
-        return cls(*([kind(**x) for x in stored.get(key, ())] for key, kind in kinds.items()))
-
-    def as_facts(self) -> dict[str, Any]:
-        return asdict(self)
+    equations: list[Equation] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    lookups: list[Lookup] = field(default_factory=list)
+    orders: list[Order] = field(default_factory=list)
 
     @property
     def every(self) -> list[Equation | Group | Lookup | Order]:
@@ -75,7 +65,7 @@ class Rules:
 def find_rules(
     frame: "DataFrame", columns: list[Column], typed: Collection[int]
 ) -> tuple[Rules, list[Column]]:
-    """With the columns as the rules need them. typed: those whose type the user chose."""
+    """A table's rules, and its columns as those need them. The user `typed` some columns."""
     columns = list(columns)
     switches = {
         place: replace(column, kind=ONE_HOT, levels=levels)
@@ -123,7 +113,7 @@ def _quantities(frame: "DataFrame", columns: dict[int, Column]) -> dict[int, Arr
 def _as_numbers(
     frame: "DataFrame", columns: dict[int, Column], typed: Collection[int]
 ) -> dict[int, Column]:
-    """Those that can be added and compared. One that has only two numbers is no yes/no here."""
+    """The columns that can be added and compared. One with only two numbers is no yes/no here."""
     numbers = {}
     for place, column in columns.items():
         if column.kind == "yes/no" and column.numeric and place not in typed:

@@ -28,13 +28,13 @@ class Equation:
         return alone[0] if alone else None
 
     def residuals(self, values: Array) -> Array:
-        """[rows], from [rows, places]. A product's are in logarithms."""
+        """The residual of each of [rows, places] values. A product's are in logarithms."""
         if self.is_product:
             return np.asarray(np.log(values) @ self.coefficients - math.log(self.constant))
         return np.asarray(values @ self.coefficients - self.constant)
 
     def slopes(self, values: Array) -> Array:
-        """[rows, places]: the residuals' derivatives."""
+        """The derivatives of the residuals, as [rows, places]."""
         return np.asarray(self.coefficients / (values if self.is_product else np.ones_like(values)))
 
     def _solved(self, values: Array, index: int) -> Array:

@@ -46,14 +46,14 @@ class Group:
 
 
 def off_and_on(column: Column) -> list[Any] | None:
-    """Its two levels in that order, if it could be one of a group."""
+    """A column's two levels in that order, if it could be one of a group."""
     levels = {key_of(level): level for level in column.levels}
     switch = next((pair for pair in SWITCHES if set(pair) == set(levels)), None)
     return [levels[key] for key in switch] if switch and column.kind == "yes/no" else None
 
 
 def find_groups(values: dict[int, Array]) -> list[Group]:
-    """values: by place, columns of 0, 1 and NaN. A group takes its nearest columns first."""
+    """The one-hot groups among columns of 0, 1 and NaN. Each takes its nearest columns first."""
     if len(values) < 2:
         return []
     places = list(values)

@@ -9,7 +9,7 @@ import numpy as np
 from abpkit.columns.column import KEPT, MOST_KEYS, Column
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 from abpkit.media.arrays import Array
 
 SEARCHED_ROWS = 5000
@@ -18,7 +18,7 @@ BEYOND_CHANCE = 14.0  # In nats, on top of what the search itself could have fou
 
 @dataclass(frozen=True)
 class Lookup:
-    """places: the key's, and then those of what it determines.
+    """A key that determines other columns. Its place is the first of the `places`.
 
     rows: for each key, from the commonest, the quantities at those places. None is unknown.
     """
@@ -86,7 +86,7 @@ def _looked_up(wanted: Array, keys: Array, values: Array) -> Array:
 def find_lookups(
     values: dict[int, Array], columns: dict[int, Column], equations: list[Equation]
 ) -> list[Lookup]:
-    """From the key that has the most values. values: by place, each column's quantities."""
+    """The lookups among some columns' quantities, from the key that has the most values."""
     if len(values) < 2:
         return []
     places = list(values)
@@ -144,7 +144,10 @@ def _holds(keys: Array, values: Array) -> Array:
 
 
 def _evidence(keys: Array, values: Array) -> float:
-    """In nats. By chance, a row repeats its key's value at most as often as the commonest is."""
+    """The evidence in nats that a key determines a column.
+
+    By chance, a row repeats its key's value at most as often as the commonest value occurs.
+    """
     is_checked = ~np.isnan(keys + values)
     if not is_checked.any():
         return 0.0

@@ -51,7 +51,7 @@ class Order:
 def find_orders(
     values: dict[int, Array], columns: dict[int, Column], equations: list[Equation]
 ) -> list[Order]:
-    """values: by place, each column's quantities, with NaN in the gaps."""
+    """The orders among some columns' quantities, which are by place, with NaN in the gaps."""
     if len(values) < 2:
         return []
     places = list(values)
@@ -72,7 +72,7 @@ def find_orders(
 
 
 def _follows(low: int, high: int, columns: dict[int, Column], equations: list[Equation]) -> bool:
-    """As a part is never more than its total."""
+    """Whether an order follows from an equation, as a part is never more than its total."""
     return any(
         {low, high} <= set(equation.places)
         and all(columns[n].low >= 0 for n in set(equation.places) - {low, high})
@@ -83,7 +83,7 @@ def _follows(low: int, high: int, columns: dict[int, Column], equations: list[Eq
 def _verified(
     places: list[int], values: dict[int, Array], pair: tuple[Column, Column], needed: float
 ) -> Order | None:
-    """needed: how many rows should have broken it, if it were no rule."""
+    """The order, if it holds, and if the `needed` rows would have broken it were it no rule."""
     is_checked = ~np.isnan(values[places[0]] + values[places[1]])
     low, high = (values[place][is_checked] for place in places)
     differences = high - low

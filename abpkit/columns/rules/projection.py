@@ -14,7 +14,7 @@ import numpy as np
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
 from abpkit.columns.rules.orders import Order
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 from abpkit.media.arrays import Array
 
 MOST_STEPS = 12

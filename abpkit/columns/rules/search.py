@@ -22,7 +22,7 @@ OFTEN_COARSER = 0.3  # Where so many cells end in a zero, some were rounded to o
 
 
 def find_equations(values: dict[int, Array], columns: dict[int, Column]) -> list[Equation]:
-    """values: by place, each column's quantities, with NaN in the gaps."""
+    """The equations among some columns' quantities, which are by place, with NaN in the gaps."""
     sums = _Search(values, columns, is_product=False).equations()
     positive = {
         place: own
@@ -55,7 +55,7 @@ class _Search:
         return np.log(np.where(values > 0, values, np.nan)) if self.is_product else values
 
     def equations(self) -> list[Equation]:
-        """Those that do not follow from one another."""
+        """The equations that do not follow from one another."""
         places = list(self.values)
         if len(places) < 2:
             return []
@@ -115,7 +115,7 @@ class _Search:
 
 
 def _clumsiness(equation: Equation) -> tuple[int, int, bool]:
-    """Of several ways to write one rule, the simplest is kept."""
+    """How clumsily a rule is written. Of several ways to write one, the simplest is kept."""
     n_digits = sum(len(f"{abs(size):g}") for size in equation.coefficients)
     return len(equation.places), n_digits, equation.outcome != equation.places[0]
 
@@ -177,13 +177,13 @@ def _rounder(values: Array, best: Array, is_product: bool) -> Iterator[tuple[Arr
 
 
 def _zeros_agree(cells: Array, powers: Array) -> bool:
-    """In the rows of a product that have a zero, both of its sides must."""
+    """Whether both sides of a product are zero in each row where one of them is."""
     is_zero = cells == 0
     return bool((is_zero[:, powers > 0].any(1) == is_zero[:, powers < 0].any(1)).all())
 
 
 def _is_beyond_chance(terms: Array, width: float, n_columns: int) -> bool:
-    """terms: [rows, terms], which add up to within a width.
+    """Whether it is beyond chance that [rows, terms] values add up to within a width.
 
     A row agrees by chance about as often as a term takes a given value, which is exp(-entropy).
     """

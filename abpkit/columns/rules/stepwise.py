@@ -16,7 +16,7 @@ EXACT = 1e-13
 
 class Stepwise:
     def __init__(self, values: Array) -> None:
-        """values: [rows, columns], with NaN in the gaps. The fullest rows are searched."""
+        """Search the fullest rows of [rows, columns] values, which are NaN in the gaps."""
         shuffled = np.random.default_rng(0).permutation(len(values))
         fullest = np.isnan(values).sum(1)[shuffled].argsort(kind="stable")
         sample = values[shuffled[fullest[:SEARCHED_ROWS]]]

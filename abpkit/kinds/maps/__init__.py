@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from numpy.random import default_rng
 
@@ -11,7 +11,8 @@ from abpkit.kinds.maps.example import sea, under_clouds
 from abpkit.kinds.maps.factors import KNOWN_FACTORS
 from abpkit.kinds.maps.medium import Grids
 from abpkit.kinds.maps.method import MapMethod
-from abpkit.methods.defaults import FAST, Defaults
+from abpkit.kinds.maps.schema import MapOptions
+from abpkit.methods.defaults import USUAL, Defaults
 from abpkit.methods.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
@@ -25,12 +26,12 @@ FOR_PICTURES = {"obs", "size", "fit", "generator", "preset", "detail"}
 class Maps(Kind):
     medium = Grids()
     holds = "grids"
-    options = ("variables", "log", "mask_by")
+    options = MapOptions
     fixed = ("generator", *GRADIENT_OPTIONS, *NOISE_OPTIONS)
-    defaults: ClassVar[dict[str, Defaults]] = {
-        "fast": FAST
+    defaults = {
+        "fast": USUAL
         | {"generator": "linear", "prior": "temporal", "obs": "masked:nan", "latent_dim": 14}
-        | {"batch_size": 10**6, "updates": 20, "hold": 0.0}
+        | {"batch_size": 10**6, "updates": 20}
     }
 
     def method(self, run: Run) -> Method:

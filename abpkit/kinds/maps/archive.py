@@ -15,8 +15,9 @@ from abpkit.datasets.quality import Mask, layer_of
 from abpkit.datasets.series import Series
 from abpkit.kinds.maps.dating import Dates, choose_dates
 from abpkit.kinds.maps.layers import Layer, open_layer
+from abpkit.kinds.maps.schema import MapRequest
 from abpkit.media.arrays import Array
-from abpkit.media.base import Request, Source, describe
+from abpkit.media.base import Source, describe
 from abpkit.media.folders import find_files, walk
 from abpkit.media.formats import Formats
 from abpkit.media.selection import as_typed
@@ -40,7 +41,7 @@ class Piece:
     days: Array
 
     def close(self) -> None:
-        """Its files, so that a thousand are never open at once."""
+        """Close the piece's files, so that a thousand are never open at once."""
         for layer in self.layers:
             if release := layer.contents.facts.get("release"):
                 release()
@@ -48,7 +49,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Archive:
-    """year: its length, if the dates are real ones."""
+    """The pieces of a series, and the length of its `year` if the dates are real ones."""
 
     pieces: list[Piece]
     year: float | None
@@ -100,7 +101,7 @@ def _files_in(folder: Path, formats: Formats) -> list[Path]:
     return found or find_files(folder, "grids", formats)
 
 
-def open_archive(source: Source, request: Request) -> Archive:
+def open_archive(source: Source, request: MapRequest) -> Archive:
     formats = request.formats
     if isinstance(source, Path) and not source.exists():
         raise AbpError(f"{source}: there is no such file or folder. Check the path.")
@@ -121,7 +122,7 @@ def open_archive(source: Source, request: Request) -> Archive:
     return Archive(pieces, dates.year)
 
 
-def _dates(layers: list[Layer], names: list[str], request: Request) -> Dates:
+def _dates(layers: list[Layer], names: list[str], request: MapRequest) -> Dates:
     coordinates = None
     if all(layer.time.name for layer in layers):
         days, years = zip(*(axes.days_of(layer.time) for layer in layers), strict=True)
@@ -141,12 +142,12 @@ def _dates(layers: list[Layer], names: list[str], request: Request) -> Dates:
     return chosen
 
 
-def _in_order(layers: list[Layer], request: Request) -> Dates:
+def _in_order(layers: list[Layer], request: MapRequest) -> Dates:
     if len(layers) == 1:
         raise axes.no_time_error(layers[0].dataset)
-    if request.facts.get("year"):
+    if request.schema and request.schema.year:
         raise AbpError("it has no dates, and the model has seasons. Put the date in each name.")
-    log.info("Its files have no dates, so they are taken at even steps, in their names' order.")
+    log.info("The files have no dates, so they are taken at even steps, in their names' order.")
     ends = np.cumsum([layer.time.size for layer in layers])
     return Dates(np.split(np.arange(float(ends[-1])), ends[:-1]), None, "")
 
@@ -184,16 +185,16 @@ def _labels(layers: list[Layer]) -> list[str]:
     return ["_".join(own) for own in words]
 
 
-def _chosen(layers: list[Layer], request: Request, source: Source) -> list[str]:
+def _chosen(layers: list[Layer], request: MapRequest, source: Source) -> list[str]:
     """The variables that were asked for, or else each file's measured field."""
     offered = [variables.series_of_maps(layer.dataset, layer.time) for layer in layers]
     everything = [name for own in offered for name in own]
     if not everything:
         contents = axes.inventory(layers[0].dataset)
         raise AbpError(f"it has no variable over time and two other axes. {contents}")
-    if wanted := request.facts.get("variables") or request.resampling.variables:
+    if wanted := (request.schema or request.options).variables:
         return list(dict.fromkeys(variables.full_name(x, everything, "--variable") for x in wanted))
-    qualities = {layer_of(rule, _joined(layers)) for rule in request.resampling.mask_by or ()}
+    qualities = {layer_of(rule, _joined(layers)) for rule in request.options.mask_by or ()}
     found: list[str] = []
     typed = as_typed(source) if isinstance(source, Path) else None
     for layer, own in zip(layers, offered, strict=True):
@@ -217,7 +218,11 @@ def _joined(layers: list[Layer]) -> "Dataset":
 
 
 def _piece(
-    layers: list[Layer], days: Array, wanted: Sequence[str], request: Request, first: Piece | None
+    layers: list[Layer],
+    days: Array,
+    wanted: Sequence[str],
+    request: MapRequest,
+    first: Piece | None,
 ) -> Piece:
     for layer in layers:
         _check_grid(layer, first.layers[0] if first else layers[0], wanted)
@@ -227,13 +232,13 @@ def _piece(
             raise AbpError(f"it has no '{absent[0]}', as the others do. Move it elsewhere.")
         if taken := {f"{x}_{y}" for x in wanted for y in ("sd", "filled")} & set(dataset):
             raise AbpError(f"it already has '{min(taken)}', as if filled before. Drop that.")
-        masks = [Mask.of(rule, dataset) for rule in request.resampling.mask_by or ()]
+        masks = [Mask.of(rule, dataset) for rule in request.options.mask_by or ()]
         unwritten = None
         if layers[0].unwritten is not None:
             unwritten = {name: x for layer in layers for name, x in (layer.unwritten or {}).items()}
         numbers = request.formats.missing.numbers
-        series = Series(dataset, wanted, numbers, unwritten, request.facts, masks=masks)
-        if first and (difference := _difference(series, first.series, bool(request.facts))):
+        series = Series(dataset, wanted, numbers, unwritten, request.schema, masks=masks)
+        if first and (difference := _difference(series, first.series, bool(request.schema))):
             raise AbpError(f"its {difference} not as in {first.layers[0].file}. Move it elsewhere.")
     return Piece(layers, series, days)
 

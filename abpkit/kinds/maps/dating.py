@@ -50,7 +50,7 @@ log = logging.getLogger("abpkit")
 
 @dataclass(frozen=True)
 class Dates:
-    """days: each file's, since 1970. year: its length, for real dates. source: for a note."""
+    """Each file's `days` since 1970, the length of any `year`, and their `source` for a note."""
 
     days: list[Array]
     year: float | None
@@ -70,7 +70,7 @@ class Dates:
         if self.year == SOLAR_YEAR:
             first, last = np.floor([days.min(), days.max()]).astype(int).astype("datetime64[D]")
             span = f", from {first} to {last}"
-        log.info(f"Its {len(self.days):,} files are dated by {self.source}{span}.")
+        log.info(f"The {len(self.days):,} files are dated by {self.source}{span}.")
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def days_in(texts: Sequence[str]) -> list[float] | None:
 
 
 def _middles(texts: Sequence[str], mentions: list[list[Mention]]) -> list[float] | None:
-    """Those of the ranges that the texts spell, if all do and none reaches into the next."""
+    """The middles of the ranges that the texts spell, if all do and none reaches into the next."""
     ranges = []
     for text, (first, *others) in zip(texts, mentions, strict=True):
         is_joined = others and text[first.end : others[0].start] in _BETWEEN_THE_ENDS
@@ -130,7 +130,7 @@ def _from_metadata(metadata: Sequence[Mapping[Any, Any]], keys: Sequence[str]) -
 def choose_dates(
     coordinates: Dates | None, metadata: Sequence[Mapping[Any, Any]], names: Sequence[str]
 ) -> Dates | None:
-    """For files of one date each: the first source that tells as many of them apart as any."""
+    """The dates of files that have one each, from the first source that best tells them apart."""
     sources = [coordinates] if coordinates else []
     sources += _from_metadata(metadata, MEASURED_AT)
     if days := days_in(names):

@@ -1,35 +1,38 @@
 """The linear factor model of a series of maps: each date is an example, and each pixel a value."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.factors.learning import FactorSteps, learn_weights
+from abpkit.core.factors.model import FactorModel, Population
+from abpkit.core.linalg import principal_components
+from abpkit.core.loop import Energy, Steps, Trainer, Visit
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.kinds.maps import limits
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.surroundings import Stretch
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.factors import learn_weights
-from abpkit.learning.schedule import Visit
-from abpkit.model.factors import FactorModel, Population
 from abpkit.model.generator import Generator
 from abpkit.model.prior import Prior
-from abpkit.runtime.linalg import principal_components
 
 KNOWN_FACTORS = 2  # The cosine and the sine of the time of year.
 REFITS = 2
+ONLY_WEIGHTS = (Visit(0, torch.arange(1), holds=True),)  # One iteration in which Z is held.
 
 
 @dataclass(frozen=True)
 class FittedMaps:
-    """f for any dates. weights: [1 + d, channels, height, width]. times: in typical steps.
+    """The fitted maps f for any dates.
 
+    weights: [1 + d, channels, height, width]. times: in typical steps.
     inputs: [dates, 1 + d]. typical: the same, with the inferred factors at their mean.
     """
 
@@ -65,13 +68,13 @@ class FittedMaps:
 class MapFactors:
     """A linear generator, seen as the model of whole maps or of a `mosaic` of them.
 
-    whole_sea: [channels, height, width]. year: its length, if the series has seasons.
+    whole_ever_observed: [channels, height, width]. year: its length, if the series has seasons.
     """
 
     generator: Generator
     prior: Prior
     population: Population
-    whole_sea: Tensor
+    whole_ever_observed: Tensor
     year: float | None
     whole_globe: Globe
     mosaic: Mosaic | None = None
@@ -80,8 +83,8 @@ class MapFactors:
         return self.mosaic.cut(maps) if self.mosaic else maps
 
     @cached_property
-    def sea(self) -> Tensor:
-        return self._cut(self.whole_sea)
+    def ever_observed(self) -> Tensor:
+        return self._cut(self.whole_ever_observed)
 
     @cached_property
     def globe(self) -> Globe:
@@ -94,14 +97,14 @@ class MapFactors:
 
     @property
     def weights(self) -> Tensor:
-        """[1 + d, channels, height, width]: a copy of each value's bias and loadings."""
+        """A copy of each value's bias and loadings, as [1 + d, channels, height, width]."""
         both = torch.cat([self.layer.bias[None], self.layer.weight.T])
-        return self._cut(both.unflatten(1, self.whole_sea.shape))
+        return self._cut(both.unflatten(1, self.whole_ever_observed.shape))
 
     def set_weights(self, weights: Tensor, where: Tensor) -> None:
-        """weights: [values, 1 + d], for those that are True in `where`, which is like `sea`."""
-        outputs = torch.arange(self.whole_sea.numel(), device=where.device)
-        outputs = self._cut(outputs.view(self.whole_sea.shape))[where]
+        """Give the values that are True in the map `where` these [values, 1 + d] weights."""
+        outputs = torch.arange(self.whole_ever_observed.numel(), device=where.device)
+        outputs = self._cut(outputs.view(self.whole_ever_observed.shape))[where]
         self.layer.bias[outputs] = weights[:, 0]
         self.layer.weight[outputs] = weights[:, 1:]
 
@@ -112,9 +115,9 @@ class MapFactors:
         return self.generator.centre.view(-1, 1, 1) + self.generator.unit.view(-1, 1, 1) * maps
 
     def as_maps(self, values: Tensor) -> Tensor:
-        """[dates, channels, height, width] from the values at sea."""
-        maps = values.new_zeros(len(values), *self.sea.shape)
-        maps[:, self.sea] = values
+        """The [dates, channels, height, width] maps of the values that are ever observed."""
+        maps = values.new_zeros(len(values), *self.ever_observed.shape)
+        maps[:, self.ever_observed] = values
         return maps
 
     def _values(self, known: Measurements, where: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,7 +125,7 @@ class MapFactors:
         return self.standardised(known.values)[:, where] * seen, seen
 
     def seasons(self, dates: Tensor) -> Tensor:
-        """[dates, d]: the known factors, and zeros for the others."""
+        """The [dates, d] latents that have the known factors, and zeros for the others."""
         latents = dates.new_zeros(len(dates), self.generator.latent_dim)
         if self.year:
             angle = 2 * torch.pi * (dates % self.year) / self.year
@@ -136,8 +139,8 @@ class MapFactors:
         """
         dates = store.acquisition
         assert dates is not None
-        sample = Mosaic.of(self.sea, len(dates))
-        where = sample.within(self.sea) if sample else self.sea
+        sample = Mosaic.of(self.ever_observed, len(dates))
+        where = sample.within(self.ever_observed) if sample else self.ever_observed
         pairs = [self._values(known, where) for known in store.parts()]
         values, seen = (torch.cat(column) for column in zip(*pairs, strict=True))
         return FactorModel(
@@ -145,21 +148,21 @@ class MapFactors:
             seen,
             self.seasons(dates) if latents is None else latents.clone(),
             self.weights[:, where].T.contiguous(),
-            self.prior,
             self.population,
+            self.prior,
             KNOWN_FACTORS,
             dates,
         )
 
     def bands(self, n_dates: int) -> list[slice]:
         """Rows of pixels, so few at a time that all their dates fit in memory."""
-        values_a_row = n_dates * self.sea[:, 0].numel()
-        return chunks(self.sea.shape[1], values_a_row, limits.WHOLE_SERIES_VALUES)
+        values_a_row = n_dates * self.ever_observed[:, 0].numel()
+        return chunks(self.ever_observed.shape[1], values_a_row, limits.WHOLE_SERIES_VALUES)
 
     def band_weights(
         self, model: FactorModel, band: Measurements, where: Tensor, weights: Tensor
     ) -> Tensor:
-        """[values, 1 + d] for some values of a band, from the factors and the noise of a sample.
+        """The weights of some values of a band, from the factors and the noise of a sample.
 
         weights: theirs so far.
         """
@@ -176,17 +179,17 @@ class MapFactors:
         return learn_weights(own).weights
 
     def posterior_weights(self, model: FactorModel, store: Store) -> Tensor:
-        """Like `weights`: their posterior mean given these maps. The generator keeps its own."""
+        """The posterior mean of `weights` given these maps. The generator keeps its own."""
         weights = self.weights
         for rows in self.bands(len(store)):
             band = weights[:, :, rows]
-            where = self.sea[:, rows]
+            where = self.ever_observed[:, rows]
             band[:, where] = self.band_weights(model, store.band(rows), where, band[:, where].T).T
         return weights
 
 
 def principal_factors(model: FactorModel, count: int, rng: torch.Generator) -> Tensor:
-    """[dates, at most count], of unit variance: where Z starts."""
+    """The first Z: at most `count` factors of unit variance for each date."""
     values = model.values
     seen = model.seen
     anomalies = (values - values.sum(0) / (seen.sum(0) + 2)) * seen
@@ -196,11 +199,39 @@ def principal_factors(model: FactorModel, count: int, rng: torch.Generator) -> T
     return basis.T.to(values.device) * len(values) ** 0.5
 
 
+def refitted(model: FactorModel, schedule: Iterable[Visit]) -> FactorModel:
+    """A copy of the model after some iterations on its own data. The priors stay as they are."""
+    steps = FactorSteps(model, fits_population=False)
+    Trainer(steps, schedule).finish()
+    return steps.model
+
+
+@dataclass
+class SeriesSteps(Steps[FactorModel]):
+    """The last iteration on a series that is to be filled, which gives every pixel its weights.
+
+    The `model` may be that of a sample of the pixels. The generator keeps its own weights.
+    """
+
+    factors: MapFactors
+    model: FactorModel
+    store: Store
+    fitted: FittedMaps = field(init=False)
+
+    def infer(self, visit: Visit) -> FactorModel:
+        return infer_factors(self.model)
+
+    def learn(self, visit: Visit, inferred: FactorModel) -> Energy:
+        weights = self.factors.posterior_weights(inferred, self.store)
+        self.fitted = FittedMaps.of(inferred, weights, self.factors.globe)
+        return Energy(inferred.population.noise.log() / 2, 1)
+
+
 @dataclass(frozen=True)
 class OtherPixelSteps(Steps[FactorModel]):
-    """For large maps: the weights of the pixels outside the sample, a band at each visit.
+    """The steps that give large maps' pixels outside the sample their weights, a band a visit.
 
-    sample: the model of the sample, with its factors inferred. others: like `factors.sea`.
+    The `sample` is the sample's model, with its factors inferred. `others` maps the other pixels.
     """
 
     factors: MapFactors

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.loop import Trainer, visits
 from abpkit.data.measurements import Measurements
 from abpkit.data.stack import Stack
 from abpkit.data.store import Store
-from abpkit.inference.factors import infer_factors
-from abpkit.kinds.maps.factors import REFITS, FittedMaps, MapFactors
+from abpkit.kinds.maps.factors import REFITS, FittedMaps, MapFactors, SeriesSteps, refitted
 from abpkit.kinds.maps.kriging import KrigingNetwork
-from abpkit.kinds.maps.surroundings import Stretch, Trace, told_by_siblings
-from abpkit.learning.factors import learn_weights
+from abpkit.kinds.maps.surroundings import Stretch, Trace, residual_from_siblings
 from abpkit.runtime.progress import Report
 
 INFERENCES = 3
@@ -21,7 +21,7 @@ INFERENCES = 3
 
 @dataclass
 class Filler:
-    """It first finds the traces at the edges of every part, after which any can be filled alone.
+    """Fills any one part of a series, once it has found the traces at the edges of every part.
 
     covariance: of the channels' residuals.
     trained: the latents that training left, if these are its dates.
@@ -46,19 +46,16 @@ class Filler:
             model = replace(model, anchor=model.weights)
             for _ in range(INFERENCES):
                 model = infer_factors(model)
-        for _ in range(REFITS - 1):
-            model = learn_weights(infer_factors(model))
-        model = infer_factors(model)
-        return FittedMaps.of(
-            model, self.factors.posterior_weights(model, self.store), self.factors.globe
-        )
+        steps = SeriesSteps(self.factors, refitted(model, visits(REFITS - 1)), self.store)
+        Trainer(steps, visits(1)).finish()
+        return steps.fitted
 
     def _stretches(self, rows: slice, known: Measurements) -> list[Stretch]:
-        seen = known.observed & self.factors.sea
+        seen = known.observed & self.factors.ever_observed
         return self.fitted.stretches(rows, self.factors.standardised(known.values), seen)
 
     def _edges(self, parts: list[slice], forwards: bool) -> Iterator[Tensor]:
-        traces: list[Trace | None] = [None] * len(self.factors.sea)
+        traces: list[Trace | None] = [None] * len(self.factors.ever_observed)
         for rows in parts:
             pairs = zip(self._stretches(rows, self.store[rows]), traces, strict=True)
             ends = [stretch.sweep(trace, forwards, [])[1] for stretch, trace in pairs]
@@ -74,9 +71,9 @@ class Filler:
     def fill(
         self, index: int, known: Measurements, report: Report
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For one of the parts, all standardised: the gaps' values, their spread, and f(Z)."""
+        """The gaps' values, their spread and f(Z), all standardised, for one of the parts."""
         rows = self.parts[index]
-        gaps = ~known.observed & self.factors.sea
+        gaps = ~known.observed & self.factors.ever_observed
         stretches = self._stretches(rows, known)
         n_gaps = int(gaps.sum())
         n_done = 0
@@ -84,7 +81,7 @@ class Filler:
         for channel, stretch in enumerate(stretches):
             before = self._trace(self._past, index - 1, channel, rows.start - 1)
             after = self._trace(self._future, len(self.parts) - 2 - index, channel, rows.stop)
-            told = told_by_siblings(stretches, channel, self.covariance)
+            told = residual_from_siblings(stretches, channel, self.covariance)
             for around in stretch.surroundings(gaps[:, channel], told, before, after):
                 found[:, n_done : n_done + len(around.base)] = torch.stack(self.kriging(around))
                 n_done += len(around.base)

@@ -1,16 +1,15 @@
 """The shape of a grid of latitudes and longitudes: where it wraps around, and how it narrows."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.datasets.alignment import grid_of
+from abpkit.datasets.alignment import Grid, grid_of
 from abpkit.datasets.axes import role_of
 from abpkit.kinds.maps.mosaic import Mosaic
-from abpkit.media.formats import Facts
 
 if TYPE_CHECKING:
     from collections.abc import Hashable, Sequence
@@ -21,11 +20,19 @@ MARGIN = 64  # So many pixels from beyond the date line reach the widest neighbo
 MOST_STRETCH = 2.5
 
 
-def globe_of(dataset: "Dataset", axes: "Sequence[Hashable]") -> dict[str, Any] | None:
-    """For a checkpoint: which axis is the longitude, and after how many pixels it repeats."""
+@dataclass(frozen=True)
+class Longitude:
+    """Which axis of a grid is the longitude, and after how many pixels it repeats, if it does."""
+
+    axis: int
+    period: int | None
+
+
+def longitude_of(dataset: "Dataset", axes: "Sequence[Hashable]") -> Longitude | None:
+    """The longitude of a grid whose other axis is the latitude."""
     roles = [role_of(dataset, axis) for axis in axes]
-    places = [coordinates for _, coordinates in grid_of(dataset, axes)]
-    if sorted(roles) != ["latitude", "longitude"] or None in places:
+    places = [coordinates for _, coordinates in grid_of(dataset, axes) if coordinates]
+    if sorted(roles) != ["latitude", "longitude"] or len(places) < 2:
         return None
     axis = roles.index("longitude")
     step = _step(places[axis])
@@ -34,7 +41,7 @@ def globe_of(dataset: "Dataset", axes: "Sequence[Hashable]") -> dict[str, Any] |
     period = round(360 / step)
     # Some grids repeat their first meridian at the end.
     is_round = abs(360 / step - period) < 0.25 and 0 <= len(places[axis]) - period <= 2
-    return {"axis": axis, "period": period if is_round else None}
+    return Longitude(axis, period if is_round else None)
 
 
 def _step(longitudes: list[float]) -> float:
@@ -43,8 +50,9 @@ def _step(longitudes: list[float]) -> float:
 
 @dataclass(frozen=True)
 class Globe:
-    """axis: the longitude's, as -2 or -1. period: in pixels, if it wraps around.
+    """The shape of the ground under a grid.
 
+    axis: the longitude's, as -2 or -1. period: in pixels, if it wraps around.
     stretch: [height, width], how many pixels along a parallel are as far as one along a meridian:
 
         Δlatitude / (Δlongitude · cos latitude).
@@ -55,18 +63,17 @@ class Globe:
     stretch: Tensor | None = None
 
     @classmethod
-    def of(cls, facts: Facts) -> Self:
-        """A flat one, for any other grid."""
-        globe = facts.get("globe")
-        if not globe:
+    def of(cls, longitude: Longitude | None, grid: Grid | None) -> Self:
+        """The globe that a grid lies on, which is flat if the grid has no longitude."""
+        if longitude is None or grid is None:
             return cls()
-        axis = globe["axis"]
-        longitudes = facts["grid"][axis][1]
-        latitudes = np.array(facts["grid"][1 - axis][1])
+        axis = longitude.axis
+        longitudes = grid[axis][1] or []
+        latitudes = np.array(grid[1 - axis][1])
         across = _step(longitudes) * np.cos(np.deg2rad(latitudes)).clip(1e-6)
         by_row = torch.tensor(np.abs(np.gradient(latitudes)) / across).float()
         stretch = by_row.clamp(1, MOST_STRETCH)[:, None].expand(-1, len(longitudes))
-        return cls(axis - 2, globe["period"], stretch if axis else stretch.T)
+        return cls(axis - 2, longitude.period, stretch if axis else stretch.T)
 
     def fits(self, size: tuple[int, ...]) -> bool:
         """Whether it is that of such maps. It may come from a checkpoint."""
@@ -79,7 +86,7 @@ class Globe:
         return replace(self, period=None, stretch=mosaic.cut(self.stretch).clamp(min=1))
 
     def wrapped(self, maps: Tensor) -> Tensor:
-        """[..., height, width], with a margin from the other side on both."""
+        """The [..., height, width] maps, with a margin from the other side on both."""
         if self.period is None:
             return maps
         width = maps.shape[self.axis]
@@ -88,7 +95,7 @@ class Globe:
         return maps.index_select(self.axis, places.where(is_inside, places % self.period))
 
     def in_wrapped(self, where: Tensor) -> Tensor:
-        """where: [3, places], each one's date, row and column."""
+        """The places in wrapped maps of some [3, places] dates, rows and columns."""
         shifted = where.clone()
         shifted[self.axis] += MARGIN if self.period else 0
         return shifted

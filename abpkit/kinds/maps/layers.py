@@ -51,7 +51,7 @@ class Layer:
         return self.contents.facts.get("unwritten", {}) if self.file else None
 
     def as_given(self, filled: "Dataset", names: Sequence[str]) -> Any:
-        """filled: has those `names` of its variables filled, each with its flags and its spread."""
+        """The layer as it was given, with the variables that `filled` has under those `names`."""
         if self.dataset[names[0]].chunks is None:  # What came lazy goes back lazy.
             for name in _with_aids(names):
                 filled[name].variable.load(scheduler="synchronous")
@@ -134,12 +134,12 @@ class Raster(Cube):
 
 
 def _floats(array: Array) -> Array:
-    """With NaN in the gaps, and wide enough for every value."""
+    """The values with NaN in the gaps, in a type that is wide enough for all of them."""
     return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
 
 
 def _coordinates(contents: Contents, height: int, width: int) -> dict[str, Any]:
-    """Those of a raster that is not rotated, and the dates that describe its bands."""
+    """The coordinates of a raster that is not rotated, and the dates that describe its bands."""
     coordinates: dict[str, Any] = {}
     place = contents.facts.get("place")
     if place and not (place["transform"][1] or place["transform"][3]):
@@ -169,7 +169,7 @@ def _cube(contents: Contents) -> "Dataset":
 
 
 def _bands(contents: Contents) -> Array:
-    """[bands, height, width]."""
+    """The values of a raster, as [bands, height, width]."""
     array = _floats(contents.array)
     if array.ndim == 4 and len(array) == 1:
         return np.moveaxis(array[0], -1, 0)
@@ -184,7 +184,7 @@ def _read_bands(file: Path, formats: Formats) -> Array:
 
 
 def _raster(file: Path, formats: Formats, contents: Contents) -> "Dataset":
-    """Its values are read again when they are needed, so that a folder is never in memory."""
+    """A raster's layer. It is read again when it is needed, so a folder is never in memory."""
     import dask.array
     import xarray
 
@@ -208,7 +208,7 @@ def _raster(file: Path, formats: Formats, contents: Contents) -> "Dataset":
 
 
 def open_layer(source: Source, formats: Formats, is_alone: bool) -> Layer:
-    """is_alone: it is all of the series, so an array's first axis is the time."""
+    """Open one file or array. If it `is_alone`, an array's first axis is the time."""
     file = source if isinstance(source, Path) else None
     if file and not is_alone and not any(formats.claiming(file, x) for x in ("grids", "arrays")):
         raise AbpError(

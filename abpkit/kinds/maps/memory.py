@@ -24,6 +24,11 @@ class Memory(nn.Module):
         self.register_buffer("last_seen", torch.empty(0, *shape, dtype=torch.bool))
         self.register_buffer("last_dates", torch.empty(0))
 
+    @property
+    def ever_observed(self) -> Tensor:
+        """The values that some date shows. Checkpoints hold them under the name "sea"."""
+        return self.sea
+
     def remember(self, store: Store) -> None:
         last = store[(store.counts > 0).nonzero()[-REMEMBERED:, 0]]
         assert last.acquisition is not None

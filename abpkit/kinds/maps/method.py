@@ -9,40 +9,48 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.factors.learning import FactorSteps
+from abpkit.core.factors.model import FactorModel, Population
+from abpkit.core.loop import Trainer
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import Units, channel_means, moments
-from abpkit.inference.factors import infer_factors
+from abpkit.inference.posterior import anomaly_scores
 from abpkit.kinds.maps import kriging, limits, plots
-from abpkit.kinds.maps.factors import KNOWN_FACTORS, MapFactors, OtherPixelSteps, principal_factors
+from abpkit.kinds.maps.factors import (
+    KNOWN_FACTORS,
+    ONLY_WEIGHTS,
+    MapFactors,
+    OtherPixelSteps,
+    principal_factors,
+)
 from abpkit.kinds.maps.filling import Filler
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.kriging import KrigingNetwork, kriging_steps
-from abpkit.kinds.maps.medium import shown_channels
 from abpkit.kinds.maps.memory import Memory
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.peers import dineof_peer, interpolation_in_time, like_clouds
 from abpkit.kinds.maps.practice import practice_cases, residual_covariance
-from abpkit.learning.algorithm import Trainer
+from abpkit.kinds.maps.schema import MapOptions, MapSchema
 from abpkit.learning.course import MAIN
-from abpkit.learning.factors import FactorSteps, learn_weights
 from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.stage import Stage
 from abpkit.learning.stopping import EarlyStopping
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
-from abpkit.model.factors import FactorModel, Population
+from abpkit.methods.validating import Verdict, verdict_on
 from abpkit.model.observation import Observation
-from abpkit.model.posterior import anomaly_scores
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import stream
 from abpkit.signals.processes import PictureProcess
-from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.problem import Estimate, Problem, Split
+from abpkit.validation.withholding import Withheld
 
 USUAL_EPOCHS = 20
 OVERSHOOT = 0.1  # How far a fill may pass the observed range, as a share of that range.
@@ -51,24 +59,30 @@ PREVIEWED = 5
 log = logging.getLogger("abpkit")
 
 
-class MapMethod(Method):
+class MapMethod(Method[MapOptions, MapSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.memory = self.keep("", Memory(run.record.shape))
-        self.population = self.keep("population.", Population(run.settings.latent_dim))
-        self.kriging = self.keep("kriging.", KrigingNetwork(has_siblings=run.record.shape[0] > 1))
-        self.globe = Globe.of(run.record.facts)
+        self.memory = run.keep("", Memory(run.record.shape))
+        self.population = run.keep("population.", Population(run.settings.latent_dim))
+        self.kriging = run.keep("kriging.", KrigingNetwork(has_siblings=run.record.shape[0] > 1))
+        self.globe = Globe.of(run.schema.globe, run.schema.grid)
 
     def _factors(self, mosaic: Mosaic | None = None) -> MapFactors:
         model = self.model
-        year = self.run.record.facts["year"]
+        year = self.run.schema.year
         return MapFactors(
-            model.generator, model.prior, self.population, self.memory.sea, year, self.globe, mosaic
+            model.generator,
+            model.prior,
+            self.population,
+            self.memory.ever_observed,
+            year,
+            self.globe,
+            mosaic,
         )
 
     def _mosaic(self) -> Mosaic | None:
         """The sample that is learned from, if the training series is large."""
-        return Mosaic.of(self.memory.sea, len(self.model.latents))
+        return Mosaic.of(self.memory.ever_observed, len(self.model.latents))
 
     def problem(self, store: Store, observation: Observation) -> Problem:
         if observation.likelihood.logits or not observation.sensor.direct:
@@ -80,7 +94,7 @@ class MapMethod(Method):
                 metric, unit=generator.unit.view(-1, 1, 1), centre=generator.centre.view(-1, 1, 1)
             )
         in_time = interpolation_in_time(generator)
-        return Problem(store, metric, [in_time, dineof_peer(generator)], in_time.fill, like_clouds)
+        return Problem(store, metric, [in_time, dineof_peer(generator)], in_time.fill, _withhold)
 
     def training_split(self, store: Store) -> Split:
         self.parts(
@@ -101,7 +115,7 @@ class MapMethod(Method):
             judge = replace(judge, held=judge.held.hiding(~mosaic.contiguous))
         return Split(split.shown, store, judge if judge and judge.held.observed.any() else None)
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         factors = self._factors(self._mosaic())
         self.memory.remember(split.whole)
         yield self._factor_stage(factors, split)
@@ -112,7 +126,7 @@ class MapMethod(Method):
 
     def _keep(self, factors: MapFactors, learned: FactorModel) -> None:
         self.model.latents.copy_(learned.latents)
-        factors.set_weights(learned.weights, factors.sea)
+        factors.set_weights(learned.weights, factors.ever_observed)
 
     def _initialise(self, factors: MapFactors, store: Store) -> None:
         """Z starts at the principal components, and W where those put it."""
@@ -130,7 +144,7 @@ class MapMethod(Method):
         inferred[:, : components.shape[1]] = components
         assert start.dates is not None
         model.prior.fit_in_time(start.latents, start.dates)
-        self._keep(factors, learn_weights(start, with_population=True))
+        Trainer(FactorSteps(start, partial(self._keep, factors)), ONLY_WEIGHTS).finish()
         self._summarise()
 
     def _summarise(self) -> None:
@@ -138,37 +152,37 @@ class MapMethod(Method):
         self.run.summary.pca_mean = layer.bias.clone()
         self.run.summary.pca_basis = torch.linalg.qr(layer.weight).Q.T.half()
 
-    def _factor_stage(self, factors: MapFactors, split: Split) -> Trainer:
+    def _factor_stage(self, factors: MapFactors, split: Split) -> Stage:
         settings = self.run.settings
         store = split.shown.store
         if not self.run.course.main.step:
             self._initialise(factors, store)
         steps = FactorSteps(factors.on(store, self.model.latents), partial(self._keep, factors))
         budget = Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
-        schedule = self.schedule(MAIN, budget, share=0.3)
+        schedule = self.run.schedule(MAIN, budget, share=0.3)
         judge = split.judge
         if judge is None or not settings.stops_early:
-            return Trainer(steps, schedule)
+            return Stage(steps, schedule)
 
         def error() -> float:
             return judge.total_error(factors.in_units(factors.as_maps(steps.model.outputs)))
 
-        return Trainer(steps, schedule, [EarlyStopping(schedule, error, least_interval=2)])
+        return Stage(steps, schedule, [EarlyStopping(schedule, error, least_interval=2)])
 
-    def _other_pixels_stage(self, factors: MapFactors, mosaic: Mosaic, split: Split) -> Trainer:
+    def _other_pixels_stage(self, factors: MapFactors, mosaic: Mosaic, split: Split) -> Stage:
         whole = self._factors()
         rounds = Rounds(steps=len(whole.bands(len(split.whole))))
-        schedule = self.schedule("other pixels", Budget(epochs=1), 0.4, rounds)
+        schedule = self.run.schedule("other pixels", Budget(epochs=1), 0.4, rounds)
         sample = infer_factors(factors.on(split.shown.store, self.model.latents))
-        others = whole.sea & ~mosaic.within(whole.sea)
-        return Trainer(OtherPixelSteps(whole, sample, split.whole, others), schedule)
+        others = whole.ever_observed & ~mosaic.within(whole.ever_observed)
+        return Stage(OtherPixelSteps(whole, sample, split.whole, others), schedule)
 
-    def _kriging_stage(self, factors: MapFactors, store: Store) -> Iterator[Trainer]:
-        schedule = self.schedule("kriging", Budget(updates=kriging.UPDATES))
+    def _kriging_stage(self, factors: MapFactors, store: Store) -> Iterator[Stage]:
+        schedule = self.run.schedule("kriging", Budget(updates=kriging.UPDATES))
         if schedule.state.ended:
             return
         latents = self.model.latents
-        if len(factors.sea) > 1:
+        if len(factors.ever_observed) > 1:
             self.memory.covariance = residual_covariance(factors, store, latents)
         seed = self.run.settings.seed
         cases = practice_cases(factors, store, latents, self.memory.covariance, schedule, seed)
@@ -177,15 +191,15 @@ class MapMethod(Method):
         if not schedule.state.step:
             self.kriging.reset(trust=0.5, spread=0.6, rng=stream(schedule.seed, "weights"))
         carried = self.run.course.carried.get(schedule.name, {})
-        yield Trainer(kriging_steps(self.kriging, cases, carried), schedule)
+        yield Stage(kriging_steps(self.kriging, cases, carried), schedule)
 
-    def validate(self, split: Split) -> Evaluation | None:
-        scores = super().validate(split)
-        if scores:
-            log.info(f"Under held-back clouds, the result's is {scores.mae:.4g}.")
-        return scores
+    def validate(self, split: Split) -> Verdict | None:
+        verdict = verdict_on(self.run, split, partial(self._estimate_withheld, split.shown))
+        if verdict:
+            log.info(f"Under held-back clouds, the result's error is {verdict[0].mae:.4g}.")
+        return verdict
 
-    def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
+    def _estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
         everything = slice(0, len(shown.store))
         factors = self._factors(self._mosaic())
         filler = self._filler(factors, shown.store, [everything], trained=True)
@@ -194,17 +208,15 @@ class MapMethod(Method):
         return estimate
 
     def _say_errors_in_units(self, fills: Tensor, held: Measurements) -> None:
-        """Where the scores are of logarithms, or of several variables at once."""
-        facts = self.run.record.facts
-        if len(facts["log"]) == 1 and not any(facts["log"]):
+        """Say the errors in the data's units, if the scores are of logarithms or are pooled."""
+        schema = self.run.schema
+        if len(schema.log) == 1 and not any(schema.log):
             return
-        ours, truth = (self.run.medium.arrange(maps.cpu(), facts) for maps in (fills, held.values))
+        ours, truth = (self.run.schema.arrange(maps.cpu()) for maps in (fills, held.values))
         errors = torch.from_numpy(ours - truth).movedim(-1, 1).abs().nan_to_num()
         means = channel_means(errors, held.observed.cpu(), self.run.shard.group).tolist()
-        names = shown_channels(facts, most=8)
-        said = ", ".join(
-            f"{x} {means[n]:.4g} {facts['units'][n]}".strip() for n, x in names.items()
-        )
+        names = schema.shown_channels(most=8)
+        said = ", ".join(f"{x} {means[n]:.4g} {schema.units[n]}".strip() for n, x in names.items())
         log.info(f"The model's mean absolute error in the data's own units: {said}.")
 
     def parts(self, problem: Problem) -> list[slice]:
@@ -247,7 +259,7 @@ class MapMethod(Method):
         rows = filler.parts[index]
         known = filler.store[rows]
         values, spread, fitted = filler.fill(index, known, report)
-        is_land = ~factors.sea & ~known.observed
+        is_land = ~factors.ever_observed & ~known.observed
         mean = known.values.where(known.observed, self.run.summary.clamp(factors.in_units(values)))
         mean.masked_fill_(is_land, torch.nan)
         spread = spread * factors.generator.unit.view(-1, 1, 1) * self.run.calibration.spread
@@ -259,10 +271,6 @@ class MapMethod(Method):
         )
         draws = partial(_draws, mean, spread, (seed, filler.fitted.times[rows.start]))
         return Estimate(mean, latents, generated, anomaly, draws, spread)
-
-    def split(self, problem: Problem, share: float, seed: int) -> Split:
-        limits.check_held_series(len(problem.store) * problem.store.size)
-        return super().split(problem, share, seed)
 
     def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
         """Before format 5, a channel's siblings had no weights."""
@@ -283,12 +291,18 @@ class MapMethod(Method):
         return Preview(dates[torch.linspace(0, len(dates) - 1, min(PREVIEWED, len(dates))).long()])
 
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
-        yield plots.plot_gaps(shown, self.memory.sea)
+        yield plots.plot_gaps(shown, self.memory.ever_observed)
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
         days = shown.problem.store.acquisition
         assert days is not None
         return plots.plot_maps(shown, days[self.preview(shown.problem).rows])
+
+
+def _withhold(store: Store, share: float, rng: torch.Generator) -> Withheld | None:
+    """Hide values under other dates' clouds, if the series is small enough to be held whole."""
+    limits.check_held_series(len(store) * store.size)
+    return like_clouds(store, share, rng)
 
 
 def _joined(estimates: list[Estimate], seed: int) -> Estimate:
@@ -302,7 +316,7 @@ def _joined(estimates: list[Estimate], seed: int) -> Estimate:
 
 
 def _draws(mean: Tensor, spread: Tensor, key: tuple[int, float], count: int) -> Iterator[Tensor]:
-    """Each date strays from the recovery by its own smooth field, as far as the spread says."""
+    """Completions in which each date strays by its own smooth field, as far as the spread says."""
     n_dates, n_channels, *size = mean.shape
     for index in range(count):
         white = torch.randn(n_dates * n_channels, 1, *size, generator=stream(*key, "draw", index))
@@ -311,11 +325,11 @@ def _draws(mean: Tensor, spread: Tensor, key: tuple[int, float], count: int) -> 
 
 def _extent(store: Store) -> tuple[Tensor, Tensor]:
     """The values that are ever observed, and the bounds of a fill."""
-    sea = torch.zeros(store.values.row_shape, dtype=torch.bool, device=store.device)
-    low = torch.full((len(sea),), torch.inf, device=store.device)
+    ever_observed = torch.zeros(store.values.row_shape, dtype=torch.bool, device=store.device)
+    low = torch.full((len(ever_observed),), torch.inf, device=store.device)
     high = -low
     for known in store.parts():
-        sea |= known.observed.any(0)
+        ever_observed |= known.observed.any(0)
         low = low.minimum(known.values.where(known.observed, torch.inf).amin((0, 2, 3)))
         high = high.maximum(known.values.where(known.observed, -torch.inf).amax((0, 2, 3)))
-    return sea, torch.stack([low.lerp(high, -OVERSHOOT), high.lerp(low, -OVERSHOOT)])
+    return ever_observed, torch.stack([low.lerp(high, -OVERSHOOT), high.lerp(low, -OVERSHOOT)])

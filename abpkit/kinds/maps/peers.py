@@ -21,7 +21,7 @@ _TRIES = 20
 
 
 def borrowed_clouds(seen: Tensor, dates: Tensor, rng: torch.Generator, heavy: float = 0) -> Tensor:
-    """On some dates, the observed values that another date's gaps would cover.
+    """The observed values of some dates that another date's gaps would cover.
 
     seen: [dates, channels, height, width], on the CPU.
     heavy: the share of them that are clouded as the date of a typical gap is, even wholly.
@@ -57,7 +57,7 @@ def like_clouds(store: Store, share: float, rng: torch.Generator) -> Withheld:
 
 
 def clear_dates(seen: Tensor, rng: torch.Generator) -> Tensor:
-    """Those that have enough observed to hide some of it, in a random order."""
+    """The dates that have enough observed to hide some of it, in a random order."""
     counts = seen.flatten(1).sum(1)
     dates = (counts > 0.02 * counts.max()).nonzero()[:, 0]
     return dates[torch.randperm(len(dates), generator=rng)]
@@ -84,7 +84,7 @@ def dineof(values: Tensor, seen: Tensor, dates: Tensor, smoothing: float = 0.0) 
 
 
 def interpolation_in_time(generator: Generator) -> Peer:
-    """generator: has each variable's mean, for any place that is never observed."""
+    """The peer of straight lines in time. A place never observed gets the generator's mean."""
 
     def fill(known: Measurements) -> Tensor:
         assert known.acquisition is not None
@@ -95,15 +95,15 @@ def interpolation_in_time(generator: Generator) -> Peer:
 
 
 def dineof_peer(generator: Generator) -> Peer:
-    """Its strength is the number of modes. generator: has each variable's units."""
+    """DINEOF as a peer, in the generator's units. Its strength is the number of modes."""
 
     def path(known: Measurements, counts: Iterable[float]) -> Iterator[Tensor]:
         assert known.acquisition is not None
         centre = generator.centre.view(-1, 1, 1)
         unit = generator.unit.view(-1, 1, 1)
-        sea = known.observed.any(0)
-        seen = known.observed[:, sea]
-        filled = ((known.values - centre) / unit)[:, sea] * seen
+        ever_observed = known.observed.any(0)
+        seen = known.observed[:, ever_observed]
+        filled = ((known.values - centre) / unit)[:, ever_observed] * seen
         fills = dineof(filled, seen, known.acquisition)
         # DINEOF's users leave out the dates that are nearly empty, as no mode can be fitted to one.
         is_usable = seen | (seen.float().mean(1, keepdim=True) >= LEAST_COVERAGE)
@@ -113,7 +113,7 @@ def dineof_peer(generator: Generator) -> Peer:
                 filled = next(fills, filled)
                 n_modes += 1
             maps = torch.zeros_like(known.values)
-            maps[:, sea] = linear_in_time(filled, is_usable, known.acquisition)
+            maps[:, ever_observed] = linear_in_time(filled, is_usable, known.acquisition)
             yield centre + unit * maps
 
     counts = range(1, MOST_MODES + 1)

@@ -5,15 +5,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.factors.model import FactorModel
+from abpkit.core.loop import visits
 from abpkit.data.store import Store
-from abpkit.inference.factors import infer_factors
-from abpkit.kinds.maps.factors import KNOWN_FACTORS, REFITS, FittedMaps, MapFactors
+from abpkit.kinds.maps.factors import (
+    KNOWN_FACTORS,
+    ONLY_WEIGHTS,
+    REFITS,
+    FittedMaps,
+    MapFactors,
+    refitted,
+)
 from abpkit.kinds.maps.peers import borrowed_clouds, clear_dates
 from abpkit.kinds.maps.siblings import covariance_of
-from abpkit.kinds.maps.surroundings import Surroundings, told_by_siblings
-from abpkit.learning.factors import learn_weights
+from abpkit.kinds.maps.surroundings import Surroundings, residual_from_siblings
 from abpkit.learning.schedule import Schedule
-from abpkit.model.factors import FactorModel
 from abpkit.runtime.seeds import stream
 
 FOLDS = 8
@@ -32,7 +39,7 @@ class Cases:
 
 
 def residual_covariance(factors: MapFactors, store: Store, latents: Tensor) -> Tensor:
-    """[channels, channels], at one place and date."""
+    """The [channels, channels] covariance of the residuals at one place and date."""
     model = factors.on(store, latents)
     fitted = FittedMaps.of(model, factors.as_maps(model.weights.T), factors.globe)
     seen = factors.as_maps(model.seen.bool())
@@ -64,11 +71,11 @@ def practice_cases(
         wanted = hidden & contiguous
         wanted &= torch.rand(hidden.shape, generator=rng) * wanted.sum() < PLACES_A_FOLD
         wanted = wanted.to(truth.device)
-        model = _refitted_without(whole, hidden.to(truth.device)[:, factors.sea])
+        model = _refitted_without(whole, hidden.to(truth.device)[:, factors.ever_observed])
         fitted = FittedMaps.of(model, factors.as_maps(model.weights.T), factors.globe)
         stretches = fitted.stretches(slice(None), truth, factors.as_maps(model.seen.bool()))
         for channel, stretch in enumerate(stretches):
-            told = told_by_siblings(stretches, channel, covariance)
+            told = residual_from_siblings(stretches, channel, covariance)
             around += stretch.surroundings(wanted[:, channel], told)
             values.append(truth[:, channel][wanted[:, channel]])
         if around and not schedule.has_time_to_prepare():
@@ -90,10 +97,6 @@ def _refitted_without(model: FactorModel, hidden: Tensor) -> FactorModel:
     clear_only = replace(
         model, values=model.values * is_clear, seen=model.seen * is_clear, latents=latents
     )
-    refitted = replace(
-        learn_weights(clear_only), values=model.values * ~hidden, seen=model.seen * ~hidden
-    )
-    refitted = infer_factors(refitted)
-    for _ in range(REFITS):
-        refitted = learn_weights(infer_factors(refitted))
-    return refitted
+    from_clear = refitted(clear_only, ONLY_WEIGHTS)
+    clouded = replace(from_clear, values=model.values * ~hidden, seen=model.seen * ~hidden)
+    return refitted(infer_factors(clouded), visits(REFITS))

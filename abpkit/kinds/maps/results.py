@@ -16,6 +16,7 @@ from abpkit.data.stack import Stack
 from abpkit.datasets.series import Fills
 from abpkit.kinds.maps.archive import SPREAD_FOLDER, Piece
 from abpkit.kinds.maps.layers import Layer
+from abpkit.kinds.maps.schema import MapSchema
 from abpkit.media.arrays import Array
 from abpkit.media.base import Signals
 from abpkit.runtime.files import replacing
@@ -25,8 +26,11 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class MapSeries(Signals):
-    """order: where each date, in time's order, stands among the pieces'. root: DATA's path."""
+class MapSeries(Signals[MapSchema]):
+    """A series of maps, whose result is the files that it came from.
+
+    order: where each date, in time's order, stands among the pieces'. root: DATA's path.
+    """
 
     pieces: list[Piece]
     order: Array
@@ -38,13 +42,13 @@ class MapSeries(Signals):
         return torch.from_numpy(np.argsort(self.order))
 
     def _fills(self, results: Stack, piece: Piece, first: int, dates: slice) -> tuple[Array, Array]:
-        """For some dates of the inputs from the `first`. A logarithm's spread is of first order."""
+        """The fills of some dates from the `first`. A logarithm's spread is of first order."""
         assert self.spread
         rows = self._rows[first:][dates]
         values = results[rows]
         spread = self.spread[rows]
-        if any(self.facts["log"]):
-            is_plain = ~torch.tensor(self.facts["log"]).view(-1, 1, 1)
+        if any(self.schema.log):
+            is_plain = ~torch.tensor(self.schema.log).view(-1, 1, 1)
             values = values.where(is_plain, 10**values)
             spread = spread.where(is_plain, math.log(10) * values * spread)
         self.report((first + (dates.start or 0)) / len(self.order))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.data.stack import chunks
+from abpkit.core.tensors import chunks
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.siblings import Told, told_of
 
@@ -34,7 +34,7 @@ _AGE = 7
 
 @dataclass(frozen=True)
 class Surroundings:
-    """For some gaps. layout: how much is observed around each. means: the local residuals."""
+    """What lies around some gaps: how much is observed (`layout`), and the residuals' `means`."""
 
     layout: Tensor
     means: Tensor
@@ -74,12 +74,12 @@ class Stretch:
 
     @property
     def residual(self) -> Tensor:
-        """From the usual map, raised to each date's own level. It is 0 in the gaps."""
+        """The residual from the usual map, raised to each date's own level. It is 0 in the gaps."""
         return self._own[:, 1]
 
     @cached_property
     def _own(self) -> Tensor:
-        """[dates, 3, height, width]: a weight, and the residuals from the base and from f(Z)."""
+        """Three maps for each date: a weight, and the residuals from the base and from f(Z)."""
         weight = self.seen.float()
         residuals = ((self.maps - guess).mul_(weight) for guess in (self._base, self.fitted))
         return torch.stack([weight, *residuals], 1)
@@ -115,7 +115,7 @@ class Stretch:
         before: Trace | None = None,
         after: Trace | None = None,
     ) -> Iterator[Surroundings]:
-        """Those of the `wanted` places, in their order."""
+        """The surroundings of the `wanted` places, in their order."""
         days = wanted.flatten(1).any(1).nonzero()[:, 0]
         past, future = (
             self.sweep(start, forwards, days.tolist())[0]
@@ -179,7 +179,9 @@ def _pyramid(fields: Tensor, globe: Globe) -> Iterator[Tensor]:
         fields = functional.avg_pool2d(functional.pad(fields, odd), 2)
 
 
-def told_by_siblings(stretches: list[Stretch], channel: int, covariance: Tensor) -> Told | None:
+def residual_from_siblings(
+    stretches: list[Stretch], channel: int, covariance: Tensor
+) -> Told | None:
     if len(stretches) == 1:
         return None
     residuals = [stretch.residual for stretch in stretches]
@@ -187,7 +189,7 @@ def told_by_siblings(stretches: list[Stretch], channel: int, covariance: Tensor)
 
 
 def _at(level: Tensor, where: Tensor, factor: int) -> Tensor:
-    """[places, channels], by bilinear interpolation. where: each one's date, row and column."""
+    """The [places, channels] values at some dates, rows and columns, by bilinear interpolation."""
     height, width = level.shape[1:3]
     down, across = (
         ((place + 0.5) / factor - 0.5).clamp(0, side - 1)

@@ -4,26 +4,28 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar
 
 from numpy.random import default_rng
 
 from abpkit.data.store import Store
 from abpkit.kinds.objects import example
 from abpkit.kinds.objects.method import ObjectMethod
+from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.learning.augmentation import is_nearly_linear
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Formats
 from abpkit.media.masks import masks_among
-from abpkit.methods.defaults import FAST, PAPER, Defaults
+from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import FINDS_GAPS, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
 from abpkit.model.observation import Observation
+from abpkit.network.options import FAST, PAPER
 from abpkit.pictures.medium import Pictures
+from abpkit.pictures.options import SMOOTHING
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.seeds import stream
 
@@ -39,9 +41,11 @@ INDIRECT: Defaults = {"robustness": 0.0, "smoothing": 0.04, "copies": 4}
 class Objects(Kind):
     medium = Pictures()
     holds = "pictures"
-    options = ("size", "fit", "detail", "grid", "interpolate")
-    defaults: ClassVar[dict[str, Defaults]] = {
+    options = ObjectOptions
+    orders = ("size", "grid", "interpolate")
+    defaults = {
         "fast": FAST
+        | SMOOTHING
         | {"generator": "layered", "prior": "mixture", "latent_dim": 100, "minutes": 3}
         | {"augmented": True, "rounded": True, "copies": 16, "hold": 0.05}
         | {"inference_steps": 20, "averaged_steps": 6, "weight_decay": 0.15, "learning_rate": 6e-3},
@@ -51,8 +55,8 @@ class Objects(Kind):
     def method(self, run: Run) -> Method:
         return ObjectMethod(run)
 
-    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
-        side = min(max(settings.size or (64,)), 256)
+    def example(self, settings: Settings[ObjectOptions], discrete: bool) -> tuple[str, Array]:
+        side = min(max(settings.options.size or (64,)), 256)
         scenes = example.draw_scenes(1000, side, default_rng(0))
         return "drawings of houses, boats and balloons", scenes
 
@@ -68,8 +72,10 @@ class Objects(Kind):
                     return "masked:alpha"
         return FINDS_GAPS
 
-    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
-        if not settings.augmented or observation.likelihood.logits:
+    def preferred(
+        self, settings: Settings[ObjectOptions], observation: Observation, store: Store
+    ) -> Defaults:
+        if not settings.options.augmented or observation.likelihood.logits:
             return {}
         if not observation.sensor.direct:
             return INDIRECT
@@ -80,8 +86,10 @@ class Objects(Kind):
         is_linear = is_nearly_linear(store[::stride].values, settings.latent_dim, rng)
         return NEARLY_LINEAR if store.shard.group.broadcast(is_linear) else {}
 
-    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
-        """As many copies as the budget can train."""
+    def suited(
+        self, settings: Settings[ObjectOptions], count: float, shape: tuple[int, ...]
+    ) -> Settings:
+        """The settings with as many copies as the budget can train."""
         values_an_epoch = 3 * math.prod(shape[1:]) * count
         epochs_in_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / values_an_epoch
         epochs = min(settings.epochs or math.inf, epochs_in_time)

@@ -26,7 +26,7 @@ JUDGED_ONE_IN = 8
 
 
 class FullSize:
-    """Some of the trials teach the upsampler, and the others judge it."""
+    """The trials at the pictures' own size. Some teach the upsampler, and the others judge it."""
 
     def __init__(
         self, upsampler: Upsampler, trials: list[Trial], n_pictures: int, n_channels: int
@@ -55,7 +55,7 @@ class FullSize:
     def steps(
         self, schedule: Schedule, carried: dict[str, Tensor], rng: torch.Generator
     ) -> RefinementSteps | None:
-        """They teach the refinement what kriging misses in the trials."""
+        """The steps that teach the refinement what kriging misses in the trials."""
         gaps = []
         errors = []
         for trial in self.teaching:
@@ -72,8 +72,8 @@ class FullSize:
             refinement.reset(rng)
         return RefinementSteps(refinement, Neighbourhoods.join(gaps), torch.cat(errors), carried)
 
-    def validate(self, reported_unit: float) -> tuple[Evaluation, Evidence] | None:
-        """The refinement is kept only if it helps."""
+    def choose(self, reported_unit: float) -> tuple[Evaluation, Evidence] | None:
+        """Keep the refinement only if it helps, or the peer if that wins, and give the verdict."""
         if not self.teaching:
             return None
         fills = self.kriged[self.guided]

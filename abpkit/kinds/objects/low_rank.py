@@ -11,13 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from abpkit.core.factors.inference import infer_factors
+from abpkit.core.factors.learning import LEAST_VARIANCE, FactorSteps
+from abpkit.core.factors.model import FactorModel, Population
+from abpkit.core.linalg import principal_components
 from abpkit.data.measurements import Measurements
-from abpkit.inference.factors import infer_factors
-from abpkit.learning.factors import LEAST_VARIANCE, FactorSteps
 from abpkit.learning.schedule import Budget
-from abpkit.model.factors import FactorModel, Population
-from abpkit.model.prior import Prior
-from abpkit.runtime.linalg import principal_components
 from abpkit.runtime.seeds import stream
 from abpkit.signals.kriging.gaps import push_pull
 from abpkit.validation.problem import Problem
@@ -62,7 +61,6 @@ class LowRank(nn.Module):
             seen.flatten(1),
             values.new_zeros(len(values), rank),
             weights,
-            Prior(),
             Population(rank).to(values.device),
             known_noise=self.noise / UNIT**2,
             independent_values=INDEPENDENT_VALUES,
@@ -112,7 +110,7 @@ def low_rank_steps(
     seed: int,
     carried: dict[str, Tensor],
 ) -> LowRankSteps | None:
-    """None if there are too few pictures for one factor. mean: [1, channels, height, width]."""
+    """The steps that fit the model about a `mean`, or None if the pictures are too few."""
     most = COMPLETE_EXAMPLES if problem.complete else DAMAGED_EXAMPLES
     parts = parts[:: math.ceil(len(problem.store) / most)]
     pairs = [_coarse(problem.store[rows], mean) for rows in parts]
@@ -137,7 +135,7 @@ def low_rank_steps(
 
 
 def _from_principal_components(values: Tensor, seen: Tensor, seed: int) -> FactorModel | None:
-    """Those of the pictures with their gaps at the mean."""
+    """A first model, from the principal components of the pictures with their gaps at the mean."""
     rank = min(RANK, len(values) // EXAMPLES_A_FACTOR)
     if rank < 1:
         return None
@@ -154,7 +152,6 @@ def _from_principal_components(values: Tensor, seen: Tensor, seed: int) -> Facto
         seen,
         scores / deviations,
         weights,
-        Prior(),
         population,
         independent_values=INDEPENDENT_VALUES,
     )

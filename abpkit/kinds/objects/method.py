@@ -13,24 +13,29 @@ from abpkit.data.measurements import Measurements
 from abpkit.kinds.objects.detail import FEWEST_DETAIL_EXAMPLES, MOST_VALUES, Detail
 from abpkit.kinds.objects.full_size import REFINEMENT, FullSize
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
+from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.kinds.objects.paths import latents_for
 from abpkit.kinds.objects.peers import damaged_pictures, make_trials
 from abpkit.kinds.objects.plots import plot_close_ups
-from abpkit.learning.algorithm import Trainer
-from abpkit.learning.augmentation import Augmentation, RandomAffine
+from abpkit.learning.augmentation import Augmentation, RandomAffine, mirroring_helps
 from abpkit.learning.on_root import OnRoot
 from abpkit.learning.schedule import Budget
+from abpkit.learning.stage import Stage
 from abpkit.media import sheets
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
+from abpkit.methods.validating import Verdict
+from abpkit.network.network import Network
+from abpkit.network.presets import preset_of, recoverer_of
+from abpkit.network.training import first_guesses, network_stage, start
 from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.upsampling import Upsampler
 from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
 from abpkit.signals.resizing import resize
-from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem, Split
 
 LOW_RANK_SHARE = 0.1  # Of `--minutes`.
@@ -39,65 +44,80 @@ SHARE_BEFORE_REFINING = 0.7
 log = logging.getLogger("abpkit")
 
 
-class ObjectMethod(PictureMethod):
-    independent = True
-
+class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.low_rank = self.keep("low_rank.", LowRank())
-        self.upsampler = self.keep("upsampler.", Upsampler())
-        self.detail = self.keep("detail.", Detail())
-        self.enlarger = self.upsampler
-        self._full_size: FullSize | None = None  # Between its stage and its validation.
+        self.low_rank = run.keep("low_rank.", LowRank())
+        self.upsampler = run.keep("upsampler.", Upsampler())
+        self.detail = run.keep("detail.", Detail())
+        self._at_own_size: Verdict | None = None  # Between the refinement and the validation.
 
-    def linear_model(self) -> LowRank | None:
-        return self.low_rank if self.low_rank.fitted else None
+    @property
+    def network(self) -> Network:
+        return replace(
+            super().network,
+            independent=True,
+            linear=self.low_rank if self.low_rank.fitted else None,
+            augmentation=self._augmentation(),
+            probes_frugally=self.run.options.augmented,
+        )
 
-    def augmentation(self) -> Augmentation:
+    def _augmentation(self) -> Augmentation:
         run = self.run
-        settings = run.settings
-        if not settings.augmented or settings.copies == 1:
+        if not run.options.augmented or run.settings.copies == 1:
             return Augmentation()
         return RandomAffine(
             run.record.shape,
             run.shard.total,
-            settings.copies,
-            mirrored=run.record.mirrored,
+            run.settings.copies,
+            mirrored=run.options.mirrored,
             tinted=not self.model.generator.logits,
-            seed=settings.seed,
+            seed=run.settings.seed,
         )
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
-        group = self.run.shard.group
+    def stages(self, split: Split) -> Iterator[Stage]:
+        run = self.run
         yield from self._low_rank_stage(split.shown)
-        if not self.preset.trains:
-            yield from super().stages(split)
+        if not run.course.main.step:
+            self._start(split.shown)
+        if not preset_of(run).optimiser:
             return
         damaged = self._damaged_at_own_size(split)
-        will_refine = group.broadcast(bool(damaged))
-        yield self.network_stage(split, SHARE_BEFORE_REFINING if will_refine else 1.0)
+        will_refine = run.shard.group.broadcast(bool(damaged))
+        yield network_stage(self.network, split, SHARE_BEFORE_REFINING if will_refine else 1.0)
         self.choose_blend(split)
         if will_refine:
             yield from self._refinement_stage(split.shown, damaged)
-        if self.run.settings.detail == "examples":
+        if run.options.detail == "examples":
             self._keep_examples(split.shown)
 
-    def _low_rank_stage(self, problem: Problem) -> Iterator[Trainer]:
+    def _start(self, problem: Problem) -> None:
+        """Decide whether copies are mirrored, and then give each its first Z."""
         run = self.run
-        schedule = self.schedule("low-rank model", low_rank_budget(problem), LOW_RANK_SHARE)
-        is_wanted = run.settings.augmented and problem.observation.sensor.direct
+        guesses = first_guesses(self.network, problem)
+        if self.network.is_augmented:
+            helps = mirroring_helps(guesses.sample, stream(run.settings.seed, "mirror"))
+            run.settings = run.settings.changed(mirrored=run.shard.group.broadcast(helps))
+        start(self.network, problem, guesses)
+
+    def _low_rank_stage(self, problem: Problem) -> Iterator[Stage]:
+        run = self.run
+        schedule = self.run.schedule("low-rank model", low_rank_budget(problem), LOW_RANK_SHARE)
+        is_wanted = run.options.augmented and problem.observation.sensor.direct
         if not is_wanted or schedule.state.ended or run.course.main.step:
             return
         store = problem.store
         parts = self.parts(problem)
-        mean = store[parts[0]].values.mean(0) if problem.complete else self.process.mean(store)
+        mean = (
+            store[parts[0]].values.mean(0) if problem.complete else self.network.process.mean(store)
+        )
         steps = None
         if run.shard.group.is_root:
             carried = run.course.carried.get(schedule.name, {})
             mean = mean.expand(1, *run.record.shape)
             steps = low_rank_steps(self.low_rank, problem, parts, mean, run.settings.seed, carried)
         if run.shard.group.broadcast(steps is not None):
-            yield Trainer(OnRoot(steps, self.low_rank, run.shard.group), schedule)
+            yield Stage(OnRoot(steps, self.low_rank, run.shard.group), schedule)
 
     def _damaged_at_own_size(self, split: Split) -> list[Tensor]:
         run = self.run
@@ -106,13 +126,13 @@ class ObjectMethod(PictureMethod):
             return []
         return damaged_pictures(split.at_own_size(), run.record.shape)
 
-    def _refinement_stage(self, problem: Problem, damaged: list[Tensor]) -> Iterator[Trainer]:
+    def _refinement_stage(self, problem: Problem, damaged: list[Tensor]) -> Iterator[Stage]:
         run = self.run
         group = run.shard.group
-        schedule = self.schedule(REFINEMENT, Budget(updates=1))
+        schedule = self.run.schedule(REFINEMENT, Budget(updates=1))
         schedule.activity = "refining"
         # Building it may need every process, and using it does not.
-        recoverer = self.preset.recoverer(problem, run.settings.seed)
+        recoverer = recoverer_of(self.network, problem, run.settings.seed)
 
         def recover(known: Measurements) -> tuple[Tensor, Tensor]:
             known = known.to(self.model.runtime.device)
@@ -122,15 +142,18 @@ class ObjectMethod(PictureMethod):
         steps = None
         if group.is_root:
             rng = stream(run.settings.seed, "full size")
-            fit = run.settings.fit or "stretch"
+            fit = run.options.fit or "stretch"
             trials = make_trials(damaged, recover, run.record.shape, fit, rng)
-            self._full_size = FullSize(self.upsampler, trials, len(damaged), run.record.shape[0])
+            full_size = FullSize(self.upsampler, trials, len(damaged), run.record.shape[0])
             if not schedule.state.ended:
                 carried = run.course.carried.get(REFINEMENT, {})
-                steps = self._full_size.steps(schedule, carried, rng)
+                steps = full_size.steps(schedule, carried, rng)
         if updates := group.broadcast(steps and steps.n_updates):
             schedule.budget = replace(schedule.budget, updates=updates)
-            yield Trainer(OnRoot(steps, self.upsampler, group), schedule)
+            yield Stage(OnRoot(steps, self.upsampler, group), schedule)
+        if group.is_root:
+            self._at_own_size = full_size.choose(problem.metric.reported_unit)
+        group.broadcast_state(self.upsampler)
 
     def _keep_examples(self, problem: Problem) -> None:
         likelihood = self.model.observation.likelihood
@@ -138,7 +161,7 @@ class ObjectMethod(PictureMethod):
         is_noisy = likelihood.simulates or likelihood.denoises or likelihood.logits
         if problem.complete and not is_noisy and self.run.shard.group.is_root:
             stride = math.ceil(len(store) * store.size / MOST_VALUES)
-            self.detail.fit(store[::stride].values, self.run.record.mirrored)
+            self.detail.fit(store[::stride].values, self.run.options.mirrored)
         self.run.shard.group.broadcast_state(self.detail)
         if not len(self.detail.examples):
             warnings.warn(
@@ -148,18 +171,14 @@ class ObjectMethod(PictureMethod):
                 stacklevel=1,
             )
 
-    def validate(self, split: Split) -> Evaluation | None:
-        """Where the pictures are larger than the model's, their own size has the last word."""
-        scores = super().validate(split)
-        group = self.run.shard.group
-        reported_unit = split.shown.metric.reported_unit
-        at_own_size = self._full_size and self._full_size.validate(reported_unit)
-        self._full_size = None
-        group.broadcast_state(self.upsampler)
-        if at_own_size := group.broadcast(at_own_size):
-            scores, self.evidence = at_own_size
-            self.run.calibration.record(self.evidence.peer_errors, self.evidence.coverage())
-        return scores
+    def validate(self, split: Split) -> Verdict | None:
+        """Validate as usual. For pictures larger than the model's, their own size decides."""
+        verdict = super().validate(split)
+        if at_own_size := self.run.shard.group.broadcast(self._at_own_size):
+            _, evidence = verdict = at_own_size
+            self.run.calibration.record(evidence.peer_errors, evidence.coverage())
+        self._at_own_size = None
+        return verdict
 
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
         limit = "This is at the model's size, where gaps finer than its pixels do not count."
@@ -167,7 +186,7 @@ class ObjectMethod(PictureMethod):
             yield replace(plot, caption=f"{plot.caption} {limit}")
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
-        close_ups = plot_close_ups(shown, self.upsampler, self.run.settings.fit or "stretch")
+        close_ups = plot_close_ups(shown, self.upsampler, self.run.options.fit or "stretch")
         if close_ups:
             yield close_ups
         if not (close_ups and shown.problem.complete):  # Else no gap is left at the model's size.
@@ -186,12 +205,12 @@ class ObjectMethod(PictureMethod):
             size = f"{pictures.shape[3]}×{pictures.shape[2]}"
             log.info(f"The model's size is {size}, so the file is a sheet of {len(pictures)}.")
             files = sheets.tile(pictures, n_columns)[None]
-        values = self.run.medium.arrange(pictures, self.run.record.facts)
+        values = self.run.schema.arrange(pictures)
         return Sampled(values, _sized(files, order.size))
 
     def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
         if len(tensors["detail.examples"]):
-            self.run.settings = replace(self.run.settings, detail="examples")
+            self.run.settings = self.run.settings.changed(detail="examples")
 
 
 def _sized(pictures: Tensor, size: tuple[int, int] | None) -> Iterator[Tensor]:

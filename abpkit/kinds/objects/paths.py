@@ -15,13 +15,13 @@ GRID_REACH = 2.0  # The paper's panel covers [-2, 2]².
 
 
 def grid_latents(side: int) -> Tensor:
-    """[side², 2]: an even grid over the plane, row by row."""
+    """The [side², 2] latents of an even grid over the plane, row by row."""
     steps = torch.linspace(-GRID_REACH, GRID_REACH, side)
     return torch.cartesian_prod(steps, steps).flip(1)
 
 
 def slerp(start: Tensor, end: Tensor, steps: int) -> Tensor:
-    """[steps, ..., d]: turn at an even rate from `start` to `end`, and blend their lengths."""
+    """A path of [steps, ..., d] latents that turns at an even rate, and blends their lengths."""
     share = torch.linspace(0, 1, steps, device=start.device).view(-1, *[1] * start.ndim)
     first = functional.normalize(start, dim=-1)
     last = functional.normalize(end, dim=-1)

@@ -94,13 +94,13 @@ def _gaps_elsewhere(gaps: Tensor, rng: torch.Generator) -> Tensor:
 
 
 def at_withheld(trials: Sequence[Trial], pictures: Iterable[Tensor]) -> Tensor:
-    """[1, 1, values]: some pictures of the trials, at all of their withheld pixels."""
+    """The [1, 1, values] of some pictures of the trials, at all of their withheld pixels."""
     pairs = zip(trials, pictures, strict=True)
     return torch.cat([picture[:, trial.hidden].flatten() for trial, picture in pairs])[None, None]
 
 
 def interpolation(trials: Sequence[Trial]) -> Peer:
-    """Its fills are those of `at_withheld`, and its strength is its length."""
+    """Interpolation as a peer. It fills as `at_withheld` does, and its strength is its length."""
 
     def path(known: Measurements, lengths: Iterable[float]) -> Iterator[Tensor]:
         for length in lengths:

@@ -27,7 +27,7 @@ Window = tuple[slice, slice, slice]
 
 @dataclass(frozen=True)
 class CloseUp:
-    """picture: [channels, H, W], with NaN in its gaps. filled: its window, without them."""
+    """A [channels, H, W] `picture` with NaN in its gaps, and a window of it that is `filled`."""
 
     picture: Tensor
     window: Window
@@ -35,7 +35,7 @@ class CloseUp:
 
 
 def close_ups(shown: Shown, upsampler: Upsampler, fit: str) -> Iterator[CloseUp]:
-    """Of the first pictures that have real gaps, and are not of the model's size."""
+    """Close-ups of the first pictures that have real gaps, and are not of the model's size."""
     n_pixels = 0
     pictures = itertools.islice(shown.at_own_size(), MOST_READ)
     for picture, result in zip(pictures, shown.filled, strict=False):
@@ -51,7 +51,7 @@ def close_ups(shown: Shown, upsampler: Upsampler, fit: str) -> Iterator[CloseUp]
 
 
 def telling_window(gaps: Tensor) -> Window:
-    """Of the windows with any gap in [H, W], that whose share of them is most telling."""
+    """The window of [H, W] gaps whose share of them shows them best."""
     tops, lefts = ([*range(0, side - SIDE, SIDE), max(side - SIDE, 0)] for side in gaps.shape)
     windows = [
         (slice(None), slice(top, top + SIDE), slice(left, left + SIDE))
@@ -92,7 +92,7 @@ def _channels_last(picture: Tensor) -> Array:
 
 
 def _with_gaps_painted(picture: Tensor) -> Tensor:
-    """[3, H, W]."""
+    """A [3, H, W] picture with its gaps painted."""
     from matplotlib.colors import to_rgb
 
     colours = picture[: 3 if len(picture) > 2 else 1]

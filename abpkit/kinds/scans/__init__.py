@@ -11,10 +11,11 @@ from abpkit.kinds.scans.method import PiecewiseScan
 from abpkit.kinds.scans.network import ScanWithNetwork
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS, patch_side
 from abpkit.kinds.scans.raw import sensor_for
+from abpkit.kinds.scans.schema import ScanOptions
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.formats import Formats
-from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
@@ -22,6 +23,7 @@ from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation
+from abpkit.network.options import FAST
 
 VALUES_A_BATCH = 2**18
 
@@ -29,8 +31,8 @@ VALUES_A_BATCH = 2**18
 class Scans(Kind):
     medium = ScanFiles()
     holds = "scans"
-    options = ("size",)
-    defaults: ClassVar[dict[str, Defaults]] = {
+    options = ScanOptions
+    defaults = {
         "fast": FAST
         | {"generator": "piecewise", "prior": "gaussian", "obs": "noisy", "latent_dim": 32}
         | {"batch_size": 16, "learning_rate": 6e-3, "inference_steps": 20, "averaged_steps": 2}
@@ -51,8 +53,8 @@ class Scans(Kind):
             "posterior means."
         )
 
-    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
-        side = min(max(settings.size or (96,)), 256)
+    def example(self, settings: Settings[ScanOptions], discrete: bool) -> tuple[str, Array]:
+        side = min(max(settings.options.size or (96,)), 256)
         return "slices of made-up heads", heads(24, side, default_rng(0))
 
     def recognises(self, clues: Clues) -> bool:

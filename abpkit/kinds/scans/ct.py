@@ -11,6 +11,7 @@ import scipy  # Its parts load when they are first used, and each takes a while.
 import torch
 
 from abpkit.data.stack import Stack
+from abpkit.kinds.scans.schema import ScanSchema
 from abpkit.media.arrays import Array
 from abpkit.media.base import Prepared
 from abpkit.media.formats import Facts
@@ -109,19 +110,19 @@ def _even_angles(sinogram: Array) -> Array:
     ends = {360: distance(sinogram[0], sinogram[-1]), 180: distance(sinogram[0], mirrored)}
     span = min(ends, key=ends.__getitem__)
     log.info(
-        f"It has no angles, so they are taken to be even over {span}°. "
+        f"The scan has no angles, so they are taken to be even over {span}°. "
         "Give others with --obs radon:angles=A.npy."
     )
     return np.linspace(0, span, count, endpoint=ends[span] < 0.4 * first_step)
 
 
 def _noise_of(sinograms: Array) -> float:
-    """Its standard deviation, from second differences along the detector."""
+    """The standard deviation of the noise, from second differences along the detector."""
     return float(np.nanmedian(np.abs(np.diff(sinograms, 2))) / (0.6745 * math.sqrt(6)))
 
 
 def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepared:
-    """values: [slices, views, detectors] of counts. wishes: any "angles" and "axis" of the user's.
+    """Prepare [slices, views, detectors] counts, with any "angles" and "axis" that are wished.
 
     Each slice's acquisition is [views, 2]: the angle, and how far the axis is from the middle.
     """
@@ -143,11 +144,11 @@ def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepa
         raise AbpError(f"an axis at column {axis:g} is off the detector. Give --obs radon:axis=N.")
     n_dead = int(np.isnan(tried).all(1).sum())
     log.info(
-        f"It is CT from {n_views} views over {np.ptp(degrees):.0f}°"
+        f"DATA is CT from {n_views} views over {np.ptp(degrees):.0f}°"
         + f", with {n_dead:,} dead pixels in {len(tried)} rows" * bool(n_dead)
         + f". The axis of rotation is at column {axis:.1f}. Set it with --obs radon:axis=N."
     )
     geometry = np.column_stack([degrees, np.full(n_views, axis - n_columns // 2)])
     acquisition = Stack(torch.from_numpy(geometry).float()[None] for _ in range(n_slices))
-    own = {"scale": 1.0, "complex": False, "positive": True, "noise": _noise_of(tried)}
+    own = ScanSchema(positive=True, noise=_noise_of(tried))
     return Prepared(readings, acquisition, (1, n_columns, n_columns), own, is_complex=False)

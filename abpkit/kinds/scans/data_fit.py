@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from abpkit.core.tensors import per_example
 from abpkit.data.measurements import Measurements
 from abpkit.runtime.seeds import stream
-from abpkit.runtime.tensors import per_example
 
 POWER_STEPS = 8
 MENDING_STEPS = 12
@@ -34,7 +34,7 @@ class DataFit:
         return pictures.clamp(min=self.lowest).mul_(self.visible)
 
     def measure(self, pictures: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Their measurements, and the sensor's adjoint."""
+        """The measurements of some pictures, and the sensor's adjoint."""
         with torch.enable_grad():
             measured = self.sense(leaf := pictures.detach().requires_grad_(), self.known)
         return measured.detach(), lambda values: torch.autograd.grad(measured, leaf, values)[0]
@@ -42,7 +42,7 @@ class DataFit:
     def nearest(
         self, around: Tensor, stiffness: float, iterations: int, start: Tensor | None = None
     ) -> Tensor:
-        """Its proximal step: the least of it plus stiffness · ‖x - around‖² / 2.
+        """The proximal step: the least of the data's energy plus stiffness · ‖x - around‖² / 2.
 
         This is conjugate gradients for least squares (CGLS), whose last step needs no adjoint.
         """

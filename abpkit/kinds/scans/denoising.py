@@ -7,8 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from abpkit.core.loop import Energy, Steps, Visit
+from abpkit.core.mixture.inference import classify, noisy_roots
+from abpkit.core.mixture.learning import blend, without_noise
+from abpkit.core.mixture.model import GaussianMixture
 from abpkit.data.measurements import Measurements
-from abpkit.inference.mixture import classify, noisy_roots
 from abpkit.kinds.scans.patch_grid import N_GRIDS, PatchGrids
 from abpkit.kinds.scans.patch_prior import (
     ChannelBasis,
@@ -18,10 +21,7 @@ from abpkit.kinds.scans.patch_prior import (
     mixtures_of,
 )
 from abpkit.kinds.scans.reconstruction import LEARNING_RATE
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.mixture import blend, without_noise
-from abpkit.learning.schedule import Visit
-from abpkit.model.mixture import GaussianMixture, Mixtures
+from abpkit.model.mixture import Mixtures
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.seeds import stream
 from abpkit.signals.kriging.gaps import push_pull
@@ -36,7 +36,7 @@ Variance = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class NoisyPictures:
-    """variance: that of the noise, about some clean values."""
+    """Directly observed pictures, with the `variance` of their noise about any clean values."""
 
     known: Measurements
     variance: Variance
@@ -46,7 +46,7 @@ class NoisyPictures:
         return ChannelBasis.of(self.known.values, is_complex=False)
 
     def noise(self, means: Tensor) -> Tensor:
-        """[components, side²]: its variance at some [channels, components, side²] means."""
+        """The noise's variance at some [channels, components, side²] means, less the first axis."""
         return self.variance(self.basis.back(means.transpose(0, 1))).mean(1)
 
     def first_guess(self) -> Tensor:

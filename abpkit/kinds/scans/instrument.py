@@ -26,7 +26,9 @@ FAINTEST_NOISE = USUAL_NOISE / 50
 
 @dataclass
 class Instrument:
-    """outline: has the pictures' shape and units. run: has their bounds and the chosen noise.
+    """What measured some pictures, as the patches' method sees it.
+
+    outline: has the pictures' shape and units. run: has their bounds and the chosen noise.
 
     Those are looked up at each use, since training sets them.
     """
@@ -44,18 +46,18 @@ class Instrument:
                 f"--obs {observation.spec}: --model scan needs noise or an instrument. "
                 "Add +noisy, or use --model object."
             )
-        blank = torch.zeros(1, *self.outline.shape, device=self.store.device)
+        blank = torch.zeros(1, *self.run.outline.shape, device=self.store.device)
         first = self.store[:1]
         if not is_linear(observation.sense, first, blank) or observation.sense(blank, first).any():
             raise AbpError(f"--obs {observation.spec}: it is not linear. Use --model object.")
 
     @property
     def unit(self) -> float:
-        return float(self.outline.unit.mean())
+        return float(self.run.outline.unit.mean())
 
     @property
     def least_variance(self) -> float | None:
-        """None if the likelihood does not know its noise."""
+        """The least variance of the noise, or None if the likelihood does not know it."""
         some = self.store[:: math.ceil(len(self.store) / 16)]
         variance = self.observation.likelihood.variance(some.values)
         return (
@@ -68,19 +70,19 @@ class Instrument:
         """1 at the pixels that the sensor can see at all, and 0 at the others."""
         differs = known.acquisition is not None and known.acquisition.ndim > 2
         like = known if differs else self.store[:1]
-        blank = torch.zeros(len(like), *self.outline.shape, device=self.store.device)
+        blank = torch.zeros(len(like), *self.run.outline.shape, device=self.store.device)
         weights = torch.rand(like.values.shape, generator=stream(0, "visible")).to(blank.device)
         with torch.enable_grad():
             measured = self.observation.sense(blank.requires_grad_(), like)
         return (torch.autograd.grad(measured, blank, weights)[0] != 0).float()
 
     def noisy_pictures(self, known: Measurements) -> NoisyPictures:
-        """Those of a sensor that sees them directly."""
+        """The noisy pictures of a sensor that sees them directly."""
         unit = self.unit
         least = self.least_variance
 
         def variance(pictures: Tensor) -> Tensor:
-            if self.run.record.facts.get("stabilised"):
+            if self.run.schema.stabilised:
                 return torch.full_like(pictures, unit**-2)
             found = self.observation.likelihood.variance(unit * pictures)
             assert found is not None
@@ -89,7 +91,7 @@ class Instrument:
         return NoisyPictures(replace(known, values=known.values / unit), variance)
 
     def data_fit(self, known: Measurements, noise_share: float | None = None) -> DataFit:
-        """noise_share: to take in place of the chosen one, if the likelihood does not know it."""
+        """The data's energy. A `noise_share` replaces the chosen one, unless the noise is known."""
         observation = self.observation
         unit = self.unit
         gain = float(observation.sensor.measurement_gain) * unit
@@ -111,7 +113,7 @@ class Instrument:
             sense,
             known,
             weights=known.observed / variance,
-            shape=self.outline.shape,
+            shape=self.run.outline.shape,
             noise=float(variance.mean().sqrt()) / gain,
             lowest=0.0 if is_positive else -math.inf,
             visible=self.visible(known),

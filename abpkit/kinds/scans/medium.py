@@ -14,17 +14,17 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
-from abpkit.data.stack import Stack, chunks
+from abpkit.data.stack import Stack
 from abpkit.kinds.scans.camera import Camera
-from abpkit.kinds.scans.mri import unfolded
 from abpkit.kinds.scans.raw import read_raw
+from abpkit.kinds.scans.schema import ScanRequest, ScanSchema, unfolded
 from abpkit.media import sheets
 from abpkit.media.arrays import Array, cast, to_tensor
 from abpkit.media.base import (
     Medium,
     Readings,
-    Request,
     Signals,
     Source,
     blank,
@@ -33,7 +33,7 @@ from abpkit.media.base import (
     shard_names,
 )
 from abpkit.media.folders import find_files, holds, name_files
-from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.formats import Contents, Formats
 from abpkit.media.masks import masks_among
 from abpkit.media.pixels import white_of
 from abpkit.runtime.errors import AbpError
@@ -66,13 +66,13 @@ class Piece:
 
 
 @dataclass
-class ScanSet(Signals):
+class ScanSet(Signals[ScanSchema]):
     formats: Formats
     pieces: list[Piece] = field(default_factory=list)
 
     def stand_for(self, readings: Readings) -> None:
         self.files = readings.files
-        has_channels = self.values.row_shape[0] > 1 + self.facts["complex"]
+        has_channels = self.values.row_shape[0] > 1 + self.schema.complex
         names = [f"{name}.npy" for name in _stems(readings.files)]
         pairs = zip(names, readings.counts, strict=True)
         self.pieces = [Piece(name, count, has_channels) for name, count in pairs]
@@ -95,7 +95,7 @@ class ScanSet(Signals):
                 signals = camera.restored_spread(signals, self.results[rows])
             elif camera:
                 signals = camera.restored(signals)
-            values = _arranged(signals, self.facts)
+            values = self.schema.arrange(signals)
             return np.abs(values) if is_spread else values
 
         first = 0
@@ -139,27 +139,21 @@ class ScanSet(Signals):
 
 
 def _joined(parts: Iterator[Array]) -> Array:
-    """They pass through a stack, so that many slices lie on disk and not in memory."""
+    """One array of many parts. They pass through a stack, so many slices lie on disk."""
     first = next(parts)
     stack = Stack(torch.from_numpy(x.view(np.float32)) for x in itertools.chain([first], parts))
     return stack.as_array().view(first.dtype)
 
 
 def _stems(files: list[Path]) -> list[str]:
-    """Their names below the folder that holds them all."""
+    """The names of some files below the folder that holds them all."""
     if not files:
         return ["scans"]
     root = next(x for x in files[0].parents if all(file.is_relative_to(x) for file in files))
     return name_files(files, root)
 
 
-def _arranged(signals: Tensor, facts: Facts) -> Array:
-    signals = unfolded(signals, facts.get("layers", 1))
-    values = (facts["scale"] * signals).movedim(1, -1).contiguous()
-    return (torch.view_as_complex(values)[..., None] if facts["complex"] else values).numpy()
-
-
-def _files(source: Source, request: Request) -> list[Path]:
+def _files(source: Source, request: ScanRequest) -> list[Path]:
     if not isinstance(source, Path):
         return []
     kind = (
@@ -175,12 +169,13 @@ def _files(source: Source, request: Request) -> list[Path]:
 class ScanFiles(Medium):
     """One array, or a folder of arrays or of pictures that are all of one size."""
 
+    schema = ScanSchema
     noun = "picture"
     axes = 2
     suffixes = (".npy",)
     replicated = True
 
-    def read_measurements(self, source: Source, request: Request) -> Readings:
+    def read_measurements(self, source: Source, request: ScanRequest) -> Readings:
         """A file of two axes is one example, and any other holds several."""
         if raw := read_raw(source, request):
             return raw
@@ -194,22 +189,22 @@ class ScanFiles(Medium):
         whole = stacks[0] if len(stacks) == 1 else np.ma.concatenate(stacks)
         return Readings(whole, files, [array.shape[:1] * (array.ndim > 2) for array in arrays])
 
-    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:
+    def stand_in(self, shape: tuple[int, ...], shard: Shard, request: ScanRequest) -> Signals:
         self._check_shape(shape, request, "DATA")
-        facts = request.facts or {"scale": 1.0, "complex": shape[0] == 2}
-        return ScanSet(blank(shape), shard_names(shard), facts, [], shard, request.formats)
+        schema = request.schema or ScanSchema(complex=shape[0] == 2)
+        return ScanSet(blank(shape), shard_names(shard), schema, [], shard, request.formats)
 
-    def _check_shape(self, shape: tuple[int, ...], request: Request, where: object) -> None:
+    def _check_shape(self, shape: tuple[int, ...], request: ScanRequest, where: object) -> None:
         size = f"{shape[2]}×{shape[1]}"
-        if not self.allows(shape, {"scale": 1.0, "complex": False}):
+        if not self.allows(shape):
             low, high = SCAN_SIDES
             raise AbpError(f"{where}: its pictures are {size}. Give {low} to {high} pixels a side.")
         if request.shape and shape != request.shape:
             raise AbpError(f"{where}: its pictures are not the model's size. Train on it.")
-        if request.resampling.size not in (None, shape[1:]):
+        if request.options.size not in (None, shape[1:]):
             raise AbpError(f"--size: --model scan works at DATA's own size, {size}. Leave it out.")
 
-    def read(self, source: Source, request: Request) -> Signals:
+    def read(self, source: Source, request: ScanRequest) -> Signals:
         files = _files(source, request)
         values = Stack()
         pieces = []
@@ -236,29 +231,24 @@ class ScanFiles(Medium):
                 values.append(part)
             pieces.append(replace(piece, alpha=None) if request.gaps.reads_alpha else piece)
             names += [f"{stem}/{name}" for name in own] if piece.count and len(files) > 1 else own
-        facts = request.facts or {"scale": _scale(values, request), "complex": False}
+        schema = request.schema or ScanSchema(_scale(values, request))
         wants_cameras = bool(request.preparation) and not request.gaps.simulated
-        if request.facts.get("stabilised") or (wants_cameras and not request.facts):
-            values, pieces = _stabilised(values, pieces, is_needed=bool(request.facts))
-            facts = facts | {"stabilised": pieces[0].camera is not None}
-        if facts["scale"] != 1:
-            values = Stack(part / facts["scale"] for part in values.parts())
+        if schema.stabilised or (wants_cameras and not request.schema):
+            values, pieces = _stabilised(values, pieces, is_needed=bool(request.schema))
+            schema = replace(schema, stabilised=pieces[0].camera is not None)
+        if schema.scale != 1:
+            values = Stack(part / schema.scale for part in values.parts())
         return ScanSet(
-            values, names, facts, files, Shard.dealt(len(names)), request.formats, pieces
+            values, names, schema, files, Shard.dealt(len(names)), request.formats, pieces
         )
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
+    def allows(self, shape: tuple[int, ...]) -> bool:
         low, high = SCAN_SIDES
-        fits = all(low <= side <= high for side in shape[1:])
-        fits = fits and facts.get("layers", 1) in (1, 2) and 0 <= facts.get("noise", 0) < np.inf
-        return fits and 0 < facts["scale"] < np.inf and (shape[0] == 2 or not facts["complex"])
+        return super().allows(shape) and all(low <= side <= high for side in shape[1:])
 
-    def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        return _arranged(signals, facts)
-
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
-        if facts["complex"]:
-            rows = {label: unfolded(row, facts.get("layers", 1)) for label, row in rows.items()}
+    def preview(self, rows: dict[str, Tensor], schema: ScanSchema) -> Image.Image:
+        if schema.complex:
+            rows = {label: unfolded(row, schema.layers) for label, row in rows.items()}
             rows = {label: row.norm(dim=1, keepdim=True) for label, row in rows.items()}
         rows = {label: row[:, : 3 if row.shape[1] > 2 else 1] for label, row in rows.items()}
         shades = rows["recovered"].flatten().sort().values
@@ -272,7 +262,7 @@ class ScanFiles(Medium):
 
 
 def _stabilised(values: Stack, pieces: list[Piece], is_needed: bool) -> tuple[Stack, list[Piece]]:
-    """Each file by its own camera. Unless it is needed, nothing changes if all noise is even."""
+    """The values with each file's noise made even. If all is even, that is done only if needed."""
     counts = [piece.count[0] if piece.count else 1 for piece in pieces]
     ranges = [
         torch.arange(count) + end - count
@@ -289,12 +279,14 @@ def _stabilised(values: Stack, pieces: list[Piece], is_needed: bool) -> tuple[St
         log.info(f"{Path(piece.name).stem}: its noise has {camera}.")
         for part in chunks(len(rows), math.prod(values.row_shape)):
             stabilised.append(camera.stabilised(values[rows[part]]))
-    log.info("It is made even and white, and the scores are in its standard deviations.")
+    log.info("The noise is made even and white, and the scores are in its standard deviations.")
     return stabilised, [replace(x, camera=y) for x, y in zip(pieces, cameras, strict=True)]
 
 
-def _open(source: Source, file: Path | None, stem: str, request: Request) -> tuple[Piece, Array]:
-    """With its pictures as [count, height, width, channels]."""
+def _open(
+    source: Source, file: Path | None, stem: str, request: ScanRequest
+) -> tuple[Piece, Array]:
+    """A file's piece, and its pictures as [count, height, width, channels]."""
     if file and file.suffix.lower() in (".tif", ".tiff") and not request.gaps.reads_alpha:
         like = file if request.is_array(file) else ANY_TIFF
         contents = request.formats.read(file, "arrays", like=like)
@@ -332,7 +324,7 @@ def _check_alike(
         raise AbpError(f"{file}: its shape is not that of {other}. Fill each size by itself.")
 
 
-def _scale(values: Stack, request: Request) -> float:
+def _scale(values: Stack, request: ScanRequest) -> float:
     """Clean pictures for a trial are put on [0, 1], so that its options mean one thing."""
     peak = max(float(part.nan_to_num().abs().max()) for part in values.parts())
     if not request.gaps.simulated or peak <= 1:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
 from abpkit.kinds.scans import denoising, reconstruction
@@ -34,15 +34,16 @@ from abpkit.kinds.scans.reconstruction import (
     Reconstruction,
     ReconstructionSteps,
 )
-from abpkit.learning.algorithm import Trainer
+from abpkit.kinds.scans.schema import ScanOptions, ScanSchema
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Schedule
+from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
-from abpkit.media.formats import Facts
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
+from abpkit.methods.summarising import summarise
 from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation
@@ -66,7 +67,7 @@ PREVIEWED = 7
 LARGE_PICTURE = 2**18  # In pixels, or in measured values.
 
 
-class ScanMethod(Method):
+class ScanMethod(Method[ScanOptions, ScanSchema]):
     """What a scan's method is with a network or without one."""
 
     def __init__(self, run: Run, mixtures: Mixtures) -> None:
@@ -75,20 +76,20 @@ class ScanMethod(Method):
 
     @property
     def is_complex(self) -> bool:
-        return bool(self.run.record.facts["complex"])
+        return self.run.schema.complex
 
     @property
     def n_pixels(self) -> int:
         return math.prod(self.run.record.shape[1:])
 
     def instrument(self, problem: Problem) -> Instrument:
-        return Instrument(problem.observation, problem.store, self.outline, self.run)
+        return Instrument(problem.observation, problem.store, self.run.outline, self.run)
 
     def problem(self, store: Store, observation: Observation) -> Problem:
-        instrument = Instrument(observation, store, self.outline, self.run)
+        instrument = Instrument(observation, store, self.run.outline, self.run)
         instrument.check()
         is_direct = observation.sensor.direct
-        least_scale = LEAST_SCALE if self.run.record.facts.get("noise") else 0.0
+        least_scale = LEAST_SCALE if self.run.schema.noise else 0.0
         return Problem(
             store,
             Metric(observation),
@@ -103,8 +104,8 @@ class ScanMethod(Method):
 
     def patch_stages(
         self, split: Split, name: str, epochs: int | None, most_components: int
-    ) -> Iterator[Trainer]:
-        """name: that of the first. epochs: of each, if not the usual number."""
+    ) -> Iterator[Stage]:
+        """The stages that learn the patches. The first has this `name`, and each has `epochs`."""
         instrument = self.instrument(split.shown)
         store = split.shown.store
         side = patch_side(instrument.observation)
@@ -115,13 +116,13 @@ class ScanMethod(Method):
             schedule, carried = self._resumed(name, epochs or denoising.EM_STEPS, share=1.0)
             if schedule.done < 1:
                 data = instrument.noisy_pictures(known)
-                if self.run.record.facts.get("stabilised"):
+                if self.run.schema.stabilised:
                     affordable = max(len(known) * self.n_pixels // NOISY_PIXELS_A_COMPONENT, 4)
                     most_components = min(most_components, affordable)
                 steps = DenoisingSteps(
                     data, self.mixtures, side, most_components, schedule.seed, carried, self.settle
                 )
-                yield Trainer(steps, schedule)
+                yield Stage(steps, schedule)
             return
 
         schedule, carried = self._resumed(name, epochs or reconstruction.ROUNDS // 2, share=0.3)
@@ -132,7 +133,7 @@ class ScanMethod(Method):
                 self.mixtures.set(
                     first_mixtures(rough.patches(rough.pictures, side, 0), most_components)
                 )
-            yield Trainer(ReconstructionSteps(rough, 0.0, carried, self.settle), schedule)
+            yield Stage(ReconstructionSteps(rough, 0.0, carried, self.settle), schedule)
 
         schedule, carried = self._resumed(
             "sharp patches", epochs or reconstruction.ROUNDS, share=1.0
@@ -141,27 +142,25 @@ class ScanMethod(Method):
             if split.judge and not carried:
                 self._choose_noise(instrument, split.judge, schedule)
             sharp = self._reconstruction(instrument.data_fit(known))
-            yield Trainer(ReconstructionSteps(sharp, SHARP_FROM, carried, self.settle), schedule)
+            yield Stage(ReconstructionSteps(sharp, SHARP_FROM, carried, self.settle), schedule)
 
     def _reconstruction(self, data: DataFit) -> Reconstruction:
-        plan = (
-            reconstruction.MEASURED if self.run.record.facts.get("noise") else reconstruction.USUAL
-        )
+        plan = reconstruction.MEASURED if self.run.schema.noise else reconstruction.USUAL
         return Reconstruction(self.mixtures, data, self.is_complex, plan)
 
     def _resumed(self, name: str, epochs: int, share: float) -> tuple[Schedule, dict[str, Tensor]]:
         """A stage's noise falls over its budget. So if it had ended, it starts again."""
         course = self.run.course
-        schedule = self.schedule(name, Budget(epochs), share)
+        schedule = self.run.schedule(name, Budget(epochs), share)
         if schedule.done < 1 and schedule.state.ended:
             course.restart(name)
-            schedule = self.schedule(name, Budget(epochs), share)
+            schedule = self.run.schedule(name, Budget(epochs), share)
         return schedule, course.carried.get(name, {})
 
     def _measured_noise(self, instrument: Instrument) -> float:
-        """That which the medium found in a raw file, as a share of the pictures' variance, or 0."""
+        """The noise that a raw file showed, as a share of the pictures' variance, or else 0."""
         gain = float(instrument.observation.sensor.measurement_gain) * instrument.unit
-        return float(self.run.record.facts.get("noise", 0.0) / gain) ** 2
+        return float(self.run.schema.noise / gain) ** 2
 
     def _choose_noise(self, instrument: Instrument, judge: Judge, schedule: Schedule) -> None:
         is_known = instrument.least_variance is not None or self._measured_noise(instrument)
@@ -251,17 +250,14 @@ class Outline(Generator):
 
 
 class PiecewiseScan(ScanMethod):
-    """Its generator makes patches. A picture's Z is its scores on the principal components."""
+    """The method whose generator makes patches. A picture's Z is its scores in a PCA."""
 
     def __init__(self, run: Run, generator: MixtureGenerator) -> None:
         super().__init__(run, generator.mixtures)
         self.generator = generator
         outline = Outline().assemble(run.record.shape, run.settings.latent_dim)
-        self._outline = self.keep("outline.", outline)
-
-    @property
-    def outline(self) -> Outline:
-        return self._outline
+        self.outline = run.keep("outline.", outline)
+        run.outline = self.outline
 
     def training_split(self, store: Store) -> Split:
         """Only a few pictures are learned from, so a large stack is not copied whole."""
@@ -270,12 +266,12 @@ class PiecewiseScan(ScanMethod):
             store = Store([store.on_host(rows)]).to(store.device)
         return super().training_split(store)
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         problem = split.shown
         if not self.run.course.main.step:
             size = math.prod(self.run.record.shape)
             guesses = Guesses(problem.store, self.parts(problem), problem.plain, size)
-            self.summarise(problem, guesses, scan_units(guesses.sample, self.run.record.facts))
+            summarise(self.run, guesses, scan_units(guesses.sample, self.run.schema))
             scores = self._scores(guesses.sample)
             self.outline.deviations = scores.square().mean(0).sqrt().clamp(min=1e-6)
         most_components = self.generator.pieces or USUAL_PATCH_COMPONENTS
@@ -312,14 +308,14 @@ class PiecewiseScan(ScanMethod):
         return summary.from_scores(self.outline, scores)
 
 
-def scan_units(pictures: Tensor, facts: Facts) -> Units:
-    """From plain reconstructions. All channels share one unit."""
-    is_complex = facts["complex"]
+def scan_units(pictures: Tensor, schema: ScanSchema) -> Units:
+    """The units of some plain reconstructions. All channels share one unit."""
+    is_complex = schema.complex
     bounds = UNBOUNDED.clone()
     smooth = functional.avg_pool2d(pictures, 4)
     below = float((-smooth).clamp(min=0).sum())
     above = float(smooth.clamp(min=0).sum())
-    if facts.get("positive") or (below < NEGATIVE_SHARE * above and not is_complex):
+    if schema.positive or (below < NEGATIVE_SHARE * above and not is_complex):
         bounds[0] = 0
     centre = pictures.mean((0, 2, 3))
     variances = pictures.var((0, 2, 3))

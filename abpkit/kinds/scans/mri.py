@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, fft
-from torch.nn import functional
 
 from abpkit.data.stack import Stack
 from abpkit.kinds.scans import espirit
+from abpkit.kinds.scans.schema import ScanSchema
 from abpkit.media.arrays import Array
 from abpkit.media.base import Prepared
 from abpkit.media.formats import Facts
@@ -44,7 +44,7 @@ def to_kspace(pictures: Tensor, axes: tuple[int, ...] = _AXES) -> Tensor:
 
 
 def as_slices(array: Array) -> Array:
-    """[slices, coils, H, W], from an array whose axes have no names."""
+    """The [slices, coils, H, W] of an array whose axes have no names."""
     if array.dtype.kind != "c":
         raise AbpError(
             "DATA is not complex. Give k-space, or for clean pictures fourier:simulate=4."
@@ -57,7 +57,7 @@ def as_slices(array: Array) -> Array:
         return array[(None,) * (4 - array.ndim)]
     if not _are_coils(array):
         return array[:, None]
-    log.info(f"Its axis of {len(array)} is taken for coils. For slices, give [slices, 1, H, W].")
+    log.info(f"The axis of {len(array)} is taken for coils. For slices, give [slices, 1, H, W].")
     return array[None]
 
 
@@ -87,14 +87,14 @@ def _radii(size: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class Slice:
-    """kspace: [coils, H, W], zero where it was not `sampled`, which is [H, W]."""
+    """One slice's [coils, H, W] `kspace`, which is zero where it was not `sampled`."""
 
     kspace: Tensor
     sampled: Tensor
 
     @classmethod
     def of(cls, numbers: Array, kept: list[float]) -> "Slice":
-        """kept: for each axis, the share of its field of view that is not oversampling."""
+        """A slice of some numbers. A share of each axis is `kept`, and the rest is oversampling."""
         kspace = torch.from_numpy(np.array(np.ma.filled(numbers, np.nan), np.complex64))
         if kspace.isinf().any():
             raise AbpError("it holds infinite values. Make them zero, which is not measured.")
@@ -122,7 +122,7 @@ class Slice:
             )
 
     def swapped_axes(self) -> list[int]:
-        """Those along which the object lies about the picture's edge, and not about its middle."""
+        """The axes along which the object lies about the picture's edge, and not its middle."""
         blur = (-((_radii(self.sampled.shape) / 0.1) ** 2)).exp()
         power = to_pictures(self.kspace * blur).abs().square().sum(0)
         swapped = []
@@ -153,7 +153,7 @@ class Slice:
         return Slice(torch.einsum("ab,ayx->byx", axes.conj(), self.kspace), self.sampled)
 
     def noise_covariance(self) -> Tensor:
-        """[coils, coils], from the outermost samples."""
+        """The [coils, coils] covariance of the noise, from the outermost samples."""
         radii = _radii(self.sampled.shape)[self.sampled]
         count = max(round(OUTER_SHARE * len(radii)), 20 * len(self.kspace))
         outer = self.kspace[:, self.sampled][:, radii.argsort(stable=True)[-count:]]
@@ -166,14 +166,14 @@ class Slice:
 
     @property
     def readings(self) -> Tensor:
-        """[1, coils, H, W, 2], with NaN where it was not sampled."""
+        """The slice as [1, coils, H, W, 2], with NaN where it was not sampled."""
         return torch.view_as_real(self.kspace).masked_fill(~self.sampled[..., None], torch.nan)[
             None
         ]
 
 
 def _slices(values: Any, facts: Facts) -> Iterator[Slice]:
-    """All are centred as the middle one needs."""
+    """The slices of a scan, all centred as the middle one needs."""
     kept = facts.get("kept", [1.0, 1.0])
     middle = Slice.of(values[len(values) // 2], kept)
     middle.check_centre()
@@ -185,13 +185,13 @@ def _slices(values: Any, facts: Facts) -> Iterator[Slice]:
 
 
 def one_coil(values: Any, facts: Facts) -> Array:
-    """[slices, H, W], with NaN where it was not sampled."""
+    """The [slices, H, W] readings of one coil, with NaN where it was not sampled."""
     readings = Stack(one.readings[:, 0] for one in _slices(values, facts))
     return readings.as_array().view(np.complex64)[..., 0]
 
 
-def prepare_coils(values: Any, facts: Facts, learned: Facts) -> Prepared:
-    """values: [slices, coils, H, W]. learned: the facts of a trained model, if there is one.
+def prepare_coils(values: Any, facts: Facts, learned: ScanSchema | None) -> Prepared:
+    """Prepare [slices, coils, H, W] values, as a model's `learned` schema says if there is one.
 
     The coils' noise is whitened, and each slice's sensitivities are its acquisition. Where the
     object folds over, a signal has two pictures, one below the other, each with its own.
@@ -200,7 +200,7 @@ def prepare_coils(values: Any, facts: Facts, learned: Facts) -> Prepared:
         raise AbpError(f"it has {values.shape[1]} coils. Give [slices, coils, H, W].")
     middle = Slice.of(values[len(values) // 2], facts.get("kept", [1.0, 1.0])).compressed()
     middle.check_centre()
-    n_layers = learned.get("layers") or 1 + espirit.is_folded(middle.maps()[1])
+    n_layers = learned.layers if learned else 1 + espirit.is_folded(middle.maps()[1])
     readings = Stack(is_read_once=True)
     coils = Stack(is_read_once=True)
     noises = []
@@ -215,13 +215,14 @@ def prepare_coils(values: Any, facts: Facts, learned: Facts) -> Prepared:
         noises.append(noise)
     height, width = middle.sampled.shape
     noise = float(np.median(noises))
+    sampled = float(middle.sampled.float().mean())
     log.info(
-        f"It is MRI from {values.shape[1]} coils, with {float(middle.sampled.float().mean()):.0%} "
+        f"DATA is MRI from {values.shape[1]} coils, with {sampled:.0%} "
         f"of k-space sampled and noise of about {noise:.3g}. ESPIRiT gave the coils' sensitivities."
     )
     if n_layers > 1:
         log.info("The object is wider than the field of view, so each pixel has two of them.")
-    own = {"scale": 1.0, "complex": True, "layers": int(n_layers), "noise": noise}
+    own = ScanSchema(complex=True, layers=int(n_layers), noise=noise)
     return Prepared(readings, coils, (2, n_layers * height, width), own, is_complex=True)
 
 
@@ -237,12 +238,3 @@ def _whitening(covariance: Tensor, maps: Tensor) -> tuple[Tensor, float]:
     gain = float((whitener @ inside).norm() / inside.norm().clamp(min=1e-30)) or 1.0
     left = torch.linalg.eigvalsh(whitener @ covariance @ whitener.mH).median().clamp(min=0)
     return whitener / gain, float((left / 2).sqrt()) / gain
-
-
-def unfolded(pictures: Tensor, n_layers: int) -> Tensor:
-    """From [count, 2, layers · H, W]: the root sum of squares, with the first layer's phase."""
-    if n_layers == 1:
-        return pictures
-    layers = pictures.unflatten(2, (n_layers, -1))
-    magnitudes = layers.square().sum((1, 2)).sqrt()[:, None]
-    return functional.normalize(layers[:, :, 0] + 1e-30, dim=1, eps=1e-38) * magnitudes

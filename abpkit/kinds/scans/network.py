@@ -11,12 +11,14 @@ from abpkit.kinds.scans.instrument import Instrument
 from abpkit.kinds.scans.method import ScanMethod, scan_units
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS
 from abpkit.kinds.scans.reconstruction import LAST_NOISE, STIFFNESS
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.method import Recover, Rows
 from abpkit.methods.run import Run
 from abpkit.model.mixture import Mixtures
-from abpkit.network.method import NetworkMethod
+from abpkit.network.network import Network
+from abpkit.network.presets import recoverer_of
+from abpkit.network.training import initialise, is_ruined, network_stage
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.validation.problem import Estimate, Problem, Split
@@ -25,26 +27,23 @@ TRUSTS = (0.0, 0.1, 0.25, 0.5)
 NETWORK_SHARE = 0.4  # Of `--minutes`.
 
 
-class ScanNetwork(NetworkMethod):
-    independent = True
-
-    def units(self, problem: Problem, guesses: Guesses) -> Units:
-        return scan_units(guesses.sample, self.run.record.facts)
-
-
 class ScanWithNetwork(ScanMethod):
     def __init__(self, run: Run) -> None:
         super().__init__(run, Mixtures())
-        self.keep("mixtures.", self.mixtures)
-        self.network = ScanNetwork(run)
+        run.keep("mixtures.", self.mixtures)
+        self.network = Network(run, self._units, independent=True)
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
-        yield self.network.network_stage(split, NETWORK_SHARE)
+    def _units(self, problem: Problem, guesses: Guesses) -> Units:
+        return scan_units(guesses.sample, self.run.schema)
+
+    def stages(self, split: Split) -> Iterator[Stage]:
+        initialise(self.network, split.shown)
+        yield network_stage(self.network, split, NETWORK_SHARE)
         yield from self.patch_stages(split, "patches", None, USUAL_PATCH_COMPONENTS)
         self.run.calibration.trust = 0.0
         judge = split.judge
         if judge and judge.has_enough:
-            recoverer = self.network.preset.recoverer(split.shown, self.run.settings.seed)
+            recoverer = recoverer_of(self.network, split.shown, self.run.settings.seed)
             _, generated = recoverer.infer(judge.known, self.model.latents[judge.rows])
             blended = self._blend(
                 self.instrument(split.shown), judge.known, generated, self.run.settings.seed
@@ -73,7 +72,7 @@ class ScanWithNetwork(ScanMethod):
 
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
         instrument = self.instrument(problem)
-        recoverer = self.network.preset.recoverer(problem, seed)
+        recoverer = recoverer_of(self.network, problem, seed)
 
         def recover(rows: Rows, report: Report) -> Estimate:
             known = problem.store[rows]
@@ -101,7 +100,7 @@ class ScanWithNetwork(ScanMethod):
         return super().draws(instrument, known, mean, seed, count)
 
     def has_failed(self, problem: Problem, first: Estimate) -> bool:
-        return self.network.has_failed(problem, first)
+        return is_ruined(self.run, problem, first)
 
     def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
         """Format 4 had one mixture, of [components, channels, ...]."""

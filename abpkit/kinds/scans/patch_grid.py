@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.runtime.tensors import crop_centre
+from abpkit.core.tensors import crop_centre
 from abpkit.signals.patches import PatchAverage, patch_cells
 
 STRIDE = 3
@@ -15,7 +15,7 @@ _ORDER = (0, 4, 8, 1, 5, 6, 2, 3, 7)  # Successive grids differ in both directio
 
 
 class PatchGrids:
-    """For pictures like some [count, channels, H, W], which are mirrored beyond their edges.
+    """The grids of patches over [count, channels, H, W] pictures, mirrored beyond their edges.
 
     A `turn` chooses one of the nine grids. Patches are [channels, count · patches, side²].
     """
@@ -44,11 +44,11 @@ class PatchGrids:
         return PatchAverage(self.like.new_empty(*self.like.shape[:2], math.prod(self.canvas)))
 
     def add(self, average: PatchAverage, patches: Tensor, weights: Tensor, turn: int) -> None:
-        """weights: [count · patches]."""
+        """Add one grid's patches, which have [count · patches] weights."""
         count = len(self.like)
         by_picture = patches.unflatten(1, (count, -1)).transpose(0, 1)
         average.add(self._cells(turn), by_picture, weights.view(count, 1, -1, 1))
 
     def pictures(self, canvas: Tensor) -> Tensor:
-        """From [count, channels, cells], without the margins."""
+        """The pictures of some [count, channels, cells] values, without the margins."""
         return crop_centre(canvas.unflatten(2, self.canvas), self.like.shape[2:])

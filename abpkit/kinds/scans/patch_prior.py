@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.inference.mixture import classify, noise_gains, noisy_costs, noisy_roots
+from abpkit.core.mixture.inference import classify, noise_gains, noisy_costs, noisy_roots
+from abpkit.core.mixture.model import GaussianMixture, by_component
 from abpkit.kinds.scans.patch_grid import PatchGrids
-from abpkit.model.mixture import GaussianMixture, Mixtures, by_component
+from abpkit.model.mixture import Mixtures
 from abpkit.model.observation import Observation
 from abpkit.signals.kriging.covariance import roughness
 
@@ -60,7 +61,7 @@ class ChannelBasis:
 
 
 def first_mixtures(patches: Tensor, most_components: int) -> list[GaussianMixture]:
-    """From [channels, count, side²] patches, sorted by contrast and by direction."""
+    """The first mixtures of [channels, count, side²] patches, by their contrast and direction."""
     first = patches[0]
     n_components = min(max(len(first) // PATCHES_A_COMPONENT, CONTRASTS), most_components)
     n_contrasts = min(CONTRASTS, n_components)
@@ -82,7 +83,7 @@ def mixtures_of(patches: Tensor, labels: Tensor, n_components: int) -> list[Gaus
 
 
 def _ranks(values: Tensor) -> Tensor:
-    """On [0, 1)."""
+    """The rank of each value, on [0, 1)."""
     return values.argsort(stable=True).argsort() / max(len(values), 1)
 
 
@@ -120,7 +121,7 @@ class WienerFilter:
 
 
 def patch_energy(mixtures: Mixtures, pictures: Tensor, noise: float) -> Tensor:
-    """[count]: -log p of each picture's patches, for each value and up to a constant."""
+    """The energy -log p of each picture's patches, for each value and up to a constant."""
     patches = PatchGrids(pictures, math.isqrt(mixtures.means.shape[2])).cut(pictures, 0)[0]
     costs = noisy_costs(mixtures[0], patches, noise).amin(1)
     return costs.view(len(pictures), -1).mean(1) / (2 * patches.shape[1])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abpkit.kinds.scans.mri import unfolded
+from abpkit.kinds.scans.schema import ScanSchema, unfolded
 from abpkit.media import charts
 from abpkit.methods.plots import Plot, Shown
 
@@ -10,14 +10,14 @@ SHOWN_SLICES = 3
 TITLES = {"recovered": "result", "spread": "standard deviation", "originals": "original"}
 
 
-def plot_slices(shown: Shown) -> Plot:
-    facts = shown.facts
+def plot_slices(shown: Shown[ScanSchema]) -> Plot:
+    schema = shown.schema
     panels = {}
     for label, signals in shown.panels().items():
-        pictures = unfolded(signals[:SHOWN_SLICES], facts.get("layers", 1))
-        shades = pictures.norm(dim=1) if facts["complex"] else pictures.mean(1)
+        pictures = unfolded(signals[:SHOWN_SLICES], schema.layers)
+        shades = pictures.norm(dim=1) if schema.complex else pictures.mean(1)
         if not label.startswith("completion"):
-            panels[label] = facts["scale"] * shades.numpy()
+            panels[label] = schema.scale * shades.numpy()
     result = panels.get("recovered", next(iter(panels.values())))
     aspect = np.clip(result.shape[1] / result.shape[2], 0.4, 1.5)
     height = 0.5 + aspect * charts.WIDTH / len(panels)

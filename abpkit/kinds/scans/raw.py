@@ -37,7 +37,7 @@ def sensor_for(source: Source, formats: Formats) -> str | None:
 
 
 def read_raw(source: Source, request: Request) -> Readings | None:
-    """None if DATA is arrays that its sensor takes as they are."""
+    """The readings in an instrument's file, or None if its sensor takes DATA as it is."""
     formats = request.formats
     wanted = request.preparation.get("instrument")
     is_folder = isinstance(source, Path) and source.is_dir()
@@ -74,7 +74,7 @@ def _prepared(source: Source, contents: Contents, request: Request, has_slices: 
             elif values.shape[1] == 1:
                 return Readings(mri.one_coil(values, contents.facts), files, counts)
             else:
-                prepared = mri.prepare_coils(values, contents.facts, request.facts)
+                prepared = mri.prepare_coils(values, contents.facts, request.schema)
         except READING_ERRORS as error:
             raise AbpError(f"some of it cannot be read ({error}). Copy it again.") from error
     return Readings(np.empty((len(values), 0)), files, counts, prepared)

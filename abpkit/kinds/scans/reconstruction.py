@@ -11,13 +11,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from abpkit.core.loop import Energy, Steps, Visit
+from abpkit.core.mixture.learning import blend
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.patch_grid import PatchGrids
 from abpkit.kinds.scans.patch_prior import ChannelBasis, WienerFilter, mixtures_of
 from abpkit.kinds.scans.total_variation import TotalVariation
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.mixture import blend
-from abpkit.learning.schedule import Visit
 from abpkit.model.mixture import Mixtures
 from abpkit.runtime.progress import Report, unreported
 
@@ -35,8 +34,9 @@ SMOOTHING = 0.6  # The strength of total variation for that start, as a multiple
 
 @dataclass(frozen=True)
 class Plan:
-    """last_noise: the least that a round allows for. smooths_large: such pictures start smooth.
+    """How a reconstruction goes.
 
+    last_noise: the least that a round allows for. smooths_large: such pictures start smooth.
     mends_bounds: pictures that cannot be negative are fitted to the measurements once more as such.
     """
 
@@ -53,7 +53,7 @@ MEASURED = Plan(last_noise=0.02, stiffness=0.4, smooths_large=True, mends_bounds
 
 
 class Reconstruction:
-    """One that is under way. pictures: as they stand. previous: as they stood a round before."""
+    """A reconstruction under way, with its `pictures` now and as they were a round before."""
 
     def __init__(self, mixtures: Mixtures, data: DataFit, is_complex: bool, plan: Plan) -> None:
         self.plan = plan
@@ -92,7 +92,7 @@ class Reconstruction:
 
 
 class ReconstructionSteps(Steps[Tensor]):
-    """learns_from: the share of the stage after which the mixtures learn.
+    """The steps of a reconstruction. The mixtures learn once `learns_from` of it is done.
 
     settled: is called when they are to be used as they stand.
     """

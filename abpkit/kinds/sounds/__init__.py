@@ -1,26 +1,25 @@
 """One recording (the paper's experiment 2)."""
 
-from typing import ClassVar
-
 from numpy.random import default_rng
 
 from abpkit.kinds.sounds.example import fire
-from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound
+from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound, SoundOptions
 from abpkit.kinds.sounds.method import SoundMethod
 from abpkit.media.arrays import Array
-from abpkit.methods.defaults import FAST_FIELD, PAPER_SHORT, Defaults
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.network.options import FAST_FIELD, PAPER_SHORT
 
 
 class Sounds(Kind):
     medium = Sound()
     holds = "sounds"
-    options = ("sample_rate", "seconds", "tileable")
+    options = SoundOptions
+    orders = ("seconds", "tileable")
     makes_fields = True
-    defaults: ClassVar[dict[str, Defaults]] = {
+    defaults = {
         "fast": FAST_FIELD | {"generator": "sound", "latent_dim": 32, "sigma": 0.05},
         "paper": PAPER_SHORT | {"generator": "paper-sound", "latent_dim": 1, "sample_rate": 11025},
     }
@@ -28,5 +27,7 @@ class Sounds(Kind):
     def method(self, run: Run) -> Method:
         return SoundMethod(run)
 
-    def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
-        return "a crackling fire", fire(settings.sample_rate or HIGHEST_RATE, default_rng(0))
+    def example(self, settings: Settings[SoundOptions], discrete: bool) -> tuple[str, Array]:
+        return "a crackling fire", fire(
+            settings.options.sample_rate or HIGHEST_RATE, default_rng(0)
+        )

@@ -16,7 +16,9 @@ from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
 from abpkit.media.arrays import Array, cast, to_tensor
 from abpkit.media.base import Medium, Request, Signals, Source, copy_paths, describe, numbered
-from abpkit.media.formats import Contents, Facts, Formats
+from abpkit.media.formats import Contents, Formats
+from abpkit.media.schema import Schema
+from abpkit.network.options import NetworkOptions
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 from abpkit.runtime.shard import Shard
@@ -26,7 +28,7 @@ SEGMENT_SECONDS = 6
 
 
 def resample(sound: Tensor, rate: float, new_rate: float, length: int) -> Tensor:
-    """[channels, length] at another rate."""
+    """A sound at another rate, as [channels, length]."""
     if rate != new_rate:
         sound = torch.from_numpy(soxr.resample(sound.T.contiguous().numpy(), rate, new_rate)).T
     return functional.pad(sound, (0, length - sound.shape[1]))
@@ -49,8 +51,35 @@ def _coding(array: Array) -> tuple[int, bool]:
     return 2 ** (8 * array.itemsize - 1) if array.dtype.kind in "iu" else 1, array.dtype.kind == "u"
 
 
+@dataclass(frozen=True, kw_only=True)
+class SoundOptions(NetworkOptions):
+    """The rate at which a sound is modelled, which is also that of one given as an array."""
+
+    sample_rate: int | None = None
+
+
+@dataclass(frozen=True)
+class SoundSchema(Schema):
+    """The rates of the recording and of the model, and its length in samples and in segments."""
+
+    rate: int
+    model_rate: int
+    samples: int = 1
+    segments: int | None = None
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return all(0 < number < 2**31 for number in (self.rate, self.model_rate, self.samples))
+
+    def arrange(self, signals: Tensor) -> Array:
+        sound = _join(signals)
+        length = round(sound.shape[1] * self.rate / self.model_rate)
+        if len(signals) == self.segments:  # The recording did not fill its last one.
+            length = min(length, self.samples)
+        return resample(sound, self.model_rate, self.rate, length).T.numpy()
+
+
 @dataclass
-class Recording(Signals):
+class Recording(Signals[SoundSchema]):
     """The segments of one sound, whose result is one WAV file."""
 
     original: Example
@@ -60,7 +89,7 @@ class Recording(Signals):
 
     def _joined(self, results: Stack, observed: Stack | None) -> Tensor:
         original = self.original.values
-        rates = (self.facts["model_rate"], self.facts["rate"])
+        rates = (self.schema.model_rate, self.schema.rate)
         sound = resample(_join(results[:])[:, : self.length], *rates, original.shape[1])
         if observed is None:
             return sound
@@ -79,7 +108,12 @@ class Recording(Signals):
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
         wave, *copies = self.paths(folder, bool(observed))
         self.formats.write(
-            Contents(self.restore(results, observed), None, self.facts, self.contents.encoding),
+            Contents(
+                self.restore(results, observed),
+                None,
+                {"rate": self.schema.rate},
+                self.contents.encoding,
+            ),
             wave,
             "sounds",
         )
@@ -99,17 +133,18 @@ class Recording(Signals):
 class Sound(Medium):
     """A sound texture."""
 
+    schema = SoundSchema
     noun = "segment"
     axes = 1
     suffixes = (".wav", ".flac", ".ogg", ".mp3")
 
-    def read(self, source: Source, request: Request) -> Signals:
+    def read(self, source: Source, request: Request[SoundOptions, SoundSchema]) -> Signals:
         contents, files = request.open(source, "sounds")
         array = contents.array
         where = describe(files[0] if files else source)
         if array.ndim not in (1, 2) or (request.is_array(source) and array[0].size > 8):
             raise AbpError(f"{where}: it is not a sound. Give [samples, channels].")
-        rate = int(contents.facts.get("rate") or request.resampling.sample_rate or HIGHEST_RATE)
+        rate = int(contents.facts.get("rate") or request.options.sample_rate or HIGHEST_RATE)
         check_size(where, samples=array.size, seconds=len(array) / rate)
         scale, offset = _coding(array)
         samples = to_tensor(array.reshape(len(array), -1) / scale - offset, where)
@@ -120,7 +155,7 @@ class Sound(Medium):
         if request.shape is None and known.std(1).max() < 1e-6:
             raise AbpError(f"{where}: it is silent. Give a clip with sound in it.")
 
-        model_rate = request.facts.get("model_rate") or request.resampling.sample_rate
+        model_rate = request.schema.model_rate if request.schema else request.options.sample_rate
         model_rate = model_rate or min(rate, HIGHEST_RATE)
         length = round(len(samples) * model_rate / rate)
         sound = resample(known, rate, model_rate, length)
@@ -130,33 +165,21 @@ class Sound(Medium):
         channels, each = request.shape or (len(sound), math.ceil(length / count))
         places = torch.arange(math.ceil(length / each) * each).view(-1, each) % length
         segments = _with_channels(sound, channels)[:, places].movedim(1, 0).contiguous()
-        facts = {"rate": rate, "model_rate": model_rate}
-        facts |= {"samples": len(samples), "segments": len(segments)}
+        schema = SoundSchema(rate, model_rate, len(samples), len(segments))
         names = numbered(len(segments))
         shard = Shard.dealt(len(segments))
         way_back = example, length, contents, request.formats
-        return Recording(Stack([segments]), names, facts, files, shard, *way_back)
+        return Recording(Stack([segments]), names, schema, files, shard, *way_back)
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        numbers = facts["rate"], facts["model_rate"], facts["samples"] if "segments" in facts else 1
-        return all(isinstance(number, int) and 0 < number < 2**31 for number in numbers)
+    def write(self, sample: Tensor, path: Path, schema: SoundSchema, formats: Formats) -> None:
+        formats.write(
+            Contents(sample.T.numpy(), facts={"rate": schema.rate}, is_sample=True), path, "sounds"
+        )
 
-    def arrange(self, signals: Tensor, facts: Facts) -> Array:
-        sound = _join(signals)
-        rate = facts["rate"]
-        model_rate = facts["model_rate"]
-        length = round(sound.shape[1] * rate / model_rate)
-        if len(signals) == facts.get("segments"):  # The recording did not fill its last one.
-            length = min(length, facts["samples"])
-        return resample(sound, model_rate, rate, length).T.numpy()
-
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
-        formats.write(Contents(sample.T.numpy(), facts=facts, is_sample=True), path, "sounds")
-
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
+    def preview(self, rows: dict[str, Tensor], schema: SoundSchema) -> Image.Image:
         sounds = {label: row[0].mean(0) for label, row in rows.items()}
         peak = max(float(sound.nan_to_num().abs().max()) for sound in sounds.values())
-        top = facts["model_rate"] / 2000
+        top = schema.model_rate / 2000
         return sheets.labelled(
             {
                 f"{label}: waveform, and spectrogram to {top:.3g} kHz": plots.sound(sound, peak)

@@ -8,30 +8,32 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.units import Units, moments
-from abpkit.kinds.sounds.medium import resample
+from abpkit.kinds.sounds.medium import SoundOptions, SoundSchema, resample
 from abpkit.kinds.sounds.peers import SoundProcess
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.run import Run
 from abpkit.network.method import NetworkMethod
-from abpkit.network.sampling import FieldSynthesizer
+from abpkit.network.network import Network
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain
 from abpkit.signals.resizing import resample_periodic
 from abpkit.validation.problem import Problem, Split
 
 
-class SoundMethod(NetworkMethod):
-    process = SoundProcess()
-    synthesizer_class = FieldSynthesizer
+class SoundMethod(NetworkMethod[SoundOptions, SoundSchema]):
     n_previewed = 1
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.grain = self.keep("grain.", Grain())
+        self.grain = run.keep("grain.", Grain())
 
-    def units(self, problem: Problem, guesses: Guesses) -> Units:
+    @property
+    def network(self) -> Network:
+        return Network(self.run, self._units, SoundProcess())
+
+    def _units(self, problem: Problem, guesses: Guesses) -> Units:
         is_direct = problem.observation.sensor.direct
         known = problem.store[:] if is_direct else Measurements(guesses.sample)
         centre, spread = moments(known, self.run.shard.group)
@@ -39,7 +41,7 @@ class SoundMethod(NetworkMethod):
             spread = ((known.values - centre[:, None]) * known.observed).abs()
         return Units.spread_about(centre, spread.max().expand_as(centre))
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         yield from super().stages(split)
         yield from self.detail_stage(split, self._fit_grain)
 
@@ -51,12 +53,11 @@ class SoundMethod(NetworkMethod):
 
     def sample(self, order: Order, rng: torch.Generator) -> Sampled:
         synthesizer = self.synthesizer(order)
-        facts = self.run.record.facts
         if order.latents is not None:  # They are the segments of one sound.
-            sound = self.run.medium.arrange(synthesizer.decode(order.latents, rng), facts)
+            sound = self.run.schema.arrange(synthesizer.decode(order.latents, rng))
             return Sampled(sound[None], [torch.from_numpy(sound).T])
-        rate = facts["rate"]
-        model_rate = facts["model_rate"]
+        rate = self.run.schema.rate
+        model_rate = self.run.schema.model_rate
         count = order.count or 1
         length = max(1, round((order.seconds or 10) * rate))
         check_output(count, self.run.record.shape[0], length * math.ceil(model_rate / rate))

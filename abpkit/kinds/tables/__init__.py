@@ -7,18 +7,17 @@ from typing import Any, ClassVar
 
 from numpy.random import default_rng
 
-from abpkit.columns.column import learned
 from abpkit.columns.features import MOST_FEATURES, Features
 from abpkit.columns.likelihood import MixedLikelihood
 from abpkit.columns.medium import MixedTables, has_words_to_fill
+from abpkit.columns.schema import TableSchema
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named
 from abpkit.kinds.tables.example import parcels
-from abpkit.kinds.tables.method import PiecewiseTable
+from abpkit.kinds.tables.method import PiecewiseTable, TableOptions
 from abpkit.kinds.tables.network import TableWithNetwork
 from abpkit.media.base import is_frame
-from abpkit.media.formats import Facts
-from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
@@ -28,6 +27,7 @@ from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry
+from abpkit.network.options import FAST
 from abpkit.runtime.errors import AbpError, AbpWarning
 
 PLAIN_NUMBER_MODELS = ("vector", "linear")
@@ -36,8 +36,9 @@ PLAIN_NUMBER_MODELS = ("vector", "linear")
 class Tables(Kind):
     medium = MixedTables()
     holds = "tables"
-    options = ("types", "given", "rules")
-    defaults: ClassVar[dict[str, Defaults]] = {
+    options = TableOptions
+    orders = ("given",)
+    defaults = {
         "fast": FAST
         | {"generator": "piecewise", "prior": "gaussian", "obs": "masked:nan", "latent_dim": 12}
         | {"temperature": 1.0, "learning_rate": 1e-2, "weight_decay": 0.0, "weight_prior": 100}
@@ -97,13 +98,13 @@ class Tables(Kind):
             "latent_dim": given.get("latent_dim", latent_dim),
         }
 
-    def observe(self, observation: Observation, facts: Facts) -> None:
+    def observe(self, observation: Observation, schema: TableSchema) -> None:
         if not _is_plain(observation):
             raise AbpError(
                 f"--obs {observation.spec}: --model table has a likelihood for each column. "
                 "Use --model vector, or give a --type."
             )
-        observation.likelihood = MixedLikelihood(learned(facts))
+        observation.likelihood = MixedLikelihood(schema.recoding.channels)
 
     def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
         return {} if 0 < len(Features.of(observation)) <= MOST_FEATURES else self.network_defaults

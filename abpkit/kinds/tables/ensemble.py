@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from abpkit.inference.mixture import IncompleteRows, RowPosterior, condition_on_observed
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.mixture import maximise
-from abpkit.learning.schedule import Visit
-from abpkit.model.mixture import GaussianMixture, Mixtures
+from abpkit.core.loop import Energy, Steps, Visit
+from abpkit.core.mixture.inference import IncompleteRows, RowPosterior, condition_on_observed
+from abpkit.core.mixture.learning import maximise
+from abpkit.core.mixture.model import GaussianMixture
+from abpkit.model.mixture import Mixtures
 from abpkit.runtime.seeds import stream
 
 ROWS_A_COMPONENT = 15

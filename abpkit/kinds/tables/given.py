@@ -26,7 +26,7 @@ def given_quantities(recoding: Recoding, given: Mapping[str, Any]) -> Quantities
 
 
 def as_rows(recoding: Recoding, quantities: Quantities, count: int) -> Tensor:
-    """[count, channels], with NaN wherever a column has no quantities."""
+    """So many rows of channels, with NaN wherever a column has no quantities."""
     whole = {n: np.broadcast_to(quantities.get(n, np.nan), count) for n in recoding.places}
     return torch.from_numpy(np.column_stack(list(recoding.encode(whole)))).float()
 

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from abpkit.columns import plots
 from abpkit.columns.features import Features
-from abpkit.columns.recoding import Recoding
-from abpkit.columns.rows import new_quantities, sample_frame
+from abpkit.columns.new_rows import new_quantities, sample_frame
+from abpkit.columns.schema import ColumnOptions, TableSchema
 from abpkit.columns.typical import BASELINE, Typical
+from abpkit.core.mixture.inference import condition_on_observed
+from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.data.stack import chunks
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.inference.mixture import condition_on_observed
 from abpkit.kinds.tables.ensemble import (
     USUAL_COMPONENTS,
     EnsembleSteps,
@@ -25,16 +25,18 @@ from abpkit.kinds.tables.ensemble import (
     ensemble_size,
 )
 from abpkit.kinds.tables.given import as_rows, given_quantities
-from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
+from abpkit.methods.summarising import summarise
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation
+from abpkit.network.options import NetworkOptions
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.progress import Report
 from abpkit.runtime.seeds import stream
@@ -50,9 +52,14 @@ GAUSSIAN_EPOCHS = 6
 MIXTURE_EPOCHS = 5
 
 
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(ColumnOptions, NetworkOptions):
+    """The options of the columns, and those of a network if one is asked for."""
+
+
 @dataclass(frozen=True)
 class EnsemblePosterior:
-    """Averaged over the members. See `features.py` for a belief.
+    """The posterior of some rows, averaged over the members. `features.py` defines a belief.
 
     deviation: [rows, columns], of its numbers. completed: the expected features.
     energies: [rows], -log p of what is observed.
@@ -64,14 +71,14 @@ class EnsemblePosterior:
     energies: Tensor
 
 
-class TableMethod(Method):
+class TableMethod(Method[TableOptions, TableSchema]):
     """What a table's method is with a network or without one."""
 
     def __init__(self, run: Run, mixtures: Mixtures) -> None:
         super().__init__(run)
         self.mixtures = mixtures
-        self.recoding = Recoding(run.record.facts)
-        self.means_and_modes = self.keep("", Typical())
+        self.recoding = self.run.schema.recoding
+        self.means_and_modes = run.keep("", Typical())
 
     @property
     def features(self) -> Features:
@@ -109,17 +116,17 @@ class TableMethod(Method):
 
     def mixture_stages(
         self, known: Measurements, name: str, epochs: int, most_components: int
-    ) -> Iterator[Trainer]:
+    ) -> Iterator[Stage]:
         """One Gaussian, and from it the ensemble. name: that of the second stage."""
         features = self.features
         rows = features.rows(known)
-        schedule = self.schedule("covariance", Budget(GAUSSIAN_EPOCHS), share=0.2)
+        schedule = self.run.schedule("covariance", Budget(GAUSSIAN_EPOCHS), share=0.2)
         if not schedule.state.ended:
-            yield Trainer(GaussianSteps(rows, features.floor, self.mixtures), schedule)
+            yield Stage(GaussianSteps(rows, features.floor, self.mixtures), schedule)
         n_members = ensemble_size(*rows.values.shape)
         if len(self.mixtures) > 1:  # A run that is resumed keeps those that it began with.
             n_members = len(self.mixtures)
-        schedule = self.schedule(name, Budget(epochs), rounds=Rounds(steps=n_members))
+        schedule = self.run.schedule(name, Budget(epochs), rounds=Rounds(steps=n_members))
         steps = EnsembleSteps(
             rows,
             features.floor,
@@ -129,7 +136,7 @@ class TableMethod(Method):
             schedule.seed,
             self.settle,
         )
-        yield Trainer(steps, schedule)
+        yield Stage(steps, schedule)
 
     def settle(self) -> None:
         """Bring up to date whatever follows from the mixtures."""
@@ -173,8 +180,8 @@ class TableMethod(Method):
         if order.given and self.recoding.rules.every:  # The rules must move only the other columns.
             given = given_quantities(self.recoding, order.given)
             rows = as_rows(self.recoding, new_quantities(rows, self.recoding, given), count)
-        values = self.run.medium.arrange(rows, record.facts)
-        return Sampled(values, [rows], sample_frame(rows, record.facts))
+        values = self.run.schema.arrange(rows)
+        return Sampled(values, [rows], sample_frame(rows, self.recoding))
 
     def new_rows(self, order: Order, count: int, rng: torch.Generator) -> Tensor:
         """Completions of a row that has only the given values."""
@@ -211,12 +218,12 @@ class PiecewiseTable(TableMethod):
         super().__init__(run, generator.mixtures)
         self.generator = generator
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         problem = split.shown
         known = problem.store[:]
         self.means_and_modes.count(known, self.features)
         guesses = Guesses(problem.store, self.parts(problem), problem.plain, problem.store.size)
-        self.summarise(problem, guesses, standard_units(guesses))
+        summarise(self.run, guesses, standard_units(problem, guesses))
         epochs = self.run.settings.epochs or MIXTURE_EPOCHS
         most_components = self.generator.pieces or USUAL_COMPONENTS
         yield from self.mixture_stages(known, MAIN, epochs, most_components)
@@ -254,7 +261,7 @@ class PiecewiseTable(TableMethod):
         return features.likelihood.with_words(numbers, features.chances(expected, self.typical))
 
 
-def standard_units(guesses: Guesses) -> Units:
-    """The medium has standardised the columns."""
+def standard_units(problem: Problem, guesses: Guesses) -> Units:
+    """The units of columns that the medium has already standardised."""
     ones = torch.ones_like(guesses.sample[0])
     return Units(0 * ones, ones, UNBOUNDED.to(ones.device))

@@ -1,26 +1,26 @@
 """One picture of a material (the paper's experiment 1)."""
 
-from typing import ClassVar
-
 from numpy.random import default_rng
 
 from abpkit.kinds.textures.example import cobbles
 from abpkit.kinds.textures.medium import Texture
 from abpkit.kinds.textures.method import TextureMethod
 from abpkit.media.arrays import Array
-from abpkit.methods.defaults import FAST_FIELD, PAPER_SHORT, Defaults
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.network.options import FAST_FIELD, PAPER_SHORT
+from abpkit.pictures.options import SMOOTHING, PictureOptions
 
 
 class Textures(Kind):
     medium = Texture()
-    options = ("size", "fit", "tileable")
+    options = PictureOptions
+    orders = ("size", "tileable")
     makes_fields = True
-    defaults: ClassVar[dict[str, Defaults]] = {
-        "fast": FAST_FIELD | {"generator": "texture", "latent_dim": 24, "sigma": 0.1},
+    defaults = {
+        "fast": FAST_FIELD | SMOOTHING | {"generator": "texture", "latent_dim": 24, "sigma": 0.1},
         "paper": PAPER_SHORT | {"generator": "paper-texture", "latent_dim": 1},
     }
 

@@ -7,26 +7,26 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.textures.histogram import HistogramMatching
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.run import Run
-from abpkit.network.sampling import FieldSynthesizer
 from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.options import PictureOptions
+from abpkit.pictures.schema import PictureSchema
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain
 from abpkit.validation.problem import Split
 
 
-class TextureMethod(PictureMethod):
-    synthesizer_class = FieldSynthesizer
+class TextureMethod(PictureMethod[PictureOptions, PictureSchema]):
     n_previewed = 4
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.grain = self.keep("grain.", Grain())
-        self.tones = self.keep("tones.", HistogramMatching())
+        self.grain = run.keep("grain.", Grain())
+        self.tones = run.keep("tones.", HistogramMatching())
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         yield from super().stages(split)
         yield from self.detail_stage(split, self._fit_detail)
 
@@ -48,4 +48,4 @@ class TextureMethod(PictureMethod):
             made = torch.stack([synthesizer.grow(size, rng, order.tileable) for _ in range(count)])
         else:
             made = synthesizer.decode(order.latents, rng)
-        return Sampled(self.run.medium.arrange(made, self.run.record.facts), made)
+        return Sampled(self.run.schema.arrange(made), made)

@@ -1,20 +1,19 @@
 """A log: a table whose rows follow one another in time, at one station or at several."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from numpy.random import default_rng
 
-from abpkit.columns.column import learned
 from abpkit.columns.likelihood import MixedLikelihood
 from abpkit.data.store import Store
 from abpkit.kinds.timeseries.example import weather
 from abpkit.kinds.timeseries.medium import Logs, is_a_log
 from abpkit.kinds.timeseries.method import LogMethod
+from abpkit.kinds.timeseries.schema import LogOptions, LogSchema
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.stations import holds_stations
-from abpkit.media.formats import Facts
-from abpkit.methods.defaults import FAST, Defaults
+from abpkit.methods.defaults import USUAL, Defaults
 from abpkit.methods.kind import FINDS_GAPS, GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
@@ -30,10 +29,10 @@ FOR_TABLES = {"generator", "prior", "preset", "latent_dim", *GRADIENT_OPTIONS, *
 
 class TimeSeries(Kind):
     medium = Logs()
-    options = ("types", "time", "by", "variables", "rules")
+    options = LogOptions
     fixed = ("generator", "prior", "latent_dim", *GRADIENT_OPTIONS, *NOISE_OPTIONS)
-    defaults: ClassVar[dict[str, Defaults]] = {
-        "fast": FAST
+    defaults = {
+        "fast": USUAL
         | {"generator": "linear", "prior": "var", "obs": FINDS_GAPS, "latent_dim": 1}
         | {"batch_size": 2**16, "updates": 4, "held_back": 0.06}
     }
@@ -62,12 +61,12 @@ class TimeSeries(Kind):
             return {"model": self.name}
         return {}
 
-    def observe(self, observation: Observation, facts: Facts) -> None:
+    def observe(self, observation: Observation, schema: LogSchema) -> None:
         if not _only_has_gaps(observation):
             raise AbpError(
                 f"--obs {observation.spec}: --model timeseries only fills gaps. Leave it out."
             )
-        observation.likelihood = MixedLikelihood(learned(facts))
+        observation.likelihood = MixedLikelihood(schema.recoding.channels)
 
     def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
         return {"latent_dim": len(State.of(observation))}

@@ -5,13 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from abpkit.core.autoregression.model import Paths
 from abpkit.kinds.timeseries.timeline import Timeline
-from abpkit.model.autoregression import Paths
 from abpkit.signals.interpolation import linear_in_time
 
 
 class Grid:
-    """places: [rows, 4], as `Timeline.places` gives them. They may be those of a stretch alone."""
+    """The even steps on which some rows lie.
+
+    places: [rows, 4], as `Timeline.places` gives them. They may be those of a stretch alone.
+    """
 
     def __init__(self, places: Tensor, timeline: Timeline) -> None:
         steps, stations, ages, seconds = places.T
@@ -26,7 +29,7 @@ class Grid:
         self._seconds = seconds
 
     def lay_out(self, values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """From [rows, features] to [steps, features · stations]. Repeated rows are averaged."""
+        """Lay [rows, features] out as [steps, features · stations]. Repeated rows are averaged."""
 
         def summed(rows: Tensor) -> Tensor:
             totals = rows.new_zeros(self.n_steps * self.n_stations, rows.shape[1])
@@ -44,7 +47,7 @@ class Grid:
 
     @property
     def times(self) -> Tensor:
-        """[steps]: in seconds if they are dated. An absent row's lies between its neighbours'."""
+        """Each step's time, in seconds if dated. An absent row's is between its neighbours'."""
         if not self.timeline.is_dated:
             return self.index.double()
         origin = self._seconds.min()
@@ -55,7 +58,7 @@ class Grid:
         return origin + linear_in_time(times.double(), is_present, self.index.double())
 
     def paths(self, values: Tensor, seen: Tensor) -> Paths:
-        """Of laid-out values. The known factors are 1 and the clock's harmonics."""
+        """The paths of laid-out values. The known factors are 1 and the clock's harmonics."""
         times = self.times
         frequencies = times.new_tensor(self.timeline.frequencies)
         angles = 2 * math.pi * times[:, None] * frequencies

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from abpkit.model.autoregression import Paths
+from abpkit.core.autoregression.model import Paths
 from abpkit.signals.interpolation import GapEnds, linear_in_time
 
 LONG_GAP = 100  # In steps. Over a longer one, a straight line would teach that nothing happens.
@@ -47,7 +47,7 @@ def _bridge_long_gaps(lines: Tensor, paths: Paths, times: Tensor) -> None:
 
 
 def _regressed(paths: Paths, helpers: Tensor, feature: int) -> Tensor:
-    """[steps]: a feature's ridge regression on the known factors and on those most like it."""
+    """A feature's ridge regression on the known factors and on those most like it, by step."""
     steps = paths.seen[:, feature].nonzero()[:, 0]
     steps = steps[:: 1 + len(steps) // FITTED_STEPS]
     target = paths.values[steps, feature]

@@ -1,9 +1,8 @@
 """A table's medium, with each row's place in time as its acquisition."""
 
 import logging
-import math
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,9 @@ from PIL import Image
 from torch import Tensor
 
 from abpkit.columns import frames
-from abpkit.columns.column import KEPT, columns_of, learned
+from abpkit.columns.column import KEPT, Column
 from abpkit.columns.medium import MixedTables, open_table
+from abpkit.columns.plain_medium import RowSchema
 from abpkit.columns.rows import MixedRows
 from abpkit.kinds.timeseries.ordering import (
     MOST_REPEATED,
@@ -25,17 +25,17 @@ from abpkit.kinds.timeseries.ordering import (
     with_series,
 )
 from abpkit.kinds.timeseries.plots import plot_gaps
+from abpkit.kinds.timeseries.schema import MOST_STATIONS, LogOptions, LogRequest, LogSchema
 from abpkit.kinds.timeseries.spellings import ISO, holds_dates
 from abpkit.kinds.timeseries.stations import STATION, TIME, StationRows, Stations, is_dataset
 from abpkit.kinds.timeseries.timeline import Timeline, usual_step
 from abpkit.kinds.timeseries.timing import Columns, Timing, read_timing
 from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Signals, Source, describe
-from abpkit.media.formats import Contents, Facts
+from abpkit.media.formats import Contents
 from abpkit.methods.kind import Clues
 from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly
 
-MOST_STATIONS = 4096
 MOST_GRID_CELLS = 2**27
 
 log = logging.getLogger("abpkit")
@@ -44,7 +44,7 @@ log = logging.getLogger("abpkit")
 def is_a_log(clues: Clues) -> bool:
     assert clues.source is not None
     with quietly():  # Reading proper says the same.
-        contents, _ = open_table(clues.source, Request(clues.formats))
+        contents, _ = open_table(clues.source, Request(clues.formats, LogOptions()))
     frame = frames.without_marker(contents.values, clues.formats.missing)
     return has_an_order(columns_of_frame(frame))
 
@@ -52,22 +52,23 @@ def is_a_log(clues: Clues) -> bool:
 class Logs(MixedTables):
     """Any table with a time, one bare column, or a data set of stations."""
 
+    schema = LogSchema
     labelled = True
 
-    def read(self, source: Source, request: Request) -> Signals:
+    def read(self, source: Source, request: LogRequest) -> Signals:
         files = [source] if isinstance(source, Path) else []
         stations = None
         if is_dataset(source, request.formats):
             with blaming(describe(source)):
                 stations = Stations.read(source, request)
             contents = stations.table
-            resampling = replace(request.resampling, time=[TIME], by=[STATION])
-            request = replace(request, resampling=resampling)
+            options = replace(request.options, time=[TIME], by=[STATION])
+            request = replace(request, options=options)
         else:
             is_bare = isinstance(source, np.ndarray) and source.ndim == 1
             contents, files = open_table(source[:, None] if is_bare else source, request)  # type: ignore[index]
         with blaming(describe(files[0] if files else source)):
-            if request.facts and bool(request.facts["variables"]) != bool(stations):
+            if request.schema and bool(request.schema.variables) != bool(stations):
                 raise AbpError(
                     "of it and the model's data, just one is a table. Give the same kind."
                 )
@@ -75,7 +76,7 @@ class Logs(MixedTables):
                 frames.without_marker(contents.values, request.formats.missing)
             )
             ordering = _ordering(columns, request)
-            timeline, places = _placed(ordering, request.facts)
+            timeline, places = _placed(ordering, request.schema)
         rows = self._measured_rows(source, contents, files, request, columns, ordering)
         if (int(places[:, 0].max()) + 1) * max(len(timeline.stations), 1) * rows.values.row_shape[
             0
@@ -83,16 +84,22 @@ class Logs(MixedTables):
             raise AbpError(
                 f"{describe(source)}: its series have over {MOST_GRID_CELLS:,} values. Split it."
             )
-        if not request.facts:
+        if not request.schema:
             _warn_of_empty_series(rows, places[:, 1], timeline)
         rows.dates = torch.from_numpy(places)
         rows.missing = float(rows.values[:].isnan().float().mean())
-        rows.facts = _widened(rows.facts, columns) | {
-            "time": ordering.timing.wishes,
-            "by": ordering.by,
-            "timeline": asdict(timeline),
-            "variables": stations.series.names if stations else None,
-        }
+        table = rows.schema
+        rows.schema = LogSchema(
+            columns=table.columns,
+            types=_widened(table.types, columns),
+            rules=table.rules,
+            extras=table.extras,
+            units=table.units,
+            time=ordering.timing.wishes,
+            by=ordering.by,
+            timeline=timeline,
+            variables=stations.series.names if stations else None,
+        )
         return StationRows(**vars(rows), stations=stations) if stations else rows
 
     def _measured_rows(
@@ -100,7 +107,7 @@ class Logs(MixedTables):
         source: Source,
         contents: Contents,
         files: list[Path],
-        request: Request,
+        request: LogRequest,
         columns: Columns,
         ordering: Ordering,
     ) -> MixedRows:
@@ -109,46 +116,24 @@ class Logs(MixedTables):
         placing |= {name for name, cells in columns.items() if _only_counts(cells, ordering)}
         own = [str(name).strip() for name in contents.values.columns]
         types = [f"{name}=identifier" for name in own if name in placing]
-        resampling = replace(request.resampling, types=[*types, *(request.resampling.types or ())])
-        return self.rows_of(source, contents, files, replace(request, resampling=resampling))
+        options = replace(request.options, types=[*types, *(request.options.types or ())])
+        return self.rows_of(source, contents, files, replace(request, options=options))
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        timeline = Timeline(**facts["timeline"])
-        names = [*facts["time"], *facts["by"], *timeline.stations, *(facts["variables"] or ())]
-        return (
-            super().allows(shape, facts)
-            and all(isinstance(name, str) for name in names)
-            and len(timeline.stations) <= MOST_STATIONS
-            and all(0 < x < math.inf for x in (timeline.step, *timeline.frequencies))
-        )
-
-    def findings(self, facts: Facts) -> list[tuple[str, str]]:
-        timeline = Timeline(**facts["timeline"])
-        time = (
-            ", ".join(
-                wish.removesuffix(f"={ISO}") or "The unnamed column" for wish in facts["time"]
-            )
-            or "The rows' order"
-        )
-        found = [("Time", f"{time}, with a step of {timeline.spelled_step()}")]
-        if facts["by"]:
-            found.append(("Series", f"Told apart by {', '.join(facts['by'])}"))
-        return found + super().findings(facts)
-
-    def preview(self, rows: dict[str, Tensor], facts: Facts) -> Image.Image:
-        return plot_gaps(rows, facts)
+    def preview(self, rows: dict[str, Tensor], schema: RowSchema) -> Image.Image:
+        assert isinstance(schema, LogSchema)
+        return plot_gaps(rows, schema)
 
 
-def _ordering(columns: Columns, request: Request) -> Ordering:
-    facts = request.facts
-    wishes = facts["time"] if facts else request.resampling.time
-    by = facts["by"] if facts else request.resampling.by
+def _ordering(columns: Columns, request: LogRequest) -> Ordering:
+    schema = request.schema
+    wishes = (schema or request.options).time
+    by = (schema or request.options).by
     if wishes:
         timing = read_timing(columns, wishes)
         ordering = (
-            Ordering.of(columns, timing, by or ()) if facts else with_series(columns, timing, by)
+            Ordering.of(columns, timing, by or ()) if schema else with_series(columns, timing, by)
         )
-    elif facts or not (found := find_ordering(columns, by)):
+    elif schema or not (found := find_ordering(columns, by)):
         rows = np.arange(len(next(iter(columns.values()))), dtype=float)
         ordering = Ordering.of(columns, Timing([], [], rows, False), by or ())
         own_rows = np.argsort(ordering.order) - np.searchsorted(
@@ -168,12 +153,12 @@ def _ordering(columns: Columns, request: Request) -> Ordering:
     return ordering
 
 
-def _placed(ordering: Ordering, facts: Facts) -> tuple[Timeline, Array]:
+def _placed(ordering: Ordering, schema: LogSchema | None) -> tuple[Timeline, Array]:
     """The timeline, which is the model's if there is one, and each row's place on it."""
-    timeline = Timeline(**facts["timeline"]) if facts else Timeline.of(ordering)
+    timeline = schema.timeline if schema else Timeline.of(ordering)
     if len(timeline.stations) > MOST_STATIONS:
         raise AbpError(f"it has over {MOST_STATIONS:,} stations. Split it.")
-    if not facts:
+    if not schema:
         _say(ordering, timeline)
     elif ordering.timing.is_dated != timeline.is_dated:
         raise AbpError("its time is not of the kind that the model learned. Spell it alike.")
@@ -196,7 +181,7 @@ def _say(ordering: Ordering, timeline: Timeline) -> None:
         said = ", ".join(f"'{wish.removesuffix(f'={ISO}')}'" for wish in timing.wishes)
         log.info(f"The time is in {said}, with a step of {timeline.spelled_step()}.")
     else:
-        log.info("It has no time, so each row is taken to be one step after the last.")
+        log.info("DATA has no time, so each row is taken to be one step after the last.")
     if len(ordering.labels) > 1:
         how = "stations on one clock" if timeline.stations else "histories, which share one model"
         log.info(f"'{', '.join(ordering.by)}' tells apart {len(ordering.labels):,} {how}.")
@@ -210,7 +195,7 @@ def _warn_of_empty_series(rows: MixedRows, stations: Array, timeline: Timeline) 
     empty = (counts.index_add_(0, torch.from_numpy(stations), seen) == 0).nonzero().tolist()
     if empty:
         station, column = empty[0]
-        name = learned(rows.facts)[column].name
+        name = rows.schema.recoding.channels[column].name
         others = f", like {len(empty) - 1:,} more series" * (len(empty) > 1)
         warnings.warn(
             f"The station '{timeline.stations[station]}' never has {name}"
@@ -230,14 +215,14 @@ def _only_counts(cells: Any, ordering: Ordering) -> bool:
         return bool(np.corrcoef(cells.to_numpy(float), ordering.timing.seconds)[0, 1] > 1 - 1e-7)
 
 
-def _widened(facts: Facts, columns: Columns) -> Facts:
+def _widened(types: list[Column], columns: Columns) -> list[Column]:
     """A meter rises from file to file, so fills may lie wherever this one's values do."""
     widened = []
-    for column in columns_of(facts):
+    for column in types:
         is_free = column.numeric and not (column.kind in KEPT or column.levels or column.values)
         if is_free and column.name in columns and columns[column.name].notna().any():
             quantities = column.quantities(columns[column.name])
             low, high = np.nanquantile(np.append(quantities, [column.low, column.high]), [0, 1])
             column = replace(column, low=float(low), high=float(high))
-        widened.append(asdict(column))
-    return facts | {"types": widened}
+        widened.append(column)
+    return widened

@@ -10,34 +10,35 @@ import torch
 from torch import Tensor, nn
 
 from abpkit.columns.plots import plot_gaps, plot_histograms
-from abpkit.columns.recoding import Recoding
 from abpkit.columns.typical import Typical
+from abpkit.core.autoregression.inference import GapPosterior
+from abpkit.core.autoregression.model import Paths
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.inference.autoregression import GapPosterior
 from abpkit.kinds.timeseries import peers, spreads, structure
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
+from abpkit.kinds.timeseries.schema import LogOptions, LogSchema
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.steps import PathSteps, posterior_of
-from abpkit.kinds.timeseries.timeline import Timeline
-from abpkit.learning.algorithm import Trainer
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget
+from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
-from abpkit.model.autoregression import AutoregressivePrior, Paths
+from abpkit.methods.summarising import summarise
+from abpkit.methods.validating import Verdict, verdict_on
+from abpkit.model.autoregression import AutoregressivePrior
 from abpkit.model.observation import Observation
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import stream
 from abpkit.validation.calibration import DETERMINED, spread_of
-from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate, Problem, Split
@@ -53,7 +54,7 @@ CALIBRATING_STRETCHES = 4
 
 
 class Standardisation(nn.Module):
-    """Of each feature at each station. period: of the season, in steps, or 0."""
+    """The centre and the unit of each feature at each station, and the season's `period` or 0."""
 
     centres: Tensor
     units: Tensor
@@ -91,12 +92,12 @@ class Smoothed:
     posteriors: list[GapPosterior]
 
 
-class LogMethod(Method):
+class LogMethod(Method[LogOptions, LogSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.timeline = Timeline(**run.record.facts["timeline"])
-        self.means_and_modes = self.keep("", Typical())
-        self.scaling = self.keep("scaling.", Standardisation())
+        self.timeline = self.run.schema.timeline
+        self.means_and_modes = run.keep("", Typical())
+        self.scaling = run.keep("scaling.", Standardisation())
         n_stations = max(len(self.timeline.stations), 1)
         n_numbers = self.state.features.n_numbers
         n_indicators = len(self.state) - n_numbers
@@ -125,7 +126,7 @@ class LogMethod(Method):
         return grid.rows(self.scaling.centres.addcmul(self.scaling.units, values))
 
     def _rows(self, known: Measurements, grid: Grid, values: Tensor) -> Tensor:
-        """From standardised paths. A fill keeps within the range of the old data and the new."""
+        """The rows of standardised paths. A fill keeps within the range of old and new data."""
         low, high = self.state.likelihood.ends
         low = low.minimum(known.values.where(known.observed, low).amin(0))
         high = high.maximum(known.values.where(known.observed, high).amax(0))
@@ -159,20 +160,22 @@ class LogMethod(Method):
                 Peer(peers.SEASONAL, seasonal, peers.CYCLES, usual=4, needs_all=True),
             ],
             linear,
-            withhold=nothing if complete else Recoding(self.run.record.facts).tying(like_its_gaps),
+            withhold=nothing if complete else self.run.schema.recoding.tying(like_its_gaps),
             complete=complete,
             keeps_observed=has_results,
             has_results=has_results,
         )
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    def stages(self, split: Split) -> Iterator[Stage]:
         known = split.shown.store[:]
         if not self.run.course.main.step:
             self._initialise(split.shown, known)
         settings = self.run.settings
-        schedule = self.schedule(MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS))
+        schedule = self.run.schedule(
+            MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
+        )
         _, guess = self._guess(known)
-        yield Trainer(PathSteps(self.processes, guess, self.period), schedule)
+        yield Stage(PathSteps(self.processes, guess, self.period), schedule)
 
     def _initialise(self, problem: Problem, known: Measurements) -> None:
         assert known.acquisition is not None
@@ -190,7 +193,7 @@ class LogMethod(Method):
         self.model.generator.start_from(0 * identity[0], identity)
         guesses = Guesses(problem.store, self.parts(problem), problem.plain, problem.store.size)
         ones = torch.ones_like(known.values[0])
-        self.summarise(problem, guesses, Units(0 * ones, ones, UNBOUNDED.to(ones.device)))
+        summarise(self.run, guesses, Units(0 * ones, ones, UNBOUNDED.to(ones.device)))
 
     def _smooth(self, known: Measurements, report: Report = unreported) -> Smoothed:
         grid, guess = self._guess(known)
@@ -238,14 +241,14 @@ class LogMethod(Method):
         def recover(rows: Rows, report: Report) -> Estimate:
             smoothed = self._smooth(problem.store[rows], report)
             estimate = self._estimate(smoothed, seed)
-            if self.run.record.facts["variables"]:  # A data set holds each fill's spread too.
+            if self.run.schema.variables:  # A data set holds each fill's spread too.
                 return replace(estimate, spread=self._spread(smoothed, seed))
             return estimate
 
         return recover
 
-    def estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
-        """It also chooses how the sorts of gap differ in their spread."""
+    def _estimate_withheld(self, judge: Judge) -> Estimate:
+        """Estimate the withheld values, and choose how the sorts of gap differ in their spread."""
         calibration = self.run.calibration
         calibration.relative_spreads = []
         seed = self.run.settings.seed
@@ -268,16 +271,16 @@ class LogMethod(Method):
         relative = spread.new_tensor(calibration.relative_spreads)
         return replace(estimate, expected_error=spread * relative[sorts])
 
-    def validate(self, split: Split) -> Evaluation | None:
+    def validate(self, split: Split) -> Verdict | None:
         """The values of one gap err together, so a few gaps have only some say in the spread."""
-        scores = super().validate(split)
+        verdict = verdict_on(self.run, split, self._estimate_withheld)
         if judge := split.judge:
             _, sizes = self._withheld_gaps(judge)
-            self.run.calibration.spread **= spreads.say_of(sizes[judge.held.observed])
-        return scores
+            self.run.calibration.spread **= spreads.weight_of_evidence(sizes[judge.held.observed])
+        return verdict
 
     def _withheld_gaps(self, judge: Judge) -> tuple[Tensor, Tensor]:
-        """[rows, columns]: the sort of each value's gap, and how many values err with it."""
+        """The sort of each value's gap, and how many values err with it, as [rows, columns]."""
         known = judge.known
         assert known.acquisition is not None
         grid = Grid(known.acquisition, self.timeline)
@@ -323,6 +326,6 @@ class LogMethod(Method):
             yield plot_gaps(shown, places[:, 0].cpu().numpy(), along="time, as % of the log")
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
-        lines = self.run.medium.preview(shown.panels(), shown.facts)
+        lines = self.run.medium.preview(shown.panels(), shown.schema)
         yield Plot("Some stretches, with their fills and 90% intervals.", lines)
         yield plot_histograms(shown)

@@ -178,7 +178,7 @@ def has_an_order(columns: Columns) -> bool:
     if not is_serial(ordering, columns):
         if timing.is_dated:
             log.info(
-                f"Its rows hardly depend on the time in '{timing.names[0]}', so they are taken as "
+                f"The rows hardly depend on the time in '{timing.names[0]}', so they are taken as "
                 "unordered. For a time series, add --time or --by."
             )
         return False

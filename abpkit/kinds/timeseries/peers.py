@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from abpkit.core.autoregression.model import Paths
 from abpkit.data.store import Store
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.timeline import Timeline
-from abpkit.model.autoregression import Paths
 from abpkit.signals.interpolation import GapEnds, linear_in_time, moving_sum
 from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE, Withheld
 

@@ -7,11 +7,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from abpkit.columns.column import WORDS, Column, learned
+from abpkit.columns.column import WORDS, Column
+from abpkit.kinds.timeseries.schema import LogSchema
 from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media import charts
 from abpkit.media.arrays import Array
-from abpkit.media.formats import Facts
 from abpkit.validation.calibration import HALF_WIDTH
 
 STRETCH = 240  # Steps in a plot.
@@ -32,10 +32,10 @@ def stretches_with_gaps(places: Tensor, has_gap: Tensor) -> list[Tensor]:
 
 
 @charts.styled()
-def plot_gaps(panels: dict[str, Tensor], facts: Facts) -> Image.Image:
-    """In each stretch, the column and the station whose share of gaps shows them best."""
-    timeline = Timeline(**facts["timeline"])
-    columns = learned(facts)
+def plot_gaps(panels: dict[str, Tensor], schema: LogSchema) -> Image.Image:
+    """Plot, in each stretch, the column and the station whose share of gaps shows them best."""
+    timeline = schema.timeline
+    columns = schema.recoding.channels
     places = panels["places"]
     numbers = places[:, 0] // STRETCH
     stretches = numbers.unique().tolist()

@@ -13,7 +13,7 @@ SMOOTHING_REACH = 2
 
 
 def sorts_of_gap(seen: Tensor) -> tuple[Tensor, Tensor]:
-    """For [steps, features]: each gap's sort, and its length."""
+    """The sort and the length of each gap in [steps, features] values."""
     gaps = GapEnds.of(seen)
     lengths = torch.ones_like(seen, dtype=torch.int32)
     lengths[gaps.steps, gaps.columns] = gaps.lengths.int()
@@ -22,8 +22,8 @@ def sorts_of_gap(seen: Tensor) -> tuple[Tensor, Tensor]:
     return sorts.masked_fill_(lengths <= LONGEST_SHORT, SHORT), lengths
 
 
-def say_of(sizes: Tensor) -> float:
-    """From 0 to 1: how far to trust a scale that values from gaps of these sizes have chosen."""
+def weight_of_evidence(sizes: Tensor) -> float:
+    """How far, from 0 to 1, to trust a scale that values from gaps of these sizes have chosen."""
     n_independent = float((1 / sizes).sum())
     return n_independent / (n_independent + TELLING_GAPS)
 
@@ -39,11 +39,13 @@ def relative_spreads(ratios: Tensor, sorts: Tensor, sizes: Tensor) -> list[float
     for sort in SORTS:
         is_own = sorts == sort
         own = float(ratios[is_own].quantile(COVERAGE)) if is_own.any() else 0.0
-        relative.append((own / overall) ** say_of(sizes[is_own]) if own and overall else 1.0)
+        relative.append(
+            (own / overall) ** weight_of_evidence(sizes[is_own]) if own and overall else 1.0
+        )
     return relative
 
 
 def widened(deviation: Tensor, scales: Tensor, sorts: Tensor) -> Tensor:
-    """[steps, features]. In a long gap only the slow part changes, so a path stays as rough."""
+    """The scaled deviations. In a long gap only the slow part changes, so a path stays as rough."""
     slow = moving_sum(deviation, SMOOTHING_REACH) / (2 * SMOOTHING_REACH + 1)
     return deviation + (scales - 1) * deviation.where(sorts == SHORT, slow)

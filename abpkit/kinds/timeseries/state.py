@@ -30,14 +30,14 @@ class State:
         return self.likelihood.ends[0, self.heaped]
 
     def encode(self, known: Measurements) -> tuple[Tensor, Tensor]:
-        """[rows, features]: the values, and which are observed."""
+        """The [rows, features] states of some rows, and which values are observed."""
         values, seen = self.features.encode(known)
         is_at_floor = known.values[:, self.heaped] <= self._floors + 1e-6
         seen = torch.cat([seen, known.observed[:, self.heaped]], 1)
         return torch.cat([values, is_at_floor], 1) * seen, seen
 
     def decode(self, states: Tensor, typical: Tensor) -> Tensor:
-        """[rows, columns]. typical: the belief about a row of which nothing is known."""
+        """The rows of some states. `typical` is the belief about an unknown row."""
         features, at_floor = states.tensor_split([len(self.features)], 1)
         numbers = self.features.numbers(features)
         numbers[:, self.heaped] = (

@@ -11,9 +11,10 @@ from abpkit.columns.rows import MixedRows
 from abpkit.data.stack import Stack
 from abpkit.datasets import axes, variables
 from abpkit.datasets.series import Series
+from abpkit.kinds.timeseries.schema import LogRequest
 from abpkit.kinds.timeseries.spellings import DAY
 from abpkit.media.arrays import Array
-from abpkit.media.base import Request, Source, is_xarray
+from abpkit.media.base import Source, is_xarray
 from abpkit.media.formats import Contents, Formats
 from abpkit.methods.kind import Clues
 from abpkit.runtime import limits
@@ -37,7 +38,7 @@ def _opened(source: Source, formats: Formats) -> Contents:
 
 
 def _variables(dataset: "Dataset") -> dict[int, list[str]]:
-    """Those that are measured over time, by how many other axes they have."""
+    """The variables that are measured over time, by how many other axes they have."""
     time = axes.time_of(dataset)
     found: dict[int, list[str]] = {}
     offered = [x for x in variables.over_time(dataset, time) if x != time.name and time.size > 1]
@@ -59,21 +60,21 @@ def holds_stations(clues: Clues) -> bool:
 
 @dataclass(frozen=True)
 class Stations:
-    """contents: the data set as it was read. table: its values, as the rows of a frame."""
+    """A data set's `contents` as they were read, and its values as the rows of a `table`."""
 
     contents: Contents
     series: Series
     table: Contents
 
     @classmethod
-    def read(cls, source: Source, request: Request) -> Self:
+    def read(cls, source: Source, request: LogRequest) -> Self:
         import pandas
 
         contents = _opened(source, request.formats)
         dataset = contents.values
         found = _variables(dataset)
         usual = found.get(1) or found.get(0) or []
-        names = list(request.facts.get("variables") or request.resampling.variables or usual)
+        names = list((request.schema or request.options).variables or usual)
         if not names:
             raise AbpError(f"it has no variable over time and stations. {axes.inventory(dataset)}")
         for name in names:
@@ -81,7 +82,7 @@ class Stations:
                 raise unknown_name("--variable", name, offered)
         n_axes = int(names[0] in found.get(1, []))
         unwritten = contents.facts.get("unwritten", {}) if isinstance(source, Path) else None
-        series = Series(dataset, names, request.formats.missing.numbers, unwritten, {}, n_axes)
+        series = Series(dataset, names, request.formats.missing.numbers, unwritten, None, n_axes)
         n_stations = math.prod(series.shape[2:])
         limits.check_table((series.shape[0] * n_stations, len(names)), "it")
         values = series.values().reshape(series.shape[0], len(names), n_stations)

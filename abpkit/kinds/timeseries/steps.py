@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from abpkit.inference.autoregression import GapPosterior, Innovations
-from abpkit.learning.algorithm import Energy, Steps
-from abpkit.learning.autoregression import fit_autoregression
-from abpkit.learning.schedule import Visit
-from abpkit.model.autoregression import Autoregression, Paths
+from abpkit.core.autoregression.inference import GapPosterior, Innovations
+from abpkit.core.autoregression.learning import fit_autoregression
+from abpkit.core.autoregression.model import Autoregression, Paths
+from abpkit.core.loop import Energy, Steps, Visit
 from abpkit.runtime.seeds import stream
 from abpkit.signals.interpolation import moving_sum
 
@@ -28,7 +27,7 @@ def _is_measured(paths: Paths) -> Tensor:
 
 
 def volatility_of(shocks: Tensor, paths: Paths, usual: Tensor, period: int) -> Tensor:
-    """[steps, D]: the S_t, from the shocks' mean size at that time of day and at nearby steps."""
+    """The volatility S_t, from the shocks' mean size at that time of day and at nearby steps."""
     counts = _is_measured(paths).float()
     sizes = counts * shocks.abs() / usual
     volatility = torch.ones_like(sizes)
@@ -48,7 +47,7 @@ def volatility_of(shocks: Tensor, paths: Paths, usual: Tensor, period: int) -> T
 
 
 def posterior_of(process: Autoregression, guess: Paths, period: int) -> tuple[GapPosterior, Tensor]:
-    """That of one block's gaps, and a path that is nearer to its mean than the guess is."""
+    """The posterior of one block's gaps, and a path that is nearer to its mean than the guess."""
     innovations = Innovations(process, guess)
     calm = GapPosterior(innovations, guess.seen, torch.ones_like(guess.values))
     rough = calm.mean(guess.values, ROUGH_ITERATIONS)
@@ -61,7 +60,7 @@ Completed = list[tuple[Paths, Tensor]]  # Each block's path, and its volatility.
 
 @dataclass(frozen=True)
 class PathSteps(Steps[Completed]):
-    """guess: the observed values, with straight lines in their gaps. W starts from those."""
+    """Stochastic EM for a log. W starts from a `guess` that has straight lines in its gaps."""
 
     processes: Sequence[Autoregression]
     guess: Paths

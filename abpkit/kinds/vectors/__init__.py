@@ -1,23 +1,22 @@
 """Factor analysis of rows of plain numbers, linear or not."""
 
-from typing import ClassVar
-
 from numpy.random import default_rng
 
 from abpkit.columns.plain_medium import NumberTables
 from abpkit.kinds.vectors.example import readings
 from abpkit.kinds.vectors.method import VectorMethod
 from abpkit.media.arrays import Array
-from abpkit.methods.defaults import FAST, PAPER_SHORT, Defaults
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.network.options import FAST, PAPER_SHORT, NetworkOptions
 
 
 class LinearVectors(Kind):
     medium = NumberTables()
-    defaults: ClassVar[dict[str, Defaults]] = {
+    options = NetworkOptions
+    defaults = {
         "fast": FAST
         | {"generator": "linear", "prior": "gaussian", "latent_dim": 10}
         | {"sigma": 0.5, "learn_sigma": True, "robustness": 0.0}
@@ -36,7 +35,7 @@ class LinearVectors(Kind):
 
 
 class Vectors(LinearVectors):
-    defaults: ClassVar[dict[str, Defaults]] = {
+    defaults = {
         "fast": LinearVectors.defaults["fast"]
         | {"generator": "vector", "latent_dim": 20, "robustness": 0.5, "weight_prior": 500},
         "paper": LinearVectors.defaults["paper"] | {"generator": "vector", "latent_dim": 20},

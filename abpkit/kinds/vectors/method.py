@@ -3,35 +3,19 @@
 import torch
 from torch import Tensor
 
-from abpkit.data.measurements import Measurements
-from abpkit.data.units import Units, moments
+from abpkit.columns.plain_medium import RowSchema
 from abpkit.kinds.vectors.peers import ColumnProcess
-from abpkit.learning.start import Guesses
 from abpkit.methods.orders import Order, Sampled
-from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.network.method import NetworkMethod
+from abpkit.network.network import Network, observed_units
+from abpkit.network.options import NetworkOptions
 from abpkit.runtime.limits import check_output
-from abpkit.validation.problem import Problem
 
 
-class VectorMethod(NetworkMethod):
-    process = ColumnProcess()
-
-    def units(self, problem: Problem, guesses: Guesses) -> Units:
-        group = self.run.shard.group
-        if not problem.observation.sensor.direct:  # Guesses span less than the signals do.
-            return Units.spread_about(*moments(Measurements(guesses.sample), group))
-        known = problem.store[:]
-        centre, spread = moments(known, group)
-        extremes = torch.stack(known.values.where(known.observed, centre).aminmax(dim=0)).cpu()
-        bounds = torch.stack(torch.cat(group.all_gather(extremes)).aminmax(dim=0))
-        return Units.spread_about(centre, spread, bounds)
-
-    def detail_sigma(self, problem: Problem) -> Tensor | None:
-        likelihood = problem.observation.likelihood
-        if problem.observation.sensor.direct and isinstance(likelihood, DefaultLikelihood):
-            return likelihood.sigma
-        return None
+class VectorMethod(NetworkMethod[NetworkOptions, RowSchema]):
+    @property
+    def network(self) -> Network:
+        return Network(self.run, observed_units, ColumnProcess(), noise_is_detail=True)
 
     def emit(self, outputs: Tensor, rng: torch.Generator) -> Tensor:
         """The noise is part of each column's spread."""

@@ -1,7 +1,7 @@
 """A moving texture: each frame is an example."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,22 +9,33 @@ from torch import Tensor
 
 from abpkit.data.measurements import Example
 from abpkit.media.arrays import Array
-from abpkit.media.base import Request, Source, copy_paths, describe
+from abpkit.media.base import Source, copy_paths, describe
 from abpkit.media.folders import find_file, holds
-from abpkit.media.formats import Contents, Facts, Formats
-from abpkit.media.pixels import ORDINARY, Span, as_shades, to_pixels
+from abpkit.media.formats import Contents, Formats
+from abpkit.media.pixels import ORDINARY, as_shades, to_pixels
 from abpkit.pictures.medium import Pictures, PictureSet
-from abpkit.pictures.sources import PictureSource, Results
+from abpkit.pictures.schema import PictureSchema
+from abpkit.pictures.sources import PictureRequest, PictureSource, Results
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 
 DEFAULT_FPS = 25.0
 
 
+@dataclass(frozen=True)
+class VideoSchema(PictureSchema):
+    """The units of the frames, and how many of them a second has."""
+
+    fps: float = DEFAULT_FPS
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return super().fits(shape) and 0 < self.fps < 1e6
+
+
 class Clip(PictureSource):
     """The frames of one file, whose result is one file."""
 
-    def __init__(self, path: Path, request: Request) -> None:
+    def __init__(self, path: Path, request: PictureRequest) -> None:
         super().__init__(request)
         self.files, self.writes_back = [path], self.formats.of(path, "videos").writes_back
         facts = self._read().facts
@@ -82,6 +93,7 @@ def _is_animation(path: Path, formats: Formats) -> bool:
 class Video(Pictures):
     """A video, an animated picture, a folder of frames or an array of them."""
 
+    schema = VideoSchema
     noun = "frame"
     suffixes = (".mp4", ".gif")
     sides = (8, 512)
@@ -94,7 +106,7 @@ class Video(Pictures):
         height, width = (min(max(2 * round(n * scale / 2), low), high) for n in (height, width))
         return height, width
 
-    def open(self, source: Source, request: Request) -> PictureSource:
+    def open(self, source: Source, request: PictureRequest) -> PictureSource:
         formats = request.formats
         if isinstance(source, Path) and (
             not request.is_array(source) or _is_animation(source, formats)
@@ -105,9 +117,9 @@ class Video(Pictures):
                 return Clip(find_file(source, "videos", formats), request)
         return super().open(source, request)
 
-    def read(self, source: Source, request: Request) -> PictureSet:
+    def read(self, source: Source, request: PictureRequest) -> PictureSet:
         frames = super().read(source, request)
-        frames.facts |= {"fps": frames.source.fps or DEFAULT_FPS}
+        frames.schema = VideoSchema(**vars(frames.schema), fps=frames.source.fps or DEFAULT_FPS)
         if request.shape is None and len(frames.names) < 3:
             raise AbpError(
                 f"{describe(source)}: it has fewer than 3 frames. "
@@ -115,10 +127,7 @@ class Video(Pictures):
             )
         return frames
 
-    def allows(self, shape: tuple[int, ...], facts: Facts) -> bool:
-        return super().allows(shape, facts) and 0 < facts.get("fps", DEFAULT_FPS) < 1e6
-
-    def write(self, sample: Tensor, path: Path, facts: Facts, formats: Formats) -> None:
-        sample = as_shades(sample, Span.of(facts))
-        facts = {"fps": facts.get("fps", DEFAULT_FPS)}
-        formats.write(Contents(map(to_pixels, sample), facts=facts, is_sample=True), path, "videos")
+    def write(self, sample: Tensor, path: Path, schema: PictureSchema, formats: Formats) -> None:
+        assert isinstance(schema, VideoSchema)
+        frames = map(to_pixels, as_shades(sample, schema.span))
+        formats.write(Contents(frames, facts={"fps": schema.fps}, is_sample=True), path, "videos")

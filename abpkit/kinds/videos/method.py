@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +11,14 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.videos.loops import closed_loop
-from abpkit.kinds.videos.medium import DEFAULT_FPS
+from abpkit.kinds.videos.medium import VideoSchema
 from abpkit.kinds.videos.peers import FrameProcess
-from abpkit.learning.algorithm import Trainer
+from abpkit.learning.stage import Stage
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.run import Run
+from abpkit.network.network import Network
 from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.options import PictureOptions
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 from abpkit.signals.grain import Grain
@@ -23,14 +26,16 @@ from abpkit.signals.resizing import resize
 from abpkit.validation.problem import Split
 
 
-class VideoMethod(PictureMethod):
-    process = FrameProcess()
-
+class VideoMethod(PictureMethod[PictureOptions, VideoSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.grain = self.keep("grain.", Grain())
+        self.grain = run.keep("grain.", Grain())
 
-    def stages(self, split: Split) -> Iterator[Trainer]:
+    @property
+    def network(self) -> Network:
+        return replace(super().network, process=FrameProcess())
+
+    def stages(self, split: Split) -> Iterator[Stage]:
         yield from super().stages(split)
         yield from self.detail_stage(split, self._fit_grain)
 
@@ -46,7 +51,7 @@ class VideoMethod(PictureMethod):
         synthesizer = self.synthesizer(order)
         record = self.run.record
         channels, *size = record.shape
-        fps = record.facts.get("fps", DEFAULT_FPS)
+        fps = record.schema.fps
         frames = order.frames or max(1, round((order.seconds or 8) * fps))
         frames = frames if order.latents is None else len(order.latents)
         count = order.count or 1
@@ -61,5 +66,5 @@ class VideoMethod(PictureMethod):
             return resize(synthesizer.decode(latents, rng), order.size or size)
 
         videos = torch.stack([one() for _ in range(count)])
-        values = np.stack([self.run.medium.arrange(video, record.facts) for video in videos])
+        values = np.stack([self.run.schema.arrange(video) for video in videos])
         return Sampled(values, videos)

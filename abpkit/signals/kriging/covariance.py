@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.runtime.linalg import Operator
+from abpkit.core.linalg import Operator
 
 COLOUR_CORRELATION = 0.85
 EXPONENTIAL = 1.5  # In a plane, this power of the operator below inverts an exponential kernel.

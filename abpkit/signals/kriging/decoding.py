@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from abpkit.core.linalg import Operator, conjugate_gradient
+from abpkit.core.tensors import per_example
 from abpkit.data.measurements import Measurements
-from abpkit.runtime.linalg import Operator, conjugate_gradient
 from abpkit.runtime.seeds import stream
-from abpkit.runtime.tensors import per_example
 
 NUGGET = 1e-4  # The least noise in measurements, as a share of their variance.
 LARGEST_GRAM = 4096  # Up to so many measurements, tabulating their covariance beats iterating.
@@ -32,8 +32,9 @@ def is_linear(
 
 @dataclass
 class Decoder:
-    """around + K Sᵀ (S K Sᵀ + noise)⁻¹ (Y - S around), by Gauss-Newton steps if S is not linear.
+    """Finds the signals nearest to a guess that agree with their indirect measurements.
 
+    That is around + K Sᵀ (S K Sᵀ + noise)⁻¹ (Y - S around), by Gauss-Newton steps if S bends.
     sense: S, for signals acquired as some measurements were. covariance: K, for such signals.
     """
 

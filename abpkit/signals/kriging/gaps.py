@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.runtime.linalg import Operator, conjugate_gradient
+from abpkit.core.linalg import Operator, conjugate_gradient
 from abpkit.signals.kriging.covariance import EXPONENTIAL, roughness
 
 _NOWHERE = 2**40  # The place of a neighbour that does not exist.

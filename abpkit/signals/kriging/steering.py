@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.runtime.linalg import Operator, conjugate_gradient
+from abpkit.core.linalg import Operator, conjugate_gradient
 from abpkit.signals.kriging.covariance import mix_colours
 
 ROUNDS = 2

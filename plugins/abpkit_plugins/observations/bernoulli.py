@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from abpkit import core
 from abpkit.plugin import AbpError, Likelihood, Measurements, hookimpl
 from abpkit_plugins.observations.categorical import Categorical
 
@@ -19,7 +20,8 @@ class Bernoulli(Categorical):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        return self.kernels.bernoulli_energy(prediction, measurements.values, measurements.mask)
+        likelihood = core.Bernoulli(kernels=self.kernels)
+        return likelihood.energy_and_gradient(prediction, measurements.values, measurements.mask)
 
     def probabilities(self, prediction: Tensor) -> Tensor:
         return torch.stack([(-prediction).sigmoid(), prediction.sigmoid()], -1)

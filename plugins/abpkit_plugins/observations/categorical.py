@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from abpkit import core
 from abpkit.plugin import AbpError, Layout, Likelihood, Measurements, hookimpl
 
 
@@ -40,7 +41,7 @@ class Categorical(Likelihood):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        energy, gradient = self.kernels.categorical_energy(
+        energy, gradient = core.Categorical(kernels=self.kernels).energy_and_gradient(
             prediction.unflatten(1, (self.levels, -1)),
             (measurements.values * self.per_unit).round(),
             measurements.mask,
@@ -48,7 +49,7 @@ class Categorical(Likelihood):
         return energy, gradient.flatten(1, 2)
 
     def probabilities(self, prediction: Tensor) -> Tensor:
-        """[batch, channels, ..., levels]."""
+        """The probability of each level, as [batch, channels, ..., levels]."""
         return prediction.unflatten(1, (self.levels, -1)).softmax(1).movedim(1, -1)
 
     def mean(self, prediction: Tensor) -> Tensor:

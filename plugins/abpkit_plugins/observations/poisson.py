@@ -5,6 +5,7 @@ import re
 import torch
 from torch import Tensor
 
+from abpkit import core
 from abpkit.plugin import AbpError, Layout, Likelihood, Measurements, hookimpl
 
 
@@ -40,9 +41,8 @@ class Poisson(Likelihood):
     def energy_and_gradient(
         self, prediction: Tensor, measurements: Measurements
     ) -> tuple[Tensor, Tensor]:
-        counts = measurements.values
-        mask = measurements.mask
-        return self.kernels.poisson_energy(prediction.detach(), counts, mask, self.peak)
+        likelihood = core.Poisson(peak=self.peak, kernels=self.kernels)
+        return likelihood.energy_and_gradient(prediction, measurements.values, measurements.mask)
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=0) / self.peak

@@ -1,0 +1,1 @@
+"""A vector autoregression, and its two exact steps."""

@@ -1,0 +1,1 @@
+"""A linear factor model, and its two exact steps."""

@@ -1,0 +1,1 @@
+"""A mixture of Gaussians, and its two exact steps."""

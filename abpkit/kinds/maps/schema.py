@@ -1,0 +1,77 @@
+"""The options of `--model grid`, and what its model keeps of a series of maps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from abpkit.datasets.alignment import Reference
+from abpkit.kinds.maps.globe import Globe, Longitude
+from abpkit.media.arrays import Array
+from abpkit.media.base import Request
+from abpkit.media.schema import Schema
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions:
+    """What the user says of a series of maps."""
+
+    variables: list[str] | None = None  # Those that are to be filled.
+    log: bool | None = None  # Whether their logarithms are modelled. By default, if skewed.
+    mask_by: list[str] | None = None  # Rules by which a quality layer marks more gaps.
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSchema(Reference, Schema):
+    """What the channels and the dates of a series are.
+
+    Attributes:
+        variables: The variable of each channel.
+        levels: The level of each channel, which is "" if its variable has only one.
+        log: Whether each channel is modelled by its logarithm.
+        year: The length of a year in days, if the model has seasons.
+        calendar_year: That length, if the series has dates at all.
+        globe: The longitude, if the grid is one of latitudes and longitudes.
+    """
+
+    variables: list[str]
+    levels: list[str] | None = None
+    log: list[bool]
+    year: float | None
+    calendar_year: float | None = None
+    globe: Longitude | None = None
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        each = self.variables, self.units, self.log, self.levels or self.variables
+        is_on_globe = self.globe is None or Globe.of(self.globe, self.grid).fits(shape[1:])
+        has_each = all(len(items) == shape[0] for items in each)
+        return has_each and is_on_globe and 0 < (self.year or 1) < math.inf
+
+    def arrange(self, signals: Tensor) -> Array:
+        logged = torch.tensor(self.log).view(-1, 1, 1)
+        return super().arrange(signals.where(~logged, 10**signals))
+
+    def findings(self) -> list[tuple[str, str]]:
+        each = zip(self.variables, self.units, self.log, strict=True)
+        found = [
+            ("Variable", name + f", in {unit}" * bool(unit) + ", by its logarithm" * is_logged)
+            for name, unit, is_logged in dict.fromkeys(each)
+        ]
+        if levels := [level for level in dict.fromkeys(self.levels or ()) if level]:
+            found.append(("Levels", "; ".join(levels)))
+        if self.globe:
+            wraps = ", which wraps around" * bool(self.globe.period)
+            found.append(("Grid", f"Latitude and longitude{wraps}"))
+        return [*found, ("Seasons", "Modelled" if self.year else "Not modelled")]
+
+    def shown_channels(self, most: int = 3) -> dict[int, str]:
+        """A few channels from the first to the last, with their names."""
+        names = self.variables
+        levels = self.levels or [""] * len(names)
+        shown = np.linspace(0, len(names) - 1, min(len(names), most)).round().astype(int)
+        return {n: f"{names[n]} at {levels[n]}" if levels[n] else names[n] for n in shown.tolist()}
+
+
+MapRequest = Request[MapOptions, MapSchema]

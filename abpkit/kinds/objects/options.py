@@ -1,0 +1,22 @@
+"""The options of `--model object`."""
+
+from dataclasses import dataclass
+
+from abpkit.pictures.options import PictureOptions
+from abpkit.runtime.errors import unknown_name
+
+DETAILS = ("none", "examples")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObjectOptions(PictureOptions):
+    """How the pictures are augmented, and where samples take their detail from."""
+
+    detail: str | None = None
+    augmented: bool = False  # The copies are augmented pictures, and an epoch is one copy's worth.
+    mirrored: bool = False  # Whether some of those are. The data decides.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.detail is not None and self.detail not in DETAILS:
+            raise unknown_name("--detail", self.detail, DETAILS)

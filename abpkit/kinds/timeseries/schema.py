@@ -1,0 +1,49 @@
+"""The options of `--model timeseries`, and what its model keeps of a log."""
+
+import math
+from dataclasses import dataclass
+
+from abpkit.columns.schema import ColumnOptions, TableSchema
+from abpkit.kinds.timeseries.spellings import ISO
+from abpkit.kinds.timeseries.timeline import Timeline
+from abpkit.media.base import Request
+
+MOST_STATIONS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogOptions(ColumnOptions):
+    """What the user says of a log."""
+
+    time: list[str] | None = None  # The columns that give it.
+    by: list[str] | None = None  # The columns that tell one series from another.
+    variables: list[str] | None = None  # Those of a data set that are to be filled.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogSchema(TableSchema):
+    """A table's schema, with the columns that place its rows. A data set has `variables`."""
+
+    time: list[str]
+    by: list[str]
+    timeline: Timeline
+    variables: list[str] | None
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        timeline = self.timeline
+        return (
+            super().fits(shape)
+            and len(timeline.stations) <= MOST_STATIONS
+            and all(0 < x < math.inf for x in (timeline.step, *timeline.frequencies))
+        )
+
+    def findings(self) -> list[tuple[str, str]]:
+        names = (wish.removesuffix(f"={ISO}") or "The unnamed column" for wish in self.time)
+        time = ", ".join(names) or "The rows' order"
+        found = [("Time", f"{time}, with a step of {self.timeline.spelled_step()}")]
+        if self.by:
+            found.append(("Series", f"Told apart by {', '.join(self.by)}"))
+        return found + super().findings()
+
+
+LogRequest = Request[LogOptions, LogSchema]

@@ -1,0 +1,54 @@
+"""The options of back-propagation, and the recipes that kinds with a network start from."""
+
+from dataclasses import dataclass
+
+from abpkit.methods.defaults import USUAL, Defaults
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions:
+    """How Z is inferred, and how W is learned, where both follow a gradient."""
+
+    steps: int = 1  # The paper's l.
+    step_size: float
+    temperature: float = 1.0
+    learning_rate: float
+    weight_decay: float
+    weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
+    learn_sigma: bool = False
+    hold: float = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
+    inference_steps: int
+    averaged_steps: int  # A recovery is the mean of f over this many draws of Z.
+
+
+FAST: Defaults = USUAL | {
+    "step_size": 1.0,
+    "temperature": 0.3,
+    "learning_rate": 4e-3,
+    "weight_decay": 0.1,
+    "inference_steps": 60,
+    "averaged_steps": 10,
+}
+FAST_FIELD: Defaults = FAST | {
+    "prior": "patches",
+    "robustness": 0.0,
+    "step_size": 0.7,
+    "learning_rate": 2e-3,
+    "batch_size": 1,
+    "copies": 8,
+    "minutes": 1,
+}
+PAPER: Defaults = {
+    "prior": "gaussian",
+    "sampler": "langevin",
+    "sigma": 0.3,
+    "steps": 30,
+    "step_size": 0.3,
+    "learning_rate": 1e-4,
+    "weight_decay": 1e-4,
+    "batch_size": 64,
+    "epochs": 600,
+    "inference_steps": 300,
+    "averaged_steps": 0,
+}
+PAPER_SHORT: Defaults = PAPER | {"steps": 10, "step_size": 0.1}
