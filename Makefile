@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # The version that the tests and the figures in docs/ were made with.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs reproduce bench wheel-check install
+.PHONY: demo test lint docs reproduce bench wheel-check host-check install
 
 demo: install
 	mkdir -p demo
@@ -33,6 +33,10 @@ bench: install
 wheel-check: install
 	PYTHON="$(BIN)/python" TORCH="$(TORCH)" .ci/check-install
 	PYTHON="$(BIN)/python" LOWEST=1 .ci/check-install
+
+# Runs the kernels' tests on torch 2.11 and Triton 3.6, without the libraries for rarer files.
+host-check: install
+	PYTHON="$(BIN)/python" .ci/check-host
 
 install: $(VENV)/.installed
 

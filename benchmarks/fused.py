@@ -9,32 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from abpkit_kernels import TWINS, triton_kernels
+from abpkit_kernels.cases import cases
 from timing import interleaved, row, seconds
 
 CALLS = 200
-
-
-def cases(device: str, batch: int = 64, side: int = 64, d: int = 100) -> dict[str, tuple]:
-    """Each kernel's arguments for one Langevin step on a minibatch."""
-    normal = partial(torch.randn, device=device)
-    picture, keys = (batch, 3, side, side), torch.arange(batch, device=device)
-    mask, bits = normal(batch, 1, side, side) > 0, (normal(picture) > 0).float()
-    latents, step, blocks = normal(batch, d), normal(batch, d).square(), normal(3, d, d) / d
-    cells, places = (
-        (normal(batch, 20).abs() * 2).floor().clamp(max=3),
-        torch.arange(40, device=device),
-    )
-    bounds = torch.tensor([[0.5], [0], [3]], device=device).repeat(1, 20)
-    columns = bounds, 4 * places[:21].clamp(max=10), places // 4, 4  # Ten of words, ten ordered.
-    return {
-        "langevin_update": (latents, normal(batch, d), None, step, keys, 1, 0, 0.3, 0.5),
-        "masked_residual": (normal(picture), bits, mask, normal(3).exp(), 3.0),
-        "bernoulli_energy": (normal(picture), bits, mask),
-        "categorical_energy": (normal(batch, 8, *picture[1:]), bits, mask),
-        "var_gradient": (latents, normal(2 * batch, d), 2 * keys, blocks + blocks.mT),
-        "poisson_energy": (normal(picture), bits, mask, 20.0),
-        "mixed_energy": (normal(batch, 80), cells, cells < 3, *columns),
-    }
 
 
 def _bytes(tree: object) -> int:

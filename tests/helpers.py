@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from rasterio import Affine
 from safetensors.torch import load_file
 
 from abpkit.api.choosing import choose_settings
@@ -27,7 +26,6 @@ TINY = {"size": 16, "latent_dim": 4, "epochs": 12}
 SMALL_OUTPUT = {"texture": {"size": "50x37"}, "sound": {"seconds": 0.3}, "dynamic": {"frames": 5}}
 MODELS = ["object", "texture", "sound", "dynamic", "linear", "vector"]  # Those that synthesize.
 FORMATS = Registry().formats()
-PLACE = {"crs": "EPSG:32633", "transform": Affine(30, 0, 500_000, 0, -30, 4_000_000)}
 
 
 def seeded():

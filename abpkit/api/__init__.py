@@ -1,5 +1,6 @@
 """The public functions: one for each command."""
 
+from abpkit.api.doctoring import doctor
 from abpkit.api.evaluating import evaluate
 from abpkit.api.filling import fill
 from abpkit.api.inferring import infer

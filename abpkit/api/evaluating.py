@@ -19,6 +19,7 @@ from abpkit.methods.settings import check_ranges
 from abpkit.methods.validating import split_of
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
+from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.validation.calibration import Misses
 from abpkit.validation.evaluation import Evaluation
@@ -29,6 +30,7 @@ from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 
 
 @torch.no_grad()
+@needing_packages()
 def evaluate(
     checkpoint: Checkpoint,
     data: Data | None = None,

@@ -29,6 +29,7 @@ from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, renaming
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.notes import Notes
+from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Progress, silent
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
@@ -89,6 +90,7 @@ def together(device: str, backend: str) -> Iterator[tuple[Group, str]]:
         group.barrier()
 
 
+@needing_packages()
 def fill_and_report(
     data: Data,
     out: str | os.PathLike[str] | None,
@@ -127,7 +129,7 @@ def fill_and_report(
         if not inputs.shape:
             with notes.taken():
                 parts, options = _with_choices(inputs, parts, options)
-    running = take("resume", "device", "backend", "on_progress")
+    running = take("resume", "device", "backend", "compile", "on_progress")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
     accept = partial(_accept, destination)

@@ -34,6 +34,7 @@ from abpkit.model.registry import Registry, is_spec, pieces
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, replacing
 from abpkit.runtime.notes import Notes
+from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Reporter, silent
 from abpkit.validation.problem import Problem
 
@@ -127,6 +128,7 @@ def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
 
 
 @torch.no_grad()
+@needing_packages()
 def infer(
     checkpoint: Checkpoint,
     data: Data,

@@ -36,6 +36,7 @@ from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
 from abpkit.runtime.errors import AbpError, AbpWarning, flag
 from abpkit.runtime.notes import Notes
+from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.shard import Shard
 from abpkit.validation.problem import Problem
@@ -85,6 +86,7 @@ class Job:
     backend: str = "auto"
     distributed: bool = False
     on_progress: Reporter = silent
+    compile: bool = False
     draws: int = 0
     accept: Callable[[Signals, Problem], object] = lambda signals, problem: None
     report: Path | None = None
@@ -92,9 +94,10 @@ class Job:
     notes: Notes = field(default_factory=Notes)
 
     @torch.no_grad()
+    @needing_packages()
     def run(self) -> tuple[Recoveries, Result]:
         device = local_device(self.device) if self.distributed else self.device
-        runtime = choose_runtime(device, self.backend)
+        runtime = replace(choose_runtime(device, self.backend), compiles=self.compile)
         if self.resume and (self.out is None or self.overwrite):
             raise AbpError("--resume: it goes on from --out. Give that, and leave out --overwrite.")
         with ExitStack() as stack:

@@ -31,6 +31,7 @@ def metadata(file: Checkpoint) -> tuple[dict[str, Any], dict[str, Any]]:
         schema = record["schema"] = dict(record.pop("facts"))
         if "span" in schema:
             schema["span"] = dict(zip(("black", "white"), schema["span"], strict=True))
+        settings["optimiser"] = "momentum" if settings["preset"] == "paper" else "adamw"
         settings["mirrored"] = record.pop("mirrored", False)
     return settings, record
 

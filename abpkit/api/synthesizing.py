@@ -21,10 +21,12 @@ from abpkit.methods.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.model.registry import Registry
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable
+from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.seeds import stream
 
 
 @torch.no_grad()
+@needing_packages()
 def synthesize(
     checkpoint: Checkpoint,
     *,

@@ -54,6 +54,7 @@ def train(
     overwrite: bool = False,
     device: str = "auto",
     backend: str = "auto",
+    compile: bool = False,
     distributed: bool = False,
     on_progress: Reporter = silent,
 ) -> Result:
@@ -112,6 +113,8 @@ def train(
         overwrite: Replace the run in `out`.
         device: "auto", "cpu", "cuda" or "cuda:N".
         backend: "auto", "triton" for the fused kernels, or "torch" for their twins.
+        compile: Make a network's training step one graph, which a GPU replays. Compiling takes a
+            minute or so, which does not count towards `minutes`.
         distributed: The processes that torchrun started train one model. Each one's result then
             holds its own shard of the examples, and the evaluation of them all.
         on_progress: Is called with a `Progress` about twice a second.
@@ -138,5 +141,5 @@ def train(
     given |= chosen(steps=steps, step_size=step_size, temperature=temperature)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)
     inputs = Inputs.of(data, mask, acquisition, shape)
-    running = resume, overwrite, device, backend, distributed, on_progress
+    running = resume, overwrite, device, backend, distributed, on_progress, compile
     return Job(inputs, parts, given, out, *running, report=checked_path(report)).run()[1]

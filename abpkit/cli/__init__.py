@@ -31,6 +31,7 @@ _EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
     inspecting.evaluate: ("ckpt", "ckpt more-photos --json"),
     inspecting.info: ("ckpt", "ckpt --json"),
     inspecting.plugins: ("", "--json"),
+    inspecting.doctor: ("", "--device cuda:1 --json"),
 }
 for _command, _lines in _EXAMPLES.items():
     app.command(epilog=examples(*(f"{_command.__name__} {x}" for x in _lines)))(_command)

@@ -1,10 +1,10 @@
-"""The commands that only report: evaluate, info and plugins."""
+"""The commands that only report: evaluate, info, plugins and doctor."""
 
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, echo
+from typer import Argument, Context, Exit, echo
 
 import abpkit
 from abpkit.cli import display
@@ -70,3 +70,33 @@ def plugins(as_json: Json = False) -> None:
             for e in entries
         ]
         display.show_table(rows, ("option", "name", "package", "what it is"))
+
+
+def _kernel_row(kernel: dict[str, Any]) -> tuple[str, ...]:
+    verdict = {True: "yes", False: "NO", None: "not run"}[kernel["agrees"]]
+    error = "" if kernel["error"] is None else f"{kernel['error']:.0e}"
+    fused, plain = kernel["kernel_us"], kernel["twin_us"]
+    times = ("" if time is None else f"{time:,.0f}" for time in (fused, plain))
+    return kernel["name"], verdict, error, *times, f"{plain / fused:.1f}" if fused else ""
+
+
+def doctor(device: Device = "auto", as_json: Json = False) -> None:
+    """Show the versions and the device, and check each kernel beside its twin."""
+    with display.displaying():
+        found = abpkit.doctor(device)
+    failed = [kernel for kernel in found["kernels"] if kernel["agrees"] is False]
+    if as_json:
+        display.show_json(found)
+        raise Exit(1 if failed else 0)
+    echo(", ".join(f"{name} {version}" for name, version in found["versions"].items()))
+    echo(f"Device: {found['device']}.")
+    if found["missing"]:
+        echo(f"For all file formats: pip install {' '.join(found['missing'])}")
+    header = ("kernel", "agrees", "error", "kernel, us", "twin, us", "speed-up")
+    display.show_table([_kernel_row(kernel) for kernel in found["kernels"]], header)
+    if found["interpreted"]:
+        echo("With no GPU, kernels run in Triton's interpreter, and only their twins are timed.")
+    for kernel in failed:
+        cause = kernel["failure"] or "it differs from its twin"
+        echo(f"{kernel['name']} failed: {cause}. Its twin will be used. Please report this.")
+    raise Exit(1 if failed else 0)

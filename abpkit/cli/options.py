@@ -33,6 +33,9 @@ Device = Annotated[str, Option(metavar="auto|cpu|cuda[:N]", help="Where to compu
 Backend = Annotated[
     str, Option(metavar="auto|triton|torch", help="Triton kernels for GPUs, or plain PyTorch.")
 ]
+Compile = Annotated[
+    bool, Option("--compile", help="Make a network's training step one graph, for a GPU.")
+]
 Report = Annotated[
     Path | None,
     option("Write one page that shows the gaps, the fills and the evidence.", "PAGE.html"),

@@ -75,6 +75,7 @@ def train(
     learning_rate: options.LearningRate = None,
     device: Device = "auto",
     backend: Backend = "auto",
+    compile: options.Compile = False,
     as_json: Json = False,
 ) -> None:
     """Learn a generator from DATA, and recover what DATA lacks."""
@@ -125,6 +126,7 @@ def fill(
     learning_rate: options.LearningRate = None,
     device: Device = "auto",
     backend: Backend = "auto",
+    compile: options.Compile = False,
     as_json: Json = False,
 ) -> None:
     """Write DATA again, with its gaps filled."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 import abpkit_kernels
 from abpkit_kernels import TWINS, Kernels
+from abpkit_kernels.checking import checked
 
 
 def kernels_for(tensor: Tensor) -> Kernels:
@@ -15,6 +16,11 @@ def kernels_for(tensor: Tensor) -> Kernels:
     if not _is_on_a_gpu(tensor) or tensor.dtype == torch.float64:
         return TWINS
     return _kernels_on(tensor.device)
+
+
+def _warn_of(name: str, cause: str) -> None:
+    message = f"The Triton kernel {name} fails here ({cause}). Its PyTorch twin is used."
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def _is_on_a_gpu(tensor: Tensor) -> bool:
@@ -25,7 +31,7 @@ def _is_on_a_gpu(tensor: Tensor) -> bool:
 def _kernels_on(device: torch.device) -> Kernels:
     failure = abpkit_kernels.why_triton_fails(device)
     if failure is None:
-        return abpkit_kernels.triton_kernels()
+        return checked(abpkit_kernels.triton_kernels(), _warn_of)
     message = f"Triton cannot build its kernels here ({failure}). Their PyTorch twins are used."
     warnings.warn(message, RuntimeWarning, stacklevel=1)
     return TWINS

@@ -24,7 +24,7 @@ def conjugate_gradient(
     """Solve operator(x) = target for each example of a batch, independently of the others.
 
     The operator, and the preconditioner that approximates its inverse, must be symmetric and
-    positive semi-definite. It ends early once each residual is within `tolerance` times its first.
+    positive semi-definite. An example stops at a residual of `tolerance` times its first.
 
     Examples:
         >>> conjugate_gradient(lambda x: 2 * x, torch.tensor([[4.0, 6.0]]), iterations=1)
@@ -48,6 +48,8 @@ def conjugate_gradient(
             break
         image = operator(direction)
         length = ratio(progress, dot(direction, image))
+        if enough is not None:
+            length = length.where(progress > enough, 0)
         solution.addcmul_(length, direction)
         residual = residual.addcmul(length, image, value=-1)
         guess = precondition(residual)

@@ -13,8 +13,8 @@ class Draw(NamedTuple):
     """The name of some random numbers. Each example has one of the `keys`, which are [batch]."""
 
     keys: Tensor
-    seed: int
-    counter: int
+    seed: philox.Word
+    counter: philox.Word
 
 
 class KeyedGenerator(torch.Generator):
@@ -29,7 +29,9 @@ def next_draw(rng: torch.Generator | None, like: Tensor) -> Draw:
     if isinstance(rng, KeyedGenerator):
         return rng.next_draw()
     seed = torch.randint(2**63 - 1, (), generator=rng, device=rng.device if rng else "cpu")
-    return Draw(torch.arange(len(like), device=like.device), int(seed), 0)
+    # A seed that is drawn on a GPU stays there, so that the host need not wait for it.
+    keys = torch.arange(len(like), device=like.device)
+    return Draw(keys, seed.to(like.device) if seed.is_cuda else int(seed), 0)
 
 
 def normal(like: Tensor, rng: torch.Generator | None) -> Tensor:

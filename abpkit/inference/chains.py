@@ -14,12 +14,15 @@ from abpkit.core.priors import Neighbours
 from abpkit.core.samplers import Info, Langevin, Sampler
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
+from abpkit.inference.dense import DenseModel
 from abpkit.inference.noise import ExampleNoise
 from abpkit.inference.posterior import BatchPosterior, reflected
+from abpkit.model.generator import Copies
 from abpkit.model.model import GenerativeModel
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
 from abpkit.runtime.devices import send
+from abpkit_kernels.philox import Word
 
 View = Callable[[Tensor, Tensor], Tensor]
 
@@ -46,12 +49,17 @@ class Minibatch:
 
     posterior: BatchPosterior
     sampler: Sampler
-    rng: torch.Generator
+    rng: ExampleNoise
+    dense: DenseModel | None = None
 
     # A sampler may use autograd, which the commands otherwise turn off.
     @torch.enable_grad()
     def run(self, latents: Tensor, steps: int) -> Tensor:
         """The latents after some steps."""
+        if self.dense and steps:
+            return self.dense.run(
+                self.sampler, self.posterior.measurements, latents, steps, self.rng
+            )
         return self.sampler.run(self.posterior, latents, steps, self.rng)
 
     @torch.enable_grad()
@@ -111,21 +119,30 @@ class Chains:
         """The posterior p(Z | Y, W) of some rows."""
         count = len(self.measurements)
         placed = send(rows, self.latents.device)
+        return self.posterior_of(placed, self.measurements[rows % count], (rows // count).tolist())
+
+    def posterior_of(self, placed: Tensor, known: Measurements, copies: Copies) -> BatchPosterior:
+        """The same for rows that are on the device already, with their measurements and copies."""
         return BatchPosterior(
             self.model.generator,
             self.observation,
             self.dynamics.prior,
-            self.measurements[rows % count],
+            known,
             Neighbours(self.latents, placed),
-            (rows // count).tolist(),
+            copies,
             lambda outputs: self.view(outputs, placed),
         )
 
     def minibatch(self, rows: Tensor, seed: int) -> Minibatch:
         """The chains of some rows, for one visit. Each visit needs a seed of its own."""
-        posterior = self.posterior(rows)
-        rng = ExampleNoise(self.keys[posterior.rows], seed, int(rows[0]))
-        return Minibatch(posterior, self._preconditioned(posterior.rows), rng)
+        return self.minibatch_of(self.posterior(rows), seed, int(rows[0]))
+
+    def minibatch_of(self, posterior: BatchPosterior, seed: Word, place: int = 0) -> Minibatch:
+        """The same, from the rows' posterior. All of its work is done on the device."""
+        rng = ExampleNoise(self.keys[posterior.rows], seed, place)
+        sampler = self._preconditioned(posterior.rows)
+        dense = DenseModel.of(self.model.generator, self.observation, self.dynamics.prior, sampler)
+        return Minibatch(posterior, sampler, rng, dense)
 
     def _preconditioned(self, rows: Tensor) -> Sampler:
         """A copy of the sampler, whose s² in each factor is divided by the stiffness there."""

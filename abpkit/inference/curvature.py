@@ -16,7 +16,11 @@ _NUDGE = 0.01
 
 
 def _signs(like: Tensor, rng: torch.Generator) -> Tensor:
-    return (2.0 * torch.randint(2, like.shape, generator=rng) - 1).to(like.device)
+    """Random signs. Drawing is slow, so each number that is drawn gives eight."""
+    count = like.numel()
+    words = torch.randint(2**63 - 1, (math.ceil(count / 8),), generator=rng)
+    bits = words.view(torch.uint8)[:count].to(like.device) & 1
+    return (2.0 * bits - 1).view(like.shape)
 
 
 def _hessian_diagonal(likelihood: Likelihood, prediction: Tensor, nudge: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The core's posterior for one minibatch of a model, whose parts are plugins."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +11,7 @@ from abpkit import core
 from abpkit.core.likelihoods import FusedLikelihood
 from abpkit.core.priors import Neighbours
 from abpkit.data.measurements import Measurements
-from abpkit.model.generator import Generator
+from abpkit.model.generator import Copies, Generator
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
 from abpkit.model.prior import Prior
@@ -59,7 +59,7 @@ class BatchPosterior(core.Posterior):
         prior: Prior,
         measurements: Measurements,
         neighbours: Neighbours,
-        copies: Sequence[int] | None = None,
+        copies: Copies | None = None,
         view: Callable[[Tensor], Tensor] = lambda output: output,
     ) -> None:
         super().__init__(

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from abpkit.core.loop import Energy, Steps, Visit
 from abpkit.core.posterior import Point
+from abpkit.data.measurements import Measurements
 from abpkit.inference.chains import Chains, Minibatch
 from abpkit.inference.posterior import Penalty
 from abpkit.learning.optimiser import Optimiser
@@ -27,26 +28,38 @@ class BackPropagation(Steps[tuple[Minibatch, Tensor]]):
         """Inferential back-propagation: l Langevin steps from the current Z (equation 5)."""
         self.chains.model.train()
         batch = self.chains.minibatch(visit.rows, visit.seed)
+        return batch, self.moved(batch, visit.holds)
+
+    def moved(self, batch: Minibatch, holds: bool = False) -> Tensor:
+        """A minibatch's Z after its Langevin steps, unless the visit `holds` it still."""
         latents = self.chains.latents[batch.posterior.rows]
         steps = self.langevin_steps - batch.sampler.reuses_learning_pass
-        return batch, latents if visit.holds else batch.run(latents, steps)
+        return latents if holds else batch.run(latents, steps)
 
     def learn(self, visit: Visit, inferred: tuple[Minibatch, Tensor]) -> Energy:
         """Learning back-propagation: W ← W + γ L'(W) at those Z (equation 6)."""
         batch, latents = inferred
-        point = batch.posterior.learn(latents, self.penalty)
-        if batch.sampler.reuses_learning_pass and not visit.holds:
-            latents, _ = batch.step(latents, point)
+        point = self.back_propagate(batch, latents, visit.holds)
         self.optimiser.step(visit)
-        self.chains.latents[batch.posterior.rows] = latents
         if self.learns_noise and not visit.holds:
-            self._learn_noise(batch, point)
-        counts = self.chains.measurements.counts
-        return Energy(point.data_energy, float(counts[visit.rows % len(counts)].sum()))
+            self.learn_noise(point.prediction, batch.posterior.measurements)
+        return Energy(point.data_energy, self.n_observed(visit.rows))
 
-    def _learn_noise(self, batch: Minibatch, point: Point) -> None:
+    def back_propagate(self, batch: Minibatch, latents: Tensor, holds: bool = False) -> Point:
+        """Leave the gradient in each weight's `.grad`, and keep the minibatch's new Z."""
+        point = batch.posterior.learn(latents, self.penalty)
+        if batch.sampler.reuses_learning_pass and not holds:
+            latents, _ = batch.step(latents, point)
+        self.chains.latents[batch.posterior.rows] = latents
+        return point
+
+    def n_observed(self, rows: Tensor) -> float:
+        counts = self.chains.measurements.counts
+        return float(counts[rows % len(counts)].sum())
+
+    def learn_noise(self, prediction: Tensor, known: Measurements) -> None:
         likelihood = self.chains.observation.likelihood
-        likelihood.fit(point.prediction, batch.posterior.measurements)
+        likelihood.fit(prediction, known)
         learned = [buffer for buffer in likelihood.buffers() if buffer.is_floating_point()]
         self.group.sum_in_place(learned, 1 / self.group.size)
 

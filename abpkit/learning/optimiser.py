@@ -1,88 +1,176 @@
-"""How W moves: the paper's clipped momentum, or AdamW on a schedule."""
+"""How W moves: the interface, the paper's clipped momentum, and AdamW on a schedule."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from abpkit.core.loop import Visit
-from abpkit.model.model import GenerativeModel
+from abpkit.runtime.devices import send
 from abpkit.runtime.distributed import Group
 
 WARM_UP_STEPS = 50
 PAPER_MOMENTUM = 0.5
 PAPER_LARGEST_GRADIENT = 30.0
 
+Moments = dict[str, Tensor]  # What an optimiser keeps of one weight.
 
+
+@dataclass(frozen=True)
+class Weights:
+    """Some weights that share their `decay`, and the `share` of the learning rate that they get."""
+
+    tensors: Sequence[Tensor]
+    decay: float = 0.0
+    share: float = 1.0
+
+
+@dataclass
 class Optimiser:
-    """Sums over processes the gradient that a learning pass left in `.grad`, and applies it."""
+    """A rule that moves the weights, given their gradient summed over a minibatch.
 
-    def __init__(self, model: GenerativeModel, rate: float, decay: float, group: Group) -> None:
-        self.rate = rate
-        self.group = group
-        of_prior = [weight for weight in model.prior.parameters() if weight.requires_grad]
-        self.weights = [*model.generator.weights, *of_prior]
-        parts = [(model.generator.weights, decay), (of_prior, 0.0)]
-        self.rule = self._rule([{"params": part, "weight_decay": x} for part, x in parts if part])
-        self.rule.zero_grad()
+    The host's work is all in `prepare` and `observe`. So `update` can be part of a compiled graph,
+    which is why it is handed the tensors that it changes.
+    """
 
-    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
+    parts: Sequence[Weights]
+    rate: float
+    group: Group
+    moments: list[Moments] = field(init=False)
+    scalars: Tensor = field(init=False)  # The numbers of this step that `update` needs.
+
+    def __post_init__(self) -> None:
+        self.weights = [weight for part in self.parts for weight in part.tensors]
+        self.decays = [part.decay for part in self.parts for _ in part.tensors]
+        self.shares = [part.share for part in self.parts for _ in part.tensors]
+        self.moments = [self._first_moments(weight.detach()) for weight in self.weights]
+        for weight in self.weights:
+            weight.grad = None
+
+    def _first_moments(self, weight: Tensor) -> Moments:
         raise NotImplementedError
 
-    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
+    def _scalars(self, visit: Visit) -> list[float]:
         raise NotImplementedError
+
+    def prepare(self, visit: Visit) -> None:
+        """Send the numbers of a step, such as its learning rate, to the weights' device."""
+        self.scalars = send(torch.tensor(self._scalars(visit)), self.weights[0].device)
+
+    def update(
+        self,
+        weights: Sequence[Tensor],
+        gradients: Sequence[Tensor],
+        moments: Sequence[Moments],
+        scalars: Tensor,
+    ) -> None:
+        """Move the weights and their moments, in place."""
+        raise NotImplementedError
+
+    def observe(self, gradients: Sequence[Tensor], visit: Visit) -> None:
+        """Do whatever follows only some of the updates."""
 
     def step(self, visit: Visit) -> None:
-        gradients = [weight.grad for weight in self.weights if weight.grad is not None]
+        """Sum over the processes the gradient that a learning pass left, and apply it."""
+        gradients = taken_gradients(self.weights)
         self.group.sum_in_place(gradients)
-        self._condition(gradients, visit)
-        self.rule.step()
-        self.rule.zero_grad()
+        self.prepare(visit)
+        with torch.no_grad():
+            self.update(self.weights, gradients, self.moments, self.scalars)
+            self.observe(gradients, visit)
 
     def tensors(self) -> dict[str, Tensor]:
-        return moments_of(self.rule, self.weights)
+        """The state that resuming needs."""
+        return {
+            f"{index}.{name}": tensor
+            for index, own in enumerate(self.moments)
+            for name, tensor in own.items()
+        }
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        restore_moments(self.rule, self.weights, tensors)
+        """Take up the state that `tensors` gave."""
+        for name, tensor in self.tensors().items():
+            if name in tensors:
+                tensor.copy_(tensors[name])
+
+
+def taken_gradients(weights: Sequence[Tensor]) -> list[Tensor]:
+    """The `.grad` of each weight, which is then cleared. A weight that had no effect gets zeros."""
+    gradients = [torch.zeros_like(x) if x.grad is None else x.grad for x in weights]
+    for weight in weights:
+        weight.grad = None
+    return gradients
 
 
 class ClippedMomentum(Optimiser):
-    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
-        return torch.optim.SGD(groups, self.rate, PAPER_MOMENTUM)
+    """The paper's rule: momentum on the mean gradient, whose largest value is clipped."""
 
-    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
-        batch_size = int(self.group.sum(torch.tensor(len(visit.rows))))
-        for gradient in gradients:
-            gradient /= (gradient.abs().max() / PAPER_LARGEST_GRADIENT).clamp(min=batch_size)
+    def _first_moments(self, weight: Tensor) -> Moments:
+        return {"momentum_buffer": torch.zeros_like(weight)}
+
+    def _scalars(self, visit: Visit) -> list[float]:
+        return [float(self.group.sum(torch.tensor(len(visit.rows))))]
+
+    def update(
+        self,
+        weights: Sequence[Tensor],
+        gradients: Sequence[Tensor],
+        moments: Sequence[Moments],
+        scalars: Tensor,
+    ) -> None:
+        (batch_size,) = scalars
+        each = zip(weights, gradients, moments, self.decays, self.shares, strict=True)
+        for weight, gradient, own, decay, share in each:
+            mean = gradient / (gradient.abs().max() / PAPER_LARGEST_GRADIENT).maximum(batch_size)
+            momentum = own["momentum_buffer"].mul_(PAPER_MOMENTUM)
+            momentum.add_(mean.add_(weight, alpha=decay))
+            weight.add_(momentum, alpha=-share * self.rate)
 
 
 class ScheduledAdamW(Optimiser):
-    """The rate warms up, and falls to zero over the second half of the budget."""
+    """AdamW, whose rate warms up, and then falls to zero over the second half of the budget:
 
-    def _rule(self, groups: list[dict[str, object]]) -> torch.optim.Optimizer:
-        fused = all(w.is_floating_point() and not w.is_meta for w in self.weights)
-        return torch.optim.AdamW(groups, self.rate, (0.9, 0.99), fused=fused)
+    m ← β₁ m + (1 - β₁) g,    v ← β₂ v + (1 - β₂) g²,    W ← W - γ (m̂ / (√v̂ + ε) + λ W).
+    """
 
-    def _condition(self, gradients: list[Tensor], visit: Visit) -> None:
-        for group in self.rule.param_groups:
-            group["lr"] = self.rate * min((visit.step + 1) / WARM_UP_STEPS, 1, 2 * (1 - visit.done))
+    betas = (0.9, 0.99)
+    EPSILON = 1e-8
 
+    def _first_moments(self, weight: Tensor) -> Moments:
+        return {"exp_avg": torch.zeros_like(weight), "exp_avg_sq": torch.zeros_like(weight)}
 
-def moments_of(rule: torch.optim.Optimizer, weights: Sequence[Tensor]) -> dict[str, Tensor]:
-    """The state that resuming needs."""
-    return {
-        f"{index}.{name}": value
-        for index, weight in enumerate(weights)
-        for name, value in rule.state.get(weight, {}).items()
-    }
+    def _scalars(self, visit: Visit) -> list[float]:
+        """The rate γ, and the factor that removes the bias of both moments."""
+        count = visit.step + 1
+        rate = self.rate * min(count / WARM_UP_STEPS, 1, 2 * (1 - visit.done))
+        return [rate, (1 - self.betas[1] ** count) ** 0.5 / (1 - self.betas[0] ** count)]
 
+    def update(
+        self,
+        weights: Sequence[Tensor],
+        gradients: Sequence[Tensor],
+        moments: Sequence[Moments],
+        scalars: Tensor,
+    ) -> None:
+        self._descend(weights, self._directions(gradients, moments), scalars)
 
-def restore_moments(
-    rule: torch.optim.Optimizer, weights: Sequence[Tensor], tensors: dict[str, Tensor]
-) -> None:
-    for key, value in tensors.items():
-        index, name = key.split(".")
-        weight = weights[int(index)]
-        # A fused update needs each moment laid out in memory as its weight is.
-        like = value if name == "step" else weight
-        rule.state[weight][name] = torch.empty_like(like, device=weight.device).copy_(value)
+    def _directions(self, gradients: Sequence[Tensor], moments: Sequence[Moments]) -> list[Tensor]:
+        """The ratios m / (√v + ε), once the moments have taken in these gradients."""
+        means = [own["exp_avg"] for own in moments]
+        squares = [own["exp_avg_sq"] for own in moments]
+        torch._foreach_lerp_(means, list(gradients), 1 - self.betas[0])
+        torch._foreach_mul_(squares, self.betas[1])
+        torch._foreach_addcmul_(squares, list(gradients), list(gradients), 1 - self.betas[1])
+        roots = torch._foreach_sqrt(squares)
+        torch._foreach_add_(roots, self.EPSILON)
+        return list(torch._foreach_div(means, roots))
+
+    def _descend(self, weights: Sequence[Tensor], steps: list[Tensor], scalars: Tensor) -> None:
+        rate, unbiasing = scalars
+        torch._foreach_mul_(steps, unbiasing)
+        torch._foreach_add_(steps, torch._foreach_mul(list(weights), self.decays))
+        if set(self.shares) != {1}:
+            torch._foreach_mul_(steps, self.shares)
+        torch._foreach_mul_(steps, rate)
+        torch._foreach_sub_(list(weights), steps)

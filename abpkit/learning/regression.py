@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from abpkit.core.loop import Energy, Steps, Visit
-from abpkit.learning.optimiser import moments_of, restore_moments
 
 BATCH_SIZE = 512
 RISING_SHARE = 0.3  # Of the budget. The rate then falls to zero.
@@ -43,7 +42,7 @@ class Regression(Steps[Tensor]):
         self.weights = [weight for weights, _ in groups for weight in weights]
         options = [{"params": weights, "weight_decay": decay} for weights, decay in groups]
         self.rule = torch.optim.AdamW(options, rate, fused=True)
-        restore_moments(self.rule, self.weights, carried)
+        _restore_moments(self.rule, self.weights, carried)
 
     def infer(self, visit: Visit) -> Tensor:
         """Nothing is hidden, so this only draws the minibatch."""
@@ -64,4 +63,24 @@ class Regression(Steps[Tensor]):
         return Energy(loss.detach(), 1)
 
     def carried(self) -> dict[str, Tensor]:
-        return moments_of(self.rule, self.weights)
+        return _moments_of(self.rule, self.weights)
+
+
+def _moments_of(rule: torch.optim.Optimizer, weights: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The state that resuming needs."""
+    return {
+        f"{index}.{name}": value
+        for index, weight in enumerate(weights)
+        for name, value in rule.state.get(weight, {}).items()
+    }
+
+
+def _restore_moments(
+    rule: torch.optim.Optimizer, weights: Sequence[Tensor], tensors: dict[str, Tensor]
+) -> None:
+    for key, value in tensors.items():
+        index, name = key.split(".")
+        weight = weights[int(index)]
+        # A fused update needs each moment laid out in memory as its weight is.
+        like = value if name == "step" else weight
+        rule.state[weight][name] = torch.empty_like(like, device=weight.device).copy_(value)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -116,6 +117,15 @@ class Schedule:
         state.epochs = state.step * self.rounds.epochs / self.rounds.steps
         state.seconds = self.group.max(time.perf_counter() - self._started)
         state.ended = self.done >= 1
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the clock."""
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._started += time.perf_counter() - began
 
     def has_time_to_prepare(self) -> bool:
         """Gathering what to learn from may take half of the stage's time."""

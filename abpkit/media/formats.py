@@ -16,6 +16,7 @@ from abpkit.media.arrays import Array, checked
 from abpkit.media.markers import Markers, Missing
 from abpkit.runtime.errors import AbpError, blaming, quietly
 from abpkit.runtime.files import replacing
+from abpkit.runtime.packages import needing_packages
 
 Facts = dict[str, Any]  # What writing needs to know of the data: its rate, its columns. JSON.
 # For each kind of file, the extension of the format that is tried when no other claims one.
@@ -147,7 +148,8 @@ class Format:
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
-        yield
+        with needing_packages(path):
+            yield
     except READING_ERRORS as error:
         raise AbpError(f"{path}: it cannot be read ({error}). Save it again.") from error
 
@@ -177,7 +179,8 @@ class Formats:
             and (path.is_file() or kind in ("grids", "scans"))
             and one.recognises(path)
         )
-        return next(named, None) or next(known, None)
+        with needing_packages(path):
+            return next(named, None) or next(known, None)
 
     def check_length(self, path: Path, length: int, option: str) -> None:
         """Refuse, before any work, a side or a number of rows that such a file cannot hold."""
@@ -276,7 +279,7 @@ def _write_guarded(
 ) -> None:
     """Write a draft, read it back, and only then let it replace the file."""
     with replacing(path) as draft:
-        with blaming(path):
+        with needing_packages(path), blaming(path):
             write(draft)
         try:
             with quietly():  # The reader has said all that it has to say of DATA.

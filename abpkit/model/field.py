@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from abpkit.core.tensors import cells_needed, crop, crop_centre
-from abpkit.model.generator import Generator
+from abpkit.model.generator import Copies, Generator
 
 TILE_VALUES = 512**2  # Positions rendered at once: keeps the activations to some 100 MB.
 
@@ -42,19 +43,24 @@ class FieldGenerator(Generator):
     def latent_shape(self) -> tuple[int, ...]:
         return (self.latent_dim, *(cells + 2 * self.margin for cells in self.grid))
 
-    def _shift(self, copy: int) -> list[int]:
+    def _shift(self, copy: Any) -> list[Any]:
         # Odd multipliers visit every offset once, and put successive copies far apart.
         jumps = (self.stride * 5 // 8 | 1, self.stride * 3 // 8 | 1)
         return [copy * jump % self.stride * self.shifts for jump in jumps[: len(self.grid)]]
 
-    def forward(self, latents: Tensor, copies: Sequence[int] | None = None) -> Tensor:
+    def forward(self, latents: Tensor, copies: Copies | None = None) -> Tensor:
         outputs = crop_centre(self.decode(latents), [cells * self.stride for cells in self.grid])
-        return torch.stack(
-            [
-                crop(output, self._shift(copy), self.shape[1:])
-                for output, copy in zip(outputs, copies or [0] * len(outputs), strict=True)
-            ]
-        )
+        copies = [0] * len(outputs) if copies is None else copies
+        return torch.stack([self._window(*pair) for pair in zip(outputs, copies, strict=True)])
+
+    def _window(self, output: Tensor, copy: int | Tensor) -> Tensor:
+        """The part of one output that a copy of the example lies on."""
+        if not isinstance(copy, Tensor):
+            return crop(output, self._shift(copy), self.shape[1:])
+        for axis, shift in enumerate(self._shift(copy), start=1):
+            places = shift + torch.arange(self.shape[axis], device=output.device)
+            output = output.index_select(axis, places)
+        return output
 
     def render(self, field: Tensor, size: Sequence[int]) -> Tensor:
         """The [channels, *size] output from the corner of a field that wraps around.

@@ -13,6 +13,10 @@ from abpkit.core.tensors import crop_centre, per_channel
 from abpkit.model.component import Component
 from abpkit.runtime.errors import AbpError
 
+Copies = (
+    Sequence[int] | Tensor
+)  # Which copy of its example each row is. `--compile` gives a tensor.
+
 
 class Generator(Component):
     """The generator f(Z; W). A subclass supplies `build`.
@@ -54,6 +58,10 @@ class Generator(Component):
     def start_from(self, mean: Tensor, loadings: Tensor) -> None:
         """Start as the linear model `mean + Z @ loadings` of the flat output, if it can."""
 
+    def _dense_layers(self) -> list[Tensor]:
+        """The `layers` of `abpkit_kernels.dense`, if the network has that form."""
+        return []
+
     def assemble(
         self, shape: tuple[int, ...], latent_dim: int, logits: int = 0, outputs: int = 0
     ) -> Self:
@@ -80,7 +88,7 @@ class Generator(Component):
         """The shape of one training example's Z."""
         return (self.latent_dim,)
 
-    def forward(self, latents: Tensor, copies: Sequence[int] | None = None) -> Tensor:
+    def forward(self, latents: Tensor, copies: Copies | None = None) -> Tensor:
         """The [batch, channels, *size] output of training-shaped latents of these `copies`."""
         return crop_centre(self.decode(latents), self.shape[1:])
 

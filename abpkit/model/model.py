@@ -31,11 +31,15 @@ class GenerativeModel(nn.Module):
 
     def place(self, runtime: Runtime) -> None:
         """Move to a device, and use its kernels and precision."""
-        self.runtime = runtime
         self.to(runtime.device)
         if self.generator.mixed_precision:
             self.generator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
             self.generator.autocast = runtime.bfloat16
+        self.use(runtime)
+
+    def use(self, runtime: Runtime) -> None:
+        """Give every part the kernels of a runtime, whose device is the model's."""
+        self.runtime = runtime
         self.generator.kernels = self.prior.kernels = runtime.kernels
         self.observation.place(runtime)
 

@@ -34,6 +34,9 @@ from abpkit.validation.withholding import like_the_gaps, same_in_every_example
 
 TRUSTS = (1.0, 0.8, 0.6, 0.3, 0.0)
 SHRINKAGES = (0.0, 0.25, 0.5, 0.75)
+# Blends are compared on the same values, so a few are enough to tell those that differ much.
+BLEND_EXAMPLES = 40
+BLEND_VALUES = 5000
 
 
 class NetworkMethod(Method[OptionsT, SchemaT]):
@@ -81,7 +84,7 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
 
     def stages(self, split: Split) -> Iterator[Stage]:
         initialise(self.network, split.shown)
-        if preset_of(self.run).optimiser:
+        if preset_of(self.run).trains:
             yield network_stage(self.network, split)
             self.choose_blend(split)
 
@@ -92,6 +95,8 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
         run.calibration = Calibration()  # Not what an earlier ending chose.
         if judge is None or not judge.has_enough:
             return
+        if self.network.independent and not self.model.prior.couples_examples:
+            judge = judge.thinned(BLEND_EXAMPLES, BLEND_VALUES)
         recoverer = recoverer_of(self.network, split.shown, run.settings.seed)
         generated = recoverer.infer(judge.known, self.model.latents[judge.rows])[1]
         choices = {
@@ -100,10 +105,17 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
             "shrinkage": SHRINKAGES,
             "length": self.network.process.lengths,
         }
+        signals = None  # Those of the best blend so far.
+
+        def blended(blend: Calibration) -> tuple[Calibration, Tensor]:
+            if blend == run.calibration and signals is not None:
+                return blend, signals
+            return blend, recoverer.finish(judge.known, generated, blend)
+
         for name, options in choices.items():
-            settings = [replace(run.calibration, **{name: option}) for option in options]  # type: ignore[arg-type]
-            candidates = ((x, recoverer.finish(judge.known, generated, x)) for x in settings)
-            run.calibration = judge.best(candidates)[0] if settings else run.calibration
+            blends = [replace(run.calibration, **{name: option}) for option in options]  # type: ignore[arg-type]
+            if blends:
+                run.calibration, signals = judge.best(map(blended, blends))
 
     def detail_stage(
         self, split: Split, fit: Callable[[Measurements, Tensor], object]

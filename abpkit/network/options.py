@@ -2,7 +2,16 @@
 
 from dataclasses import dataclass
 
+from abpkit.learning.optimiser import ClippedMomentum, Optimiser, ScheduledAdamW
+from abpkit.learning.soap import Soap
 from abpkit.methods.defaults import USUAL, Defaults
+from abpkit.runtime.errors import unknown_name
+
+OPTIMISERS: dict[str, type[Optimiser]] = {
+    "soap": Soap,
+    "adamw": ScheduledAdamW,  # Checkpoints before format 6 go on with it.
+    "momentum": ClippedMomentum,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,6 +21,7 @@ class NetworkOptions:
     steps: int = 1  # The paper's l.
     step_size: float
     temperature: float = 1.0
+    optimiser: str
     learning_rate: float
     weight_decay: float
     weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
@@ -20,10 +30,15 @@ class NetworkOptions:
     inference_steps: int
     averaged_steps: int  # A recovery is the mean of f over this many draws of Z.
 
+    def __post_init__(self) -> None:
+        if self.optimiser not in OPTIMISERS:
+            raise unknown_name("optimiser", self.optimiser, OPTIMISERS)
+
 
 FAST: Defaults = USUAL | {
     "step_size": 1.0,
     "temperature": 0.3,
+    "optimiser": "soap",
     "learning_rate": 4e-3,
     "weight_decay": 0.1,
     "inference_steps": 60,
@@ -44,6 +59,7 @@ PAPER: Defaults = {
     "sigma": 0.3,
     "steps": 30,
     "step_size": 0.3,
+    "optimiser": "momentum",
     "learning_rate": 1e-4,
     "weight_decay": 1e-4,
     "batch_size": 64,

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from abpkit.inference.chains import Dynamics
-from abpkit.learning.optimiser import ClippedMomentum, Optimiser, ScheduledAdamW
 from abpkit.media.schema import Schema
 from abpkit.methods.run import Run
 from abpkit.model.modules import FrozenGenerator, ModuleGenerator
@@ -22,7 +21,7 @@ class Preset:
     """The choices that no option changes. The defaults are the paper's.
 
     Attributes:
-        optimiser: How W moves. None leaves the weights as they were given.
+        trains: W is learned, and not left as it was given.
         adapter: What a user's own module becomes.
         strategy: How Z is inferred once W is fixed.
         starts_from_components: Z starts at the principal components, and is held there a while.
@@ -34,7 +33,7 @@ class Preset:
         renormalises: Samples are normalised by the batch statistics of draws from the prior.
     """
 
-    optimiser: type[Optimiser] | None = ClippedMomentum
+    trains: bool = True
     adapter: type[ModuleGenerator] = ModuleGenerator
     strategy: Callable[[Network, Problem, Dynamics, int], Recoverer] = strategies.as_published
     starts_from_components: bool = False
@@ -48,7 +47,6 @@ class Preset:
 
 PAPER = Preset()
 FAST = Preset(
-    optimiser=ScheduledAdamW,
     strategy=strategies.from_a_near_start,
     starts_from_components=True,
     preconditions=True,
@@ -60,7 +58,7 @@ FAST = Preset(
 )
 WRAPPED = replace(  # For a generator that was trained elsewhere.
     FAST,
-    optimiser=None,
+    trains=False,
     adapter=FrozenGenerator,
     strategy=strategies.from_the_mode,
     starts_from_components=False,

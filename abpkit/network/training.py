@@ -9,6 +9,7 @@ from abpkit.inference.chains import Chains
 from abpkit.learning.back_propagation import BackPropagation
 from abpkit.learning.course import MAIN
 from abpkit.learning.extras import Extra, PriorFitting
+from abpkit.learning.optimiser import Weights
 from abpkit.learning.preconditioning import Aligning, Preconditioner, Whitening
 from abpkit.learning.schedule import Budget, Schedule, ShuffledRounds
 from abpkit.learning.stage import Stage
@@ -20,6 +21,7 @@ from abpkit.model.model import GenerativeModel
 from abpkit.model.modules import evaluating
 from abpkit.model.prior import overrides
 from abpkit.network.network import Network
+from abpkit.network.options import OPTIMISERS
 from abpkit.network.presets import dynamics_of, preset_of
 from abpkit.network.strategies import probed_curvature
 from abpkit.validation.judging import Judge
@@ -52,7 +54,7 @@ def start(network: Network, problem: Problem, guesses: Guesses) -> None:
     summarise(run, guesses, network.units(problem, guesses))
     if preset.starts_from_components:
         _start_from_components(network, guesses)
-    if preset.optimiser is None:  # No stage will calibrate its steps.
+    if not preset.trains:  # No stage will calibrate its steps.
         run.model.curvature.copy_(probed_curvature(run, problem))
 
 
@@ -83,6 +85,10 @@ def network_stage(network: Network, split: Split, share: float = 1.0) -> Stage:
     if split.judge and settings.stops_early:
         error = partial(_withheld_error, run.model, split.judge)
         extras.append(EarlyStopping(schedule, error, STEPS_BETWEEN_CHECKS))
+    if run.model.runtime.compiles:
+        from abpkit.learning.compiling import CompiledSteps  # It registers the operators.
+
+        return Stage(CompiledSteps(steps, schedule), schedule, extras)
     return Stage(steps, schedule, extras)
 
 
@@ -107,9 +113,9 @@ def _steps(network: Network, chains: Chains) -> BackPropagation:
     options = run.options
     group = run.shard.group
     decay = options.weight_decay + options.weight_prior / max(run.shard.total, FEWEST_EXAMPLES)
-    rule = preset_of(run).optimiser
-    assert rule is not None
-    optimiser = rule(run.model, options.learning_rate, decay, group)
+    of_prior = [weight for weight in run.model.prior.parameters() if weight.requires_grad]
+    parts = Weights(run.model.generator.weights, decay), Weights(of_prior)
+    optimiser = OPTIMISERS[options.optimiser](parts, options.learning_rate, group)
     optimiser.restore(run.course.carried.get(MAIN, {}))
     return BackPropagation(
         chains, options.steps, optimiser, group, network.penalty, options.learn_sigma

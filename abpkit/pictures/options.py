@@ -19,5 +19,6 @@ class PictureOptions(NetworkOptions):
     smoothing: float = 0.0  # Against the patterns that f would invent where it sees no data.
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.fit is not None and self.fit not in FITS:
             raise unknown_name("--fit", self.fit, FITS)

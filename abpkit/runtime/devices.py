@@ -1,21 +1,26 @@
 """Choose the device, the kernels and the precision."""
 
+import functools
 import importlib.util
+import math
 import os
 import re
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
-import joblib
 import torch
 from torch import Tensor
 
 import abpkit_kernels
 from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
 from abpkit_kernels import TWINS, Kernels, triton_kernels
+from abpkit_kernels.checking import checked
 
 DEVICES = ("auto", "cpu", "cuda", "cuda:N")
+CGROUP = Path("/sys/fs/cgroup")
 BACKENDS = ("auto", "triton", "torch")
 
 
@@ -26,6 +31,7 @@ class Runtime:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     kernels: Kernels = TWINS
     bfloat16: bool = False
+    compiles: bool = False  # A network's training step is one graph.
 
     def __str__(self) -> str:
         precision = "bfloat16" if self.bfloat16 else "float32"
@@ -69,12 +75,25 @@ def _device(name: str) -> torch.device:
 
 def _compiled_kernels(device: torch.device, backend: str) -> Kernels:
     if (failure := abpkit_kernels.why_triton_fails(device)) is None:
-        return triton_kernels()
+        return _checked_kernels(backend)
     cause = f"Triton cannot build its kernels here ({failure})."
     if backend == "triton":
         raise AbpError(f"--backend triton: {cause} Use --backend torch.")
     warnings.warn(f"{cause} Their slower PyTorch twins are used.", AbpWarning, stacklevel=1)
     return TWINS
+
+
+@functools.cache
+def _checked_kernels(backend: str) -> Kernels:
+    """The Triton kernels, each of which is compared with its twin at its first use."""
+
+    def on_failure(name: str, cause: str) -> None:
+        complaint = f"The Triton kernel {name} fails here ({cause})."
+        if backend == "triton":
+            raise AbpError(f"--backend triton: {complaint} Use --backend auto, and abp doctor.")
+        warnings.warn(f"{complaint} Its twin is used. See abp doctor.", AbpWarning, stacklevel=1)
+
+    return checked(triton_kernels(), on_failure)
 
 
 def _gpu_has_bfloat16(device: torch.device) -> bool:
@@ -87,8 +106,19 @@ def _gpu_has_bfloat16(device: torch.device) -> bool:
 
 def _keep_to_the_allowed_cores() -> None:
     # PyTorch overlooks a container's quota, and more threads than cores wait on each other.
-    if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > joblib.cpu_count():
-        torch.set_num_threads(joblib.cpu_count())
+    if "OMP_NUM_THREADS" not in os.environ and torch.get_num_threads() > _allowed_cores():
+        torch.set_num_threads(_allowed_cores())
+
+
+def _allowed_cores() -> int:
+    """The number of cores that this process may run on, within any container's quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # There is no such control group, or no quota.
+            quota, period = map(int, " ".join((CGROUP / x).read_text() for x in names).split())
+            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores
 
 
 def _interpreted_kernels() -> Kernels:

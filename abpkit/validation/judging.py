@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -57,6 +57,12 @@ class Judge:
     @property
     def has_enough(self) -> bool:
         return bool(self.metric.group.sum(self.held.observed.sum()) >= FEWEST_VALUES)
+
+    def thinned(self, n_examples: int, n_values: int) -> Self:
+        """Evenly spaced examples, which keep about so many examples and withheld values or more."""
+        stride = min(len(self.rows) // n_examples, int(self.held.observed.sum()) // n_values)
+        some = slice(None, None, max(stride, 1))
+        return replace(self, rows=self.rows[some], known=self.known[some], held=self.held[some])
 
     def errors(self, signals: Tensor) -> Tensor:
         """[withheld values]: those of this process."""

@@ -54,7 +54,7 @@ def validate(
 
 
 def best_peer(peers: Sequence[Peer], judge: Judge) -> tuple[TunedPeer, dict[str, float]]:
-    """With the mean absolute error of each."""
+    """The peer that does best once it is tuned, and the mean absolute error of each."""
     rivals = [TunedPeer.of(peer, judge) for peer in peers]
     count = int(judge.metric.group.sum(judge.held.observed.sum()))
     unit = judge.metric.reported_unit / max(count, 1)

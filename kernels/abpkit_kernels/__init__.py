@@ -7,11 +7,12 @@ the kernel and a launcher with the same signature. Only `triton_kernels()` impor
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from abpkit_kernels import discrete, langevin, mixed, poisson, residual, var
+from abpkit_kernels import dense, discrete, langevin, mixed, poisson, residual, var
 
 __all__ = ["TWINS", "Kernels", "triton_kernels", "why_triton_fails"]
 
@@ -28,6 +29,11 @@ class Kernels:
     var_gradient: Callable[..., Tensor]
     poisson_energy: Callable[..., tuple[Tensor, Tensor]] = poisson.poisson_energy
     mixed_energy: Callable[..., tuple[Tensor, Tensor]] = mixed.mixed_energy
+    dense_chain: Callable[..., Tensor] = dense.dense_chain
+
+    def operations(self) -> dict[str, Callable[..., Any]]:
+        """Each operation, by its name."""
+        return {name: value for name, value in vars(self).items() if name != "name"}
 
 
 TWINS = Kernels(
@@ -43,6 +49,7 @@ TWINS = Kernels(
 def triton_kernels() -> Kernels:
     """The Triton kernels. To interpret them, set TRITON_INTERPRET=1 before Triton is imported."""
     from abpkit_kernels import (
+        dense_triton,
         discrete_triton,
         langevin_triton,
         mixed_triton,
@@ -60,6 +67,7 @@ def triton_kernels() -> Kernels:
         var_triton.var_gradient,
         poisson_triton.poisson_energy,
         mixed_triton.mixed_energy,
+        dense_triton.dense_chain,
     )
 
 

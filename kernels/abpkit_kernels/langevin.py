@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from abpkit_kernels.philox import normal
+from abpkit_kernels.philox import Word, normal
 from abpkit_kernels.precision import widened
 
 
@@ -14,8 +14,8 @@ def langevin_update(
     prior_gradient: Tensor | None,
     step: Tensor,
     keys: Tensor,
-    seed: int,
-    counter: int,
+    seed: Word,
+    counter: Word,
     temperature: float = 1.0,
     max_drift: float = math.inf,
 ) -> Tensor:

@@ -16,7 +16,10 @@ _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 0xFFFFFFFF
 
 
-def philox(seed: int, counters: tuple[Tensor, Tensor, Tensor, Tensor]) -> tuple[Tensor, ...]:
+Word = int | Tensor  # A 63-bit number. A compiled graph needs it as an int64 tensor of no axes.
+
+
+def philox(seed: Word, counters: tuple[Tensor, Tensor, Tensor, Tensor]) -> tuple[Tensor, ...]:
     """Four random 32-bit words for four counter words. All are held in int64 tensors."""
     c0, c1, c2, c3 = counters
     k0, k1 = seed & _WORD, seed >> 32 & _WORD
@@ -28,17 +31,18 @@ def philox(seed: int, counters: tuple[Tensor, Tensor, Tensor, Tensor]) -> tuple[
     return c0, c1 & _WORD, c2, c3 & _WORD
 
 
-def uniform(keys: Tensor, length: int, seed: int, counter: int) -> Tensor:
+def uniform(keys: Tensor, length: int, seed: Word, counter: Word) -> Tensor:
     """[len(keys), length] draws from the open interval (0, 1)."""
     group = torch.arange(math.ceil(length / 4), device=keys.device)[None]
     key = keys[:, None] & _WORD
-    step = torch.full_like(key, counter & _WORD), torch.full_like(key, counter >> 32)
+    count = torch.zeros_like(key) + counter
+    step = count & _WORD, count >> 32
     words = torch.stack(philox(seed, (group, key, *step)), -1).flatten(1)[:, :length]
     # 23 bits and a half are exact in float32, so neither 0 nor 1 can come out.
     return ((words >> 9).float() + 0.5) * 2.0**-23
 
 
-def normal(keys: Tensor, length: int, seed: int, counter: int) -> Tensor:
+def normal(keys: Tensor, length: int, seed: Word, counter: Word) -> Tensor:
     """[len(keys), length] draws from N(0, 1), by the Box-Muller transform."""
     pairs = uniform(keys, length + length % 2, seed, counter).unflatten(1, (-1, 2))
     radius, angle = (-2 * pairs[..., 0].log()).sqrt(), math.tau * pairs[..., 1]

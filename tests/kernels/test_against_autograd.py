@@ -2,7 +2,9 @@
 
 import pytest
 import torch
+from torch import nn
 from torch.distributions import Bernoulli, Categorical, MultivariateNormal, Poisson
+from torch.nn.functional import silu
 from torch.testing import assert_close
 
 from abpkit_kernels import TWINS, philox, triton_kernels
@@ -168,4 +170,45 @@ def test_mixed(kernels, levels, mask_kind):
     tables = bounds, torch.tensor([0, *levels]).cumsum(0), torch.arange(4).repeat_interleave(counts)
     assert_matches(
         kernels.mixed_energy(prediction, target, mask, *tables, max(levels)), cost, leaf, mask
+    )
+
+
+@masks
+@pytest.mark.parametrize(
+    ("d", "width", "hidden"), [(1, 1, 0), (10, 12, 0), (7, 33, 19), (20, 32, 128)]
+)
+def test_dense_chain(kernels, d, width, hidden, mask_kind):
+    linear = nn.Linear(d, width)
+    sizes = [(d, hidden), (hidden, hidden), (hidden, width)] if hidden else []
+    deep = [nn.Linear(*size) for size in sizes]
+    affine = torch.randn(d, d) / d**0.5, torch.randn(d), torch.randn(width), 0.5 + torch.rand(width)
+    start, step, target = torch.randn(3, d), torch.rand(3, d) / 50, torch.randn(3, width)
+    mask, sigma = random_mask(target.shape, mask_kind), 0.5 + torch.rand(width)
+    keys, seed, counter = torch.arange(3) * 10**9, 2**63 - 3, 2**32 - 2
+
+    def energy(latents):
+        inputs = latents @ affine[0] + affine[1]
+        output = linear(inputs)
+        if deep:
+            output = output + deep[2](silu(deep[1](silu(deep[0](inputs)))))
+        scaled = (affine[2] + affine[3] * output - target) / sigma
+        cost = 4 * ((1 + (scaled / 2) ** 2).sqrt() - 1)
+        return (cost if mask is None else cost * mask).sum() + latents.square().sum() / 2
+
+    expected = start
+    for index in range(4):
+        drift = (-step / 2 * torch.func.grad(energy)(expected)).clamp(-0.1, 0.1)
+        noise = philox.normal(keys, d, seed, counter + index)
+        expected = (expected + drift + (0.3 * step).sqrt() * noise).detach()
+    layers = [weight.detach() for layer in (linear, *deep) for weight in layer.parameters()]
+    target = target if mask is None else target.where(mask, torch.nan)
+    model = start, target, mask, affine, layers, sigma, 0.5
+    result = kernels.dense_chain(*model, step, keys, seed, counter, 4, 0.3, 0.1)
+    assert_close(result, expected, rtol=1e-3, atol=1e-3 if result.is_cuda else 2e-5)
+
+
+def test_a_seed_and_a_counter_may_be_tensors(kernels):
+    words = 2**63 - 3, 2**32 + 1
+    assert noise(kernels, [4, 9], *words, 33).equal(
+        noise(kernels, [4, 9], *map(torch.tensor, words), 33)
     )

@@ -17,7 +17,8 @@ from abpkit.media.guard import compare_datasets
 from abpkit.plugin import Contents
 from abpkit_plugins.formats.npy import Npy
 from abpkit_plugins.formats.table import Csv
-from helpers import FORMATS, PLACE
+from helpers import FORMATS
+from places import PLACE
 
 NOISE = np.random.default_rng(0).normal(size=(6, 40, 40)).astype(np.float32)
 

@@ -13,7 +13,8 @@ from hypothesis.extra.numpy import arrays
 
 import abpkit
 from abpkit.plugin import Contents
-from helpers import FORMATS, PLACE
+from helpers import FORMATS
+from places import PLACE
 
 TYPES = st.sampled_from(["uint8", "int16", "uint16", "float32", "float64"])
 HOLE = np.zeros((20, 24), bool)

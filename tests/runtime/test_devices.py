@@ -65,10 +65,11 @@ def test_a_checkpoint_from_a_gpu_opens_on_a_cpu(model):
     np.testing.assert_allclose(there, here, atol=0.02)
 
 
-def test_no_more_threads_run_than_cores_are_allowed(monkeypatch):
+def test_no_more_threads_run_than_cores_are_allowed(monkeypatch, tmp_path):
     before = torch.get_num_threads()
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr("joblib.cpu_count", lambda: 1)
+    (tmp_path / "cpu.max").write_text("90000 100000\n")
+    monkeypatch.setattr(runtime, "CGROUP", tmp_path)
     try:
         torch.set_num_threads(4)
         runtime.choose_runtime("cpu")

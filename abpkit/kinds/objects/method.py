@@ -80,7 +80,7 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
         yield from self._low_rank_stage(split.shown)
         if not run.course.main.step:
             self._start(split.shown)
-        if not preset_of(run).optimiser:
+        if not preset_of(run).trains:
             return
         damaged = self._damaged_at_own_size(split)
         will_refine = run.shard.group.broadcast(bool(damaged))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import soxr
 import torch
 from PIL import Image
 from torch import Tensor
@@ -30,6 +29,8 @@ SEGMENT_SECONDS = 6
 def resample(sound: Tensor, rate: float, new_rate: float, length: int) -> Tensor:
     """A sound at another rate, as [channels, length]."""
     if rate != new_rate:
+        import soxr
+
         sound = torch.from_numpy(soxr.resample(sound.T.contiguous().numpy(), rate, new_rate)).T
     return functional.pad(sound, (0, length - sound.shape[1]))
 

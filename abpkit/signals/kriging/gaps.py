@@ -1,7 +1,5 @@
 """Fill the gaps of a picture or a sound from the values around them."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -10,6 +8,7 @@ from abpkit.core.linalg import Operator, conjugate_gradient
 from abpkit.signals.kriging.covariance import EXPONENTIAL, roughness
 
 _NOWHERE = 2**40  # The place of a neighbour that does not exist.
+_CONVERGED = 0.01  # The fill is then within a tenth of an 8-bit shade of the exact one.
 _TYPICAL_GAP = 3.0  # The length that preconditions best, whatever the process's own.
 
 
@@ -18,11 +17,24 @@ def push_pull(pictures: Tensor, mask: Tensor) -> Tensor:
     pictures = pictures.where(mask, 0)
     if mask.all() or max(pictures.shape[2:]) == 1:
         return pictures
-    half = math.ceil(pictures.shape[2] / 2), math.ceil(pictures.shape[3] / 2)
-    weight = functional.adaptive_avg_pool2d(mask.float(), half)
-    coarse = functional.adaptive_avg_pool2d(pictures, half) / weight.clamp(min=1e-6)
-    coarse = push_pull(coarse, weight > 0)
+    count = _pooled(mask.float())
+    coarse = push_pull(_pooled(pictures) / count.clamp(min=1), count > 0)
     return pictures.where(mask, functional.interpolate(coarse, pictures.shape[2:], mode="bilinear"))
+
+
+def _pooled(pictures: Tensor) -> Tensor:
+    """Sums over a grid half as fine. Along an odd side, neighbouring cells share a pixel."""
+    for _ in range(2):
+        even = pictures[..., ::2, :]
+        odd = pictures[..., 1::2, :]
+        if even.shape == odd.shape:
+            sums = even + odd
+        else:
+            sums = even.clone()
+            sums[..., 1:, :] += odd
+            sums[..., :-1, :] += odd
+        pictures = sums.mT
+    return pictures
 
 
 def free_in_gaps(mask: Tensor) -> Operator:
@@ -36,7 +48,9 @@ def krige(pictures: Tensor, mask: Tensor, length: float, iterations: int) -> Ten
     """The mean of a zero-mean process with an exponential kernel, given the observed pixels."""
     precision = roughness(pictures, length, EXPONENTIAL)
     start = push_pull(pictures, mask)
-    return start + conjugate_gradient(precision, -precision(start), iterations, free_in_gaps(mask))
+    force = -precision(start)
+    free = free_in_gaps(mask)
+    return start + conjugate_gradient(precision, force, iterations, free, tolerance=_CONVERGED)
 
 
 def bridge(residual: Tensor, mask: Tensor, length: float) -> Tensor:

@@ -71,14 +71,18 @@ def _laplacian(guide: Tensor) -> Operator:
         (width + 1, pad(-xy * half, (0, 1, 0, 1))),
         (width - 1, pad(xy * half, (1, 0, 0, 1))),
     ]
+    links = [(jump, weight.flatten(2)[..., :-jump]) for jump, weight in links]
+    degree = torch.zeros_like(guide[:, :1]).flatten(2)
+    for jump, weight in links:
+        degree[..., jump:] += weight
+        degree[..., :-jump] += weight
 
     def apply(pictures: Tensor) -> Tensor:
         flat = pictures.flatten(2)
-        result = torch.zeros_like(flat)
+        result = degree * flat
         for jump, weight in links:
-            flow = (flat[..., jump:] - flat[..., :-jump]).mul_(weight.flatten(2)[..., :-jump])
-            result[..., jump:].add_(flow)
-            result[..., :-jump].sub_(flow)
+            result[..., jump:].addcmul_(weight, flat[..., :-jump], value=-1)
+            result[..., :-jump].addcmul_(weight, flat[..., jump:], value=-1)
         return result.view(pictures.shape)
 
     return apply

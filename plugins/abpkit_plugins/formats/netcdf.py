@@ -1,5 +1,6 @@
 """NetCDF 3 and 4."""
 
+import importlib
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,11 @@ class NetCdf(Format):
     suffixes = (".nc", ".nc4", ".cdf", ".netcdf")
 
     def read(self, path: Path) -> Contents:
+        for package in (
+            "netCDF4",
+            "dask",
+        ):  # Else a host would find it missing only after training.
+            importlib.import_module(package)
         try:
             if path.stat().st_size < (needed := needed_length(path)):
                 raise AbpError(

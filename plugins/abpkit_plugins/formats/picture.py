@@ -11,13 +11,13 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import imagecodecs
 import imageio.v3 as imageio
 import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 from abpkit.plugin import AbpError, AbpWarning, Contents, Format, check_size, hookimpl
+from abpkit_plugins.formats import _png
 
 Array = NDArray[Any]
 _LOSSY = (".jpg", ".jpeg", ".webp")
@@ -72,10 +72,12 @@ def _beyond_pillow(image: Image.Image, path: Path) -> Array | None:
         with path.open("rb") as file:
             depth = file.read(25)[24]
         if depth == 16 or (depth < 8 and image.mode != "P" and image.has_transparency_data):
-            return np.asarray(imagecodecs.png_decode(path.read_bytes()))
+            return _png.decode(path.read_bytes())
     if image.format == "TIFF" and image.mode in ("RGB", "RGBA"):
         tags = image.getexif()
         if 16 in np.atleast_1d(tags.get(ExifTags.Base.BitsPerSample, 8)):
+            import imagecodecs
+
             pixels = np.asarray(imagecodecs.tiff_decode(path.read_bytes()))
             planar = tags.get(ExifTags.Base.PlanarConfiguration) == 2
             return (np.moveaxis(pixels, 0, -1) if planar else pixels)[..., : len(image.mode)]
@@ -166,11 +168,13 @@ class Picture(Format):
         if kept and kept.lost:
             warnings.warn(kept.lost, AbpWarning, stacklevel=1)
         if suffix == ".png" and (kept or pixels.dtype == np.uint16):
-            plain = imagecodecs.png_encode(np.ascontiguousarray(pixels), level=3)
+            plain = _png.encode(pixels)
             chunks = kept.png_chunks() if kept else b""
             path.write_bytes(plain[:_PNG_HEADER] + chunks + plain[_PNG_HEADER:])
             return
-        options: dict[str, Any] = {"quality": 95} if suffix in _LOSSY else {"compress_level": 3}
+        options: dict[str, Any] = (
+            {"quality": 95} if suffix in _LOSSY else {"compress_level": _png.LEVEL}
+        )
         if contents.is_sample:
             exif = Image.Exif()
             exif[ExifTags.Base.Software] = _SAMPLE_MARK

@@ -4,7 +4,6 @@ import io
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
 from abpkit.plugin import AbpError, Contents, Format, check_size, hookimpl
 from abpkit_plugins.formats._container import decoding
@@ -74,6 +73,8 @@ class Sound(Format):
     )
 
     def read(self, path: Path) -> Contents:
+        import soundfile
+
         try:
             with soundfile.SoundFile(path) as file:
                 count = file.frames
@@ -88,6 +89,8 @@ class Sound(Format):
         return _decoded(path)
 
     def write(self, contents: Contents, path: Path) -> None:
+        import soundfile
+
         samples = contents.values
         suffix = path.suffix.lower()
         exact = suffix == ".wav" and not contents.is_sample

@@ -1,5 +1,6 @@
 """Zarr stores, as xarray lays them out."""
 
+import importlib
 import shutil
 import warnings
 from pathlib import Path
@@ -21,6 +22,8 @@ class Zarr(Format):
     def read(self, path: Path) -> Contents:
         import xarray
 
+        for package in ("zarr", "dask"):  # Else a host would find it missing only after training.
+            importlib.import_module(package)
         if not self.recognises(path):
             raise AbpError(f"{path}: it is not a Zarr group. Write it with xarray's to_zarr.")
         dataset = xarray.open_zarr(

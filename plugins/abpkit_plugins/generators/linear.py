@@ -15,6 +15,9 @@ class Linear(Generator):
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         return nn.Linear(latent_dim, math.prod(shape))
 
+    def _dense_layers(self) -> list[Tensor]:
+        return list(self.parameters())
+
     def start_from(self, mean: Tensor, loadings: Tensor) -> None:
         self.network.weight.mul_(0.1)[:, : len(loadings)] = loadings.T
         self.network.bias.copy_(mean)

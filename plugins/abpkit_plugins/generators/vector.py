@@ -2,7 +2,7 @@
 
 import math
 
-from torch import nn
+from torch import Tensor, nn
 
 from abpkit.plugin import Generator, hookimpl
 from abpkit_plugins.generators._layers import Shortcut
@@ -22,6 +22,9 @@ class Vector(Generator):
             nn.Linear(WIDTH, math.prod(shape)),
         )
         return Shortcut(nn.Linear(latent_dim, math.prod(shape)), deep)
+
+    def _dense_layers(self) -> list[Tensor]:
+        return list(self.parameters())
 
 
 @hookimpl
