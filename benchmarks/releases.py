@@ -7,6 +7,7 @@ python benchmarks/releases.py EARLIER
 import argparse
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -47,11 +48,11 @@ def train(site: Path | None, arguments: list[str]) -> Outcome:
         return Outcome(json.loads(done.stdout)["evaluation"]["mae"], time.perf_counter() - began)
 
 
-def rows(earlier: Path, models: list[str]) -> Iterator[dict[str, object]]:
+def rows(earlier: Path, models: list[str], job: str | None) -> Iterator[dict[str, object]]:
     """The two run at once, on a thread each, so that a machine's changing speed touches both."""
     os.environ["OMP_NUM_THREADS"] = "1"
     for model in models:
-        arguments = ["--model", model, *JOBS[model].split()]
+        arguments = ["--model", model, *shlex.split(job or JOBS[model])]
         with ThreadPoolExecutor(2) as pool:
             old, new = pool.map(train, (earlier, None), (arguments, arguments))
         yield {
@@ -65,5 +66,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("earlier", type=Path, help="the folder that it is installed in")
     parser.add_argument("--models", nargs="+", default=list(JOBS))
+    parser.add_argument("--job", help="other arguments for abp train, with any path in full")
     given = parser.parse_args()
-    print_table(rows(given.earlier, given.models))
+    print_table(rows(given.earlier, given.models, given.job))

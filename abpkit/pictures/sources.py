@@ -115,14 +115,9 @@ class FilePictures(PictureSource):
         self.names = name_files(self.files, root)
         self.settled = False
         self.places = deal(len(self.files), request.group)
-        self._last: dict[int, Contents] = {}
 
     def _read(self, place: int) -> Contents:
-        """A file is asked for twice in a row as its result is made and written."""
-        if place not in self._last:
-            self._last = {}
-            self._last = {place: self.formats.read(self.files[place], "pictures")}
-        return self._last[place]
+        return self.formats.read(self.files[place], "pictures")
 
     def _pixels(self) -> Iterator[Array]:
         return (self._read(place).array for place in self.places)

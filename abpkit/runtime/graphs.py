@@ -71,7 +71,7 @@ class Graph:
         # A CUDA graph changes only such tensors in place, and writes over its last results.
         for tensor in state:
             torch._dynamo.mark_static_address(tensor, guard=False)
-        torch.compiler.cudagraph_mark_step_begin()  # type: ignore[no-untyped-call]
+        torch.compiler.cudagraph_mark_step_begin()
         return self._run(given, state)
 
     def _run(self, given: Sequence[Tensor], state: Sequence[Tensor]) -> Results:

@@ -35,7 +35,9 @@ def _variant(argument: Any) -> Hashable:
     """What of an argument may make Triton compile other code, or take another path."""
     if isinstance(argument, Tensor):
         return argument.device, argument.dtype, argument.shape[1:]
-    return tuple(map(_variant, argument)) if isinstance(argument, list | tuple) else type(argument)
+    if isinstance(argument, list | tuple):
+        return tuple(map(_variant, argument))
+    return type(argument).__name__
 
 
 @dataclass

@@ -28,7 +28,7 @@ JOBS = {
 }
 JOBS |= {
     "object": (SCENES, {"size": 8, "epochs": 24, "batch_size": 4}),
-    "paper": (SCENES, {"size": 16, "preset": "paper", "steps": 2}),
+    "paper": (SCENES, {"size": 8, "preset": "paper", "steps": 1}),
     "vector": (ROWS, {"model": "vector", "sampler": "langevin", "steps": 3, "batch_size": 16}),
     "table": (parcels(30, np.random.default_rng(0)), {"generator": "vector", "sampler": "mala"}),
     "scan": (

@@ -48,7 +48,8 @@ class Objects(Kind):
         | SMOOTHING
         | {"generator": "layered", "prior": "mixture", "latent_dim": 100, "minutes": 3}
         | {"augmented": True, "rounded": True, "copies": 16, "hold": 0.05}
-        | {"inference_steps": 20, "averaged_steps": 6, "weight_decay": 0.15, "learning_rate": 6e-3},
+        | {"inference_steps": 20, "averaged_steps": 6, "temperature": 0.1}
+        | {"learning_rate": 6e-3, "weight_decay": 0.15, "weight_prior": 200},
         "paper": PAPER | {"generator": "paper-object", "latent_dim": 100},
     }
 

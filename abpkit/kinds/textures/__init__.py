@@ -20,7 +20,10 @@ class Textures(Kind):
     orders = ("size", "tileable")
     makes_fields = True
     defaults = {
-        "fast": FAST_FIELD | SMOOTHING | {"generator": "texture", "latent_dim": 24, "sigma": 0.1},
+        "fast": FAST_FIELD
+        | SMOOTHING
+        | {"generator": "texture", "latent_dim": 24, "sigma": 0.1}
+        | {"learning_rate": 6e-3},
         "paper": PAPER_SHORT | {"generator": "paper-texture", "latent_dim": 1},
     }
 

@@ -60,9 +60,10 @@ def _by_halves(content: bytes) -> Array:
 
     def read(layout: str) -> Array:
         with Image.open(io.BytesIO(content), formats=["PNG"]) as image:
-            tile = image.tile[0]
-            parts = (*tile[:3], layout)
-            image.tile = [tile._make(parts) if hasattr(tile, "_make") else parts]  # type: ignore[list-item]
+            tile: Any = image.tile[0]  # A plain tuple before Pillow 11.
+            is_named = hasattr(tile, "_replace")
+            tile = tile._replace(args=layout) if is_named else (*tile[:3], layout)
+            image.tile = [tile]
             return np.asarray(image).astype(np.uint16)
 
     colour_type = content[25]
