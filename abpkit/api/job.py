@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from abpkit.api import checkpoints
+from abpkit.api.choosing import warn_of_unused
 from abpkit.api.dataset import Dataset
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import Parts
@@ -117,6 +118,9 @@ class Job:
             method.run.place(runtime)
             store.to(runtime.device)
             _announce(method.run)
+            if self.compile and not _follows_gradients(method.run):
+                model = f"--model {kind_of(method.run).name}, with its exact steps,"
+                warn_of_unused(["compile"], ["compile"], model)
             supervisor = Supervisor(method, folder, self.on_progress)
             stack.enter_context(supervisor.advising())
             verdict = self._learn(supervisor, dataset, store) if helpers.is_root else None
@@ -197,6 +201,11 @@ def _from_root(method: Method, verdict: Verdict | None, helpers: Group) -> Verdi
     run.course.states = helpers.broadcast(run.course.states)
     run.calibration = helpers.broadcast(run.calibration)
     return helpers.broadcast(verdict)
+
+
+def _follows_gradients(run: Run) -> bool:
+    kind = kind_of(run)
+    return "steps" not in (*kind.fixed, *kind.unused(run.model.generator))
 
 
 def _likely_cause(run: Run) -> str:

@@ -113,3 +113,9 @@ def test_a_part_that_cannot_be_replayed_gets_a_warning_and_the_usual_step(sample
         fallen_back = learned(ROWS, model="linear", sampler=sampler, compile=True)
     assert not replays
     assert fallen_back["latents"].isfinite().all()
+
+
+@pytest.mark.parametrize("model", ["table", "timeseries"])
+def test_a_model_that_takes_exact_steps_says_that_it_has_nothing_to_compile(model):
+    with pytest.warns(abpkit.AbpWarning, match="--compile: .* has no use for it"):
+        abpkit.train(ROWS, model=model, epochs=1, compile=True)
