@@ -104,7 +104,7 @@ def train(
         steps: Langevin steps for each visit to an example.
         step_size: The Langevin step, s.
         temperature: The chains draw from p(Z | Y) ** (1 / temperature). It is 1 by default, but
-            the plain Langevin steps of "fast" have 0.1 for objects, and 0.3 for other signals.
+            the plain Langevin steps of "fast" have 0.3 for signals, or 0.1 for objects with gaps.
         batch_size: Examples for each update of the weights.
         learning_rate: The step for the weights.
         out: The run folder. Without it, nothing is written.

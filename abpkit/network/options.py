@@ -9,7 +9,7 @@ from abpkit.runtime.errors import unknown_name
 
 OPTIMISERS: dict[str, type[Optimiser]] = {
     "soap": Soap,
-    "adamw": ScheduledAdamW,  # Checkpoints before format 6 go on with it.
+    "adamw": ScheduledAdamW,
     "momentum": ClippedMomentum,
 }
 
@@ -38,7 +38,7 @@ class NetworkOptions:
 FAST: Defaults = USUAL | {
     "step_size": 1.0,
     "temperature": 0.3,
-    "optimiser": "soap",
+    "optimiser": "adamw",
     "learning_rate": 4e-3,
     "weight_decay": 0.1,
     "inference_steps": 60,

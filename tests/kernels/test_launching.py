@@ -38,9 +38,9 @@ def test_every_kernel_launches_with_the_arguments_that_it_was_given(real_calls, 
     pytest.importorskip("triton")
     last_seeded = {name: given for name, given in real_calls if name in SEED_AT}
     compiled = [(name, with_tensor_seeds(name, given)) for name, given in last_seeded.items()]
-    calls = real_calls + compiled if target == "sm_90" else real_calls
-    if target == "gfx942":  # It is slow to compile for, so each kernel has one form.
-        calls = list(dict(reversed(calls)).items())
+    calls = real_calls + compiled
+    if target != "sm_90":  # Compiling is slow, so one target has every form.
+        calls = list(dict(calls).items())
     torch.save(calls, "calls.pt")
     command = [sys.executable, Path(__file__).with_name("launch_all.py"), "calls.pt", target]
     found = json.loads(subprocess.check_output(command))

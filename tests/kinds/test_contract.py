@@ -21,6 +21,7 @@ from abpkit.kinds.objects.example import draw_scenes
 from abpkit.kinds.scans.example import heads
 from abpkit.kinds.tables.example import parcels
 from abpkit.kinds.timeseries.example import weather
+from abpkit.learning.optimiser import Optimiser
 from abpkit.learning.stage import Stage
 from abpkit.methods.assembly import Assembly
 from helpers import SMALL_OUTPUT, assert_same_tensors, core, tiny
@@ -170,6 +171,7 @@ def test_every_learning_step_is_taken_by_the_one_loop(case, monkeypatch):
         for name, module in list(sys.modules.items()):
             if name.startswith("abpkit.") and vars(module).get(step.__name__) is step:
                 monkeypatch.setattr(module, step.__name__, noting(step))
+    monkeypatch.setattr(Optimiser, "step", noting(Optimiser.step))
     with register_optimizer_step_pre_hook(note_caller):
         abpkit.infer(abpkit.train(data, epochs=1, **options).model, data)
     assert all(callers)

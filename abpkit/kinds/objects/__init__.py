@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from numpy.random import default_rng
@@ -36,6 +35,9 @@ PROBED_VALUES = 2**23
 NEARLY_LINEAR: Defaults = {"generator": "shortcut", "copies": 1, "sigma": 0.05}
 # A measurement that sums many pixels has no heavy tails, and Z needs more visits to learn from it.
 INDIRECT: Defaults = {"robustness": 0.0, "smoothing": 0.04, "copies": 4}
+COLDER = 0.1  # The temperature of plain Langevin steps where pictures have gaps.
+WEIGHT_PRIOR = 200  # SOAP fits faster than AdamW, and so overfits sooner.
+MOST_ADDED_DECAY = 0.2  # With more, a network cannot even fit a few pictures.
 
 
 class Objects(Kind):
@@ -48,8 +50,7 @@ class Objects(Kind):
         | SMOOTHING
         | {"generator": "layered", "prior": "mixture", "latent_dim": 100, "minutes": 3}
         | {"augmented": True, "rounded": True, "copies": 16, "hold": 0.05}
-        | {"inference_steps": 20, "averaged_steps": 6, "temperature": 0.1}
-        | {"learning_rate": 6e-3, "weight_decay": 0.15, "weight_prior": 200},
+        | {"inference_steps": 20, "averaged_steps": 6, "weight_decay": 0.15, "learning_rate": 6e-3},
         "paper": PAPER | {"generator": "paper-object", "latent_dim": 100},
     }
 
@@ -81,7 +82,7 @@ class Objects(Kind):
         if not observation.sensor.direct:
             return INDIRECT
         if store.shard.group.max(store.masks is not None):
-            return {}
+            return _for_gaps(settings.options, store.shard.total)
         stride = math.ceil(len(store) * store.size / PROBED_VALUES)
         rng = stream(settings.seed, "linearity")
         is_linear = is_nearly_linear(store[::stride].values, settings.latent_dim, rng)
@@ -95,4 +96,14 @@ class Objects(Kind):
         epochs_in_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / values_an_epoch
         epochs = min(settings.epochs or math.inf, epochs_in_time)
         most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
-        return replace(settings, copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
+        return settings.changed(copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
+
+
+def _for_gaps(options: ObjectOptions, count: int) -> Defaults:
+    """The recipe for so many incomplete pictures. On whole or noisy ones, it did worse."""
+    is_tempered = options.temperature < 1
+    return {
+        "optimiser": "soap",
+        "weight_prior": min(WEIGHT_PRIOR, MOST_ADDED_DECAY * count),
+        "temperature": COLDER if is_tempered else options.temperature,
+    }

@@ -23,7 +23,7 @@ class Textures(Kind):
         "fast": FAST_FIELD
         | SMOOTHING
         | {"generator": "texture", "latent_dim": 24, "sigma": 0.1}
-        | {"learning_rate": 6e-3},
+        | {"optimiser": "soap", "learning_rate": 6e-3},
         "paper": PAPER_SHORT | {"generator": "paper-texture", "latent_dim": 1},
     }
 
