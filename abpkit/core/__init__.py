@@ -13,6 +13,7 @@ The core imports torch and the kernels, and nothing else of abpkit. So a mistake
 own `TypeError` or `ValueError`. The names below are public, and the modules behind them are not.
 """
 
+from abpkit.core.annealing import likelihood_bounds, log_likelihood
 from abpkit.core.autoregression.inference import infer_path
 from abpkit.core.autoregression.learning import fit_autoregression
 from abpkit.core.autoregression.model import Autoregression, Paths
@@ -61,6 +62,8 @@ __all__ = [
     "infer_factors",
     "infer_path",
     "learn_weights",
+    "likelihood_bounds",
+    "log_likelihood",
     "maximise",
     "normal",
     "uniform",

@@ -1,8 +1,9 @@
 """The posterior p(Z | Y, W): the energy that inference descends and learning lowers."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -126,6 +127,25 @@ class Posterior:
     def energy_at(self, point: Point) -> Tensor:
         """The energy of each example at a point, up to a constant. It takes no pass through f."""
         return point.data_energy + self.prior.energy(point.z)
+
+    def repeated(self, times: int) -> Self:
+        """The posterior of so many copies of the batch, one after another, for as many chains."""
+        many = copy.copy(self)
+        many.y = torch.cat([self.y] * times)
+        if self.observed is not None:
+            many.observed = torch.cat([self.observed] * times)
+        if isinstance(self.condition, Tensor):
+            many.condition = torch.cat([self.condition] * times)
+        elif self.condition is not None:
+            many.generator = _a_copy_at_a_time(self.generator, times)
+        if self.sensor is not None:
+            many.sensor = _a_copy_at_a_time(self.sensor, times)
+        return many
+
+
+def _a_copy_at_a_time(function: Callable[..., Tensor], times: int) -> Callable[..., Tensor]:
+    """The function for a repeated batch. It may hold something of its own for each example."""
+    return lambda batch, *rest: torch.cat([function(part, *rest) for part in batch.chunk(times)])
 
 
 def _require(name: str, value: object, kind: Any, wanted: str) -> None:

@@ -13,13 +13,14 @@ def bernoulli_energy(logits: Tensor, target: Tensor, mask: Tensor | None) -> tup
     logits, target: [batch, channels, ...]. mask: as for `masked_residual`.
     """
     logits = widened(logits)
-    energy = functional.binary_cross_entropy_with_logits(
-        logits, target.to(logits), reduction="none"
-    )
-    gradient = logits.sigmoid() - target
-    if mask is not None:
-        energy, gradient = energy.where(mask, 0), gradient.where(mask, 0)
-    return energy.flatten(1).sum(1), gradient
+    target = target.to(logits)
+    seen = None
+    if mask is not None:  # On a CPU, `where` with a random mask costs ten times a product.
+        seen = mask.view(torch.uint8).to(logits)
+        target = target.nan_to_num(0, 0, 0).mul_(seen)
+    energy = functional.binary_cross_entropy_with_logits(logits, target, seen, reduction="none")
+    gradient = logits.sigmoid().sub_(target)
+    return energy.flatten(1).sum(1), gradient if seen is None else gradient.mul_(seen)
 
 
 def categorical_energy(
