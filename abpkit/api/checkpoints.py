@@ -55,13 +55,18 @@ def save(method: Method, path: Path) -> None:
     """Write a checkpoint. Every process must call this, and the root writes."""
     run = method.run
     latents = run.shard.assemble(run.model.latents)
+    own = run.model.conditions
+    conditions = None if own is None else run.shard.assemble(own)
     names = run.shard.assemble_names(run.record.names)
     if latents is None:
         return
     stages = {name: vars(state) for name, state in run.course.states.items()}
     record = vars(run.record) | stages.pop(MAIN) | vars(run.calibration)
     record |= {"names": names, "stages": stages, "schema": asdict(run.schema)}
+    record["conditioning"] = run.record.conditioning and asdict(run.record.conditioning)
     tensors = run.tensors() | {"latents": latents}
+    if conditions is not None:
+        tensors["conditions"] = conditions
     for stage, carried in run.course.carried.items():
         tensors |= {_prefix(stage) + name: tensor for name, tensor in carried.items()}
     settings = run.settings.flat()
@@ -114,6 +119,8 @@ def _take(kind: type[T], values: dict[str, Any]) -> T:
 
 
 def _suits(kind: Kind, record: Record) -> bool:
+    if record.conditioning and not (kind.takes_conditions and record.conditioning.is_sound):
+        return False
     return kind.medium.allows(record.shape) and record.schema.fits(record.shape)
 
 
@@ -157,11 +164,15 @@ def load(path: Path, given: Parts) -> Method:
         for role in named.keys() - record.objects:
             for component in named[role]:
                 component.from_checkpoint = True  # type: ignore[assignment]
-        n_latents = settings.copies * len(record.names)
+        n_latents = settings.chains_an_example * len(record.names)
         if header.file.shapes["latents"][:2] != (n_latents, settings.latent_dim):
+            raise ValueError
+        width = record.conditioning and record.conditioning.width
+        if width and header.file.shapes["conditions"] != (len(record.names), width):
             raise ValueError
         if "generator" not in record.objects:
             blank = registry.generator(settings.generator)
+            blank.conditioning = record.conditioning
             _check_that_the_file_backs_its_claims(header, kind, blank, observation)
         assembly = Assembly(kind, settings, record.shape)
         assembly.prepare_sensor(observation)
@@ -207,9 +218,9 @@ def _check_that_the_file_backs_its_claims(
     shape = header.record.shape
     likelihood = observation.likelihood
     n_outputs = likelihood._outputs or math.prod(shape) * max(likelihood.logits, 1)
-    if n_outputs * max(latent_dim, 128) <= _HARMLESS_WEIGHTS and not isinstance(
-        blank, MixtureGenerator
-    ):
+    if n_outputs * max(
+        latent_dim + blank.condition_width, 128
+    ) <= _HARMLESS_WEIGHTS and not isinstance(blank, MixtureGenerator):
         return
     with torch.device("meta"):
         kind.assemble(blank, shape, latent_dim, observation)

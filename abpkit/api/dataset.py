@@ -1,5 +1,6 @@
 """DATA to signals, and signals to measurements."""
 
+import itertools
 import logging
 import math
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from abpkit.api.conditions import GivenConditions
+from abpkit.api.encoding import announce, conditioning_of, encoded
 from abpkit.api.inputs import Inputs
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
@@ -16,6 +19,7 @@ from abpkit.data.stack import Stack
 from abpkit.data.store import Store
 from abpkit.media.arrays import checked, to_tensor
 from abpkit.media.base import Gaps, Medium, Prepared, Readings, Request, Signals, describe
+from abpkit.model.conditioning import Conditioning
 from abpkit.model.contracts import verify_sensor
 from abpkit.model.observation import Observation
 from abpkit.model.registry import is_spec
@@ -34,6 +38,7 @@ class Dataset:
 
     readings: if DATA holds only measurements. `signals` is then blank.
     is_complex: the readings' last axis is their real and imaginary part.
+    conditions: the known factors of this process's examples, which the `conditioning` describes.
     """
 
     signals: Signals
@@ -42,6 +47,8 @@ class Dataset:
     given_acquisition: Tensor | Stack | None = None
     readings: Stack | None = None
     is_complex: bool = False
+    conditioning: Conditioning | None = None
+    conditions: Tensor | None = None
 
     def acquisition(self, rows: Tensor) -> Tensor | None:
         """The acquisitions of some examples, by their places in all of DATA."""
@@ -106,6 +113,8 @@ class Dataset:
                 measured = observation.with_noise(measured, rngs)
             if (dates := self.signals.dates) is not None:
                 measured = replace(measured, acquisition=dates[own])
+            if self.conditions is not None:
+                measured = replace(measured, condition=self.conditions[low:high])
             if len(own):
                 yield measured
 
@@ -161,6 +170,26 @@ def read_dataset(
             f"acquisition=: it has {len(given)} rows for {count} examples. Give one each."
         )
     return dataset if given is None else replace(dataset, given_acquisition=given)
+
+
+def with_conditions(
+    dataset: Dataset, given: GivenConditions | None, trained: Conditioning | None = None
+) -> Dataset:
+    """The data with its known factors, as a `trained` model takes them, or else as they suggest."""
+    shard = dataset.signals.shard
+    if given is None and trained is None:
+        return dataset
+    if given is None and trained and not trained.labels:
+        raise AbpError(f"--condition: the model takes {trained.width} known numbers. Give them.")
+    pieces = shard.group.all_gather(
+        list(zip(shard.rows.tolist(), dataset.signals.names, strict=True))
+    )
+    names = [name for _, name in sorted(itertools.chain(*pieces))]
+    ordered = given.in_order(names) if given else GivenConditions(np.full(len(names), None))
+    conditioning = trained or conditioning_of(ordered)
+    rows = encoded(ordered, conditioning)
+    announce(conditioning, rows)
+    return replace(dataset, conditioning=conditioning, conditions=rows[shard.rows])
 
 
 def _of_prepared(

@@ -2,21 +2,24 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from abpkit.api import checkpoints
 from abpkit.api.inferring import open_model, read_new
-from abpkit.api.inputs import Data, Inputs, Values
+from abpkit.api.inputs import Condition, Data, Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.parts import AnyObs
 from abpkit.api.recovering import Recoveries
-from abpkit.api.report.call import Call
+from abpkit.api.report.call import Call, spelled
 from abpkit.api.report.page import Page, checked_path
 from abpkit.api.trained import Model
-from abpkit.methods.settings import check_ranges
+from abpkit.methods.settings import check_ranges, misplaced
 from abpkit.methods.validating import split_of
+from abpkit.network.marginal import Marginal
+from abpkit.network.method import NetworkMethod
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
@@ -28,6 +31,8 @@ from abpkit.validation.scoring import HELD_BACK
 from abpkit.validation.verdict import best_peer, score
 from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 
+WIDE_GAP = 2.0  # In nats.
+
 
 @torch.no_grad()
 @needing_packages()
@@ -37,7 +42,10 @@ def evaluate(
     *,
     mask: Values | None = None,
     acquisition: Values | None = None,
+    condition: Condition | None = None,
     obs: AnyObs | None = None,
+    likelihood: bool = False,
+    temperatures: int | None = None,
     seed: int = 0,
     report: str | os.PathLike[str] | None = None,
     device: str = "auto",
@@ -49,6 +57,9 @@ def evaluate(
     Where damage is real, so that there are no originals, some observed values are held back.
     The arguments are as for `infer`. A `report` shows fills too, so all of `data` is then filled.
 
+    With `likelihood`, a network's scores have log p(Y) too, by annealed importance sampling. It
+    takes 200 to 2,000 `temperatures` by default, and fewer for more data.
+
     Examples:
         >>> import abpkit, numpy as np
         >>> rows = np.arange(20.0)[:, None] * [2, 3]
@@ -57,25 +68,53 @@ def evaluate(
         'hidden values'
     """
     page_path = checked_path(report)
-    inputs = Inputs.of(data, mask, acquisition)
-    call = Call("evaluate", inputs.source, {"obs": obs, "seed": seed}, checkpoint)
+    inputs = Inputs.of(data, mask, acquisition, condition=condition)
+    options = {"obs": obs, "seed": seed, "condition": spelled(condition)}
+    options |= {"likelihood": likelihood or None, "temperatures": temperatures}
+    call = Call("evaluate", inputs.source, options, checkpoint)
+    if temperatures is not None and not likelihood:
+        raise AbpError("--temperatures: they are those of --likelihood. Give that too.")
     notes = Notes()
     if data is None:
-        if obs is not None:
-            raise AbpError("--obs: it applies to new data. Give DATA too, or leave it out.")
+        for name in ("obs", "condition", "likelihood"):
+            if options[name] is not None:
+                raise AbpError(f"--{name}: it applies to new data. Give DATA too, or leave it out.")
         scores = _of_training(checkpoint)
         if page_path:
             Page(call, load(checkpoint, device="cpu")._run, scores, notes).write(page_path)
         return scores
-    check_ranges(seed=seed)
+    check_ranges(seed=seed, temperatures=temperatures)
     with notes.taken():
         method = open_model(checkpoint, obs, device, backend)._method
         recoveries = Recoveries(method, *read_new(method, inputs, obs, seed), seed)
+        marginal = _marginal(recoveries, temperatures) if likelihood else None
         judged, evidence = _on_withheld(recoveries, on_progress, with_evidence=bool(page_path))
         scores = judged if judged and not page_path else recoveries.recover(on_progress, judged)
+        if marginal:
+            scores = _with_likelihood(scores, marginal, on_progress)
     if page_path:
         Page(call, method.run, scores, notes, recoveries, evidence).write(page_path)
     return scores
+
+
+def _marginal(recoveries: Recoveries, temperatures: int | None) -> Marginal:
+    method = recoveries.method
+    if not isinstance(method, NetworkMethod):
+        raise misplaced("likelihood", method.run.settings.model)
+    return Marginal(method.network, recoveries.problem, recoveries.seed, temperatures)
+
+
+def _with_likelihood(scores: Evaluation, marginal: Marginal, report: Reporter) -> Evaluation:
+    each = marginal.log_likelihoods(lambda done: report(Progress("annealing", done)))
+    gap = marginal.gap()
+    if gap > WIDE_GAP:
+        warnings.warn(
+            f"--likelihood: on simulated data, it may be {gap:.3g} nats too low. "
+            f"Raise --temperatures from {marginal.n_temperatures:,}.",
+            AbpWarning,
+            stacklevel=1,
+        )
+    return replace(scores, log_likelihood=float(each.double().mean()), log_likelihood_gap=gap)
 
 
 def _of_training(checkpoint: Checkpoint) -> Evaluation:

@@ -112,7 +112,7 @@ def fill_and_report(
     def take(*names: str) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
 
-    inputs = Inputs.of(data, **take("mask", "acquisition", "shape"))
+    inputs = Inputs.of(data, **take("mask", "acquisition", "shape", "condition"))
     page = checked_path(options.pop("report", None))
     notes = Notes()
     report = options.get("on_progress", silent)
@@ -129,7 +129,7 @@ def fill_and_report(
         if not inputs.shape:
             with notes.taken():
                 parts, options = _with_choices(inputs, parts, options)
-    running = take("resume", "device", "backend", "compile", "on_progress")
+    running = take("resume", "device", "backend", "compile", "on_progress", "latents")
     running["overwrite"] = overwrite and not running.get("resume")
     running["distributed"] = group.size > 1
     accept = partial(_accept, destination)

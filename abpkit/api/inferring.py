@@ -10,15 +10,17 @@ import safetensors.torch
 import torch
 
 from abpkit.api import checkpoints
-from abpkit.api.dataset import Dataset, read_dataset
-from abpkit.api.inputs import Data, Inputs, Values
+from abpkit.api.dataset import Dataset, read_dataset, with_conditions
+from abpkit.api.inputs import Condition, Data, Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.parts import AnyObs
 from abpkit.api.recovering import Recoveries
-from abpkit.api.report.call import Call
+from abpkit.api.report.call import Call, spelled
 from abpkit.api.report.page import Page, checked_path
 from abpkit.api.results import Result
+from abpkit.api.run_folder import LABELS_FILE
 from abpkit.api.setting_up import prepare_observation, request_for, with_gaps
+from abpkit.api.steering import Latents, Steering
 from abpkit.api.trained import Model
 from abpkit.kinds import kind_of
 from abpkit.media.base import numbered
@@ -31,6 +33,7 @@ from abpkit.model.functions import FunctionSensor
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry, is_spec, pieces
+from abpkit.network.method import NetworkMethod
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder, replacing
 from abpkit.runtime.notes import Notes
@@ -93,6 +96,9 @@ def read_new(
     request = request_for(run)
     damage = (seed, "new damage")
     dataset = read_dataset(inputs, run.medium, request, observation, damage)
+    if inputs.conditions and not run.record.conditioning:
+        raise AbpError("--condition: the model was trained without one. Leave it out.")
+    dataset = with_conditions(dataset, inputs.conditions, run.record.conditioning)
     if observation is trained:
         if run.record.measured and dataset.acquisition(torch.arange(1)) is None:
             raise AbpError("acquisition=: the model was trained with one. Give DATA's too.")
@@ -127,6 +133,16 @@ def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
     make_folder(out)
 
 
+def _save_latents(recoveries: Recoveries, path: Path) -> None:
+    """Write the latents with their examples' names and, for whole data, any draws of them."""
+    tensors = {"latents": recoveries.latents}
+    if recoveries.draws and recoveries.problem.complete:
+        tensors["draws"] = torch.from_numpy(recoveries.latent_draws())
+    names = {"names": json.dumps(recoveries.dataset.signals.names)}
+    with replacing(path) as draft:
+        draft.write_bytes(safetensors.torch.save(tensors, names))
+
+
 @torch.no_grad()
 @needing_packages()
 def infer(
@@ -135,8 +151,15 @@ def infer(
     *,
     mask: Values | None = None,
     acquisition: Values | None = None,
+    condition: Condition | None = None,
     obs: AnyObs | None = None,
     samples: int = 0,
+    start: str | None = None,
+    steps: int | None = None,
+    temperature: float | None = None,
+    particles: int | None = None,
+    restarts: int | None = None,
+    latents: Latents | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
@@ -149,7 +172,12 @@ def infer(
     Args:
         checkpoint: A `Model`, a run folder or a .safetensors file.
         obs: By default, the one that the model was trained with.
-        samples: Also draw so many plausible completions, and give their spread.
+        samples: Also draw so many plausible completions, and give their spread. For a network,
+            the result has as many `latent_draws`, and DATA may be whole.
+        start: "warm" starts near a training example's Z, and "prior" from N(0, I).
+        steps: Take just so many steps of the sampler. By default, whole data gets the posterior's
+            mode, unless `start`, `steps` or `temperature` asks for a chain.
+        latents: The Z to start from.
         out: The folder for results. Without it, nothing is written.
 
     The other arguments are as for `train`.
@@ -165,17 +193,19 @@ def infer(
     if out is not None:
         check_writable(Path(out))
     page_path = checked_path(report)
-    inputs = Inputs.of(data, mask, acquisition)
+    inputs = Inputs.of(data, mask, acquisition, condition=condition)
+    steering = Steering(start, steps, temperature, particles, restarts, latents)
     notes = Notes()
     with notes.taken():
         model = open_model(checkpoint, obs, device, backend)
         dataset, problem = read_new(model._method, inputs, obs, seed)
-    if samples and problem.complete:
+    method = steering.applied_to(model._method, problem)
+    if samples and problem.complete and not isinstance(method, NetworkMethod):
         raise AbpError(
             "--samples: at the model's size, nothing is missing from DATA. "
             "Leave it out, or give --obs."
         )
-    recoveries = Recoveries(model._method, dataset, problem, seed, draws=samples)
+    recoveries = Recoveries(method, dataset, problem, seed, draws=samples)
     signals = dataset.signals
     observed = recoveries.observed
     paths = []
@@ -184,22 +214,26 @@ def infer(
     if out is not None:
         paths = [path for place in places for path in signals.paths(place, observed is not None)]
         paths += [*signals.paths(folder / "spread", False), folder / "preview.png"] * bool(samples)
+        paths += [folder / LABELS_FILE] * recoveries.has_inferred_labels
         paths.append(folder / LATENTS_FILE)
         _check_free(paths, signals.files, folder)
 
+    method.model.moves.zero_()
     evaluation = recoveries.recover(on_progress)
+    history = recoveries.chain_statistics()
     if out is not None:
-        with replacing(paths[-1]) as draft:
-            names = {"names": json.dumps(signals.names)}
-            draft.write_bytes(safetensors.torch.save({"latents": recoveries.latents}, names))
+        _save_latents(recoveries, paths[-1])
+        if recoveries.has_inferred_labels:
+            recoveries.save_labels(folder / LABELS_FILE)
         for place, stack in zip(places, [recoveries.signals, *recoveries.completions], strict=True):
             signals.save(stack, observed, place)
         if samples:
             signals.save_spread(recoveries.spread, observed, folder / "spread")
             save_picture(recoveries.preview(with_samples=False), folder / "preview.png")
-    options = {"obs": obs, "samples": samples or None, "seed": seed}
+    options = {"obs": obs, "samples": samples or None, "seed": seed} | steering.given
+    options |= {"condition": spelled(condition), "latents": spelled(latents)}
     call = Call("infer", inputs.source, options, checkpoint)
-    page = Page(call, model._run, evaluation, notes, recoveries)
+    page = Page(call, method.run, evaluation, notes, recoveries, history=history)
     if page_path:
         page.write(page_path)
         paths.append(page_path)

@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
-from abpkit.media.arrays import Array, checked
+from abpkit.api.conditions import GivenConditions
+from abpkit.api.torch_data import is_torch_data, spill
+from abpkit.media.arrays import Array, checked, has_nan
 from abpkit.media.base import Medium, Source, is_frame, is_xarray
 from abpkit.media.markers import Markers, Missing
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
@@ -18,7 +21,15 @@ from abpkit.media.selection import path_of
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor
-Data = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Values
+Data = (
+    str
+    | os.PathLike[str]
+    | Sequence[str | os.PathLike[str]]
+    | Values
+    | Dataset[Any]
+    | DataLoader[Any]
+)
+Condition = Values | str | os.PathLike[str] | bool
 
 
 @dataclass(frozen=True)
@@ -27,11 +38,14 @@ class Inputs:
 
     source: a path, or an array that may be masked. None stands for the built-in example.
     acquisition: [examples, ...]. shape: a signal's, where the source holds only measurements.
+    are_rows: the source has two axes, of which the first is known to count the examples.
     """
 
     source: Source | None
     acquisition: Tensor | None = None
     shape: tuple[int, ...] | None = None
+    conditions: GivenConditions | None = None
+    are_rows: bool = False
 
     @classmethod
     def of(
@@ -40,8 +54,11 @@ class Inputs:
         mask: Values | None = None,
         acquisition: Values | None = None,
         shape: tuple[int, ...] | None = None,
+        condition: Condition | None = None,
     ) -> Self:
         source: Source | None
+        spilled = spill(data, keeps_labels=condition is not None) if is_torch_data(data) else None
+        data = spilled.array if spilled else data
         data = to_pandas(data) if is_polars(data) else data
         data = cast(Any, data).to_frame() if _is_dated_series(data) else data
         data = [data] if isinstance(data, str | os.PathLike) else data
@@ -63,7 +80,9 @@ class Inputs:
         if shape is not None and not (np.ndim(shape) == 1 and len(shape) and min(shape) > 0):
             raise AbpError(f"shape={shape}: it is not a shape. Give (channels, height, width).")
         sides = None if shape is None else tuple(map(int, shape))
-        return cls(source, None if acquisition is None else _acquisition(acquisition), sides)
+        acquired = None if acquisition is None else _acquisition(acquisition)
+        conditions = GivenConditions.of(condition, source, spilled.labels if spilled else None)
+        return cls(source, acquired, sides, conditions, bool(spilled and spilled.array.ndim == 2))
 
     def for_medium(self, medium: Medium, missing: Missing | None) -> Self:
         """The inputs with an array's gaps masked, and with labels only if the medium reads them."""
@@ -89,7 +108,7 @@ class Inputs:
             return bool(cast(Any, source).isna().to_numpy().any())
         if not isinstance(source, np.ndarray):
             return False
-        return bool(np.ma.is_masked(source) or np.isnan(source.real.min()))
+        return bool(np.ma.is_masked(source) or has_nan(source))
 
 
 def _are_paths(data: Any) -> bool:
@@ -108,7 +127,7 @@ def _data_as_array(data: Any) -> Array:
     """DATA that is no path and no labelled object, as an array with at least one axis."""
     complaint = (
         f"DATA: it is of type {type(data).__name__}, and is no array of numbers. "
-        "Give a path, an array, a tensor or a data frame."
+        "Give a path, an array, a tensor, a data frame or a Dataset."
     )
     try:
         array = to_array(data)

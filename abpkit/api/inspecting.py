@@ -89,6 +89,8 @@ def info(checkpoint: str | os.PathLike[str]) -> dict[str, Any]:
         **{name: getattr(header.settings, name) for name in shown},
         "shape": [*record.shape[1:], record.shape[0]],
         "examples": len(record.names),
+        "labels": record.conditioning.labels if record.conditioning else [],
+        "condition_width": record.conditioning.width if record.conditioning else 0,
         "epochs": state.epochs,
         "steps": state.step,
         "seconds": sum(stage.seconds for stage in header.states.values()),

@@ -17,11 +17,12 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import Parts
 from abpkit.api.recovering import Recoveries
-from abpkit.api.report.call import Call
+from abpkit.api.report.call import Call, spelled
 from abpkit.api.report.page import Page
 from abpkit.api.results import Result
 from abpkit.api.run_folder import RunFolder
 from abpkit.api.setting_up import create, reopen
+from abpkit.api.steering import Latents, check_the_priors_draws, first_latents
 from abpkit.api.supervisor import Supervisor
 from abpkit.api.trained import Model
 from abpkit.data.store import Store
@@ -75,6 +76,7 @@ class Job:
 
     given: settings. draws: of completions. accept: may refuse DATA, before any training.
     report: where its page goes. verb, notes: the command, and what has been said so far, for that.
+    latents: the first Z of each example.
     """
 
     inputs: Inputs
@@ -93,6 +95,7 @@ class Job:
     report: Path | None = None
     verb: str = "train"
     notes: Notes = field(default_factory=Notes)
+    latents: Latents | None = None
 
     @torch.no_grad()
     @needing_packages()
@@ -117,6 +120,8 @@ class Job:
                 stack.enter_context(folder.claimed(self.resume, self.overwrite, files))
             method.run.place(runtime)
             store.to(runtime.device)
+            if self.latents is not None:
+                method.run.given_latents = first_latents(method, self.latents, store.shard.total)
             _announce(method.run)
             if self.compile and not _follows_gradients(method.run):
                 model = f"--model {kind_of(method.run).name}, with its exact steps,"
@@ -128,7 +133,7 @@ class Job:
             problem = method.problem(store, dataset.observation)
             seed = method.run.settings.seed
             recoveries = Recoveries(method, dataset, problem, seed, True, self.draws, helpers)
-            return recoveries, self._finish(recoveries, verdict, folder, group)
+            return recoveries, self._finish(recoveries, verdict, supervisor, group)
 
     def _set_up(self, folder: RunFolder | None, group: Group) -> tuple[Method, Dataset, Store]:
         if folder:
@@ -157,22 +162,26 @@ class Job:
         self,
         recoveries: Recoveries,
         verdict: Verdict | None,
-        folder: RunFolder | None,
+        supervisor: Supervisor,
         group: Group,
     ) -> Result:
         """Recover, score and write. Training is over, so the originals can no longer reach it."""
         method = recoveries.method
         run = method.run
+        folder = supervisor.folder
         validated, evidence = verdict or (None, None)
         evaluation = recoveries.recover(self.on_progress, validated)
         if method.has_failed(recoveries.problem, recoveries.first):
             evaluation = replace(evaluation, generator_failed=True)
             warnings.warn(f"Training failed: {_likely_cause(run)}", AbpWarning, stacklevel=1)
+        check_the_priors_draws(method)
         run.record.evaluation = asdict(evaluation)
         run.record.finished = True
         paths = self._write(recoveries, folder) if folder else []
-        call = Call(self.verb, self.inputs.source, self.parts.labels | self.given)
-        page = Page(call, run, evaluation, self.notes, recoveries, evidence)
+        conditions = self.inputs.conditions
+        asked = {"condition": conditions and conditions.spelling, "latents": spelled(self.latents)}
+        call = Call(self.verb, self.inputs.source, self.parts.labels | self.given | asked)
+        page = Page(call, run, evaluation, self.notes, recoveries, evidence, supervisor.history)
         if self.report and group.is_root:
             page.write(self.report)
             paths.append(self.report)
@@ -184,6 +193,9 @@ class Job:
         if folder.group.is_root:
             save_picture(recoveries.preview(with_samples=True), folder.preview)
         paths = [folder.checkpoint, folder.preview]
+        if recoveries.has_inferred_labels:
+            recoveries.save_labels(folder.labels)
+            paths.append(folder.labels)
         with nullcontext(folder.recovered) if self.resume else folder.new_results() as place:
             if recoveries.problem.has_results:
                 log.info(f"Writing {folder.recovered}.")

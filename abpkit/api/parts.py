@@ -20,7 +20,7 @@ from abpkit.runtime.errors import AbpError
 
 AnyObs = Obs | Sequence[Obs]
 AnyPrior = str | Prior
-AnyGenerator = str | Callable[[Tensor], Tensor]
+AnyGenerator = str | Callable[..., Tensor]
 AnySampler = str | Sampler
 AnyKind = str | DataKind
 

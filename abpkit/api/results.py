@@ -21,7 +21,9 @@ class Result:
 
     names, latents: one for each example. paths: the files and folders written.
     scores: one for each example, and higher for more unusual ones. It is -log p(Y, Z) for each
-        value, so compare only scores from one model and one kind of observation.
+        value, so compare only scores from one model and one kind of observation. It finds odd
+        examples, but rates a blurred or a flat one as usual.
+    condition: each example's known factors, if the model has any. Missing labels are inferred.
 
     Examples:
         >>> import abpkit, numpy as np
@@ -41,6 +43,8 @@ class Result:
     _spread: Callable[[], Restored] | None = None
     scores: Array = field(default_factory=lambda: np.empty(0))
     _page: Callable[[], str] | None = field(default=None, kw_only=True)
+    condition: Array | None = field(default=None, kw_only=True)
+    _latent_draws: Callable[[], Array] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self._restore, np.ndarray):  # In 0.4.0, `scores` came sixth.
@@ -77,6 +81,15 @@ class Result:
     def completions(self) -> list[Restored]:
         """From `infer` with `samples`: so many plausible versions of `recovered`."""
         return [restore() for restore in self._completions]
+
+    @cached_property
+    def latent_draws(self) -> Array | None:
+        """From a network's `infer` with `samples`: so many draws of Z, as [samples, examples, ...].
+
+        They are from the posterior itself, by Hamiltonian Monte Carlo at a temperature of 1. On
+        whole data, `completions` are their f(Z).
+        """
+        return self._latent_draws() if self._latent_draws else None
 
     @cached_property
     def spread(self) -> Restored | None:

@@ -15,6 +15,7 @@ from abpkit.runtime.errors import AbpError, renaming
 from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
 from abpkit.runtime.progress import Progress
 
+LABELS_FILE = "labels.json"
 _LOCK = ".lock"
 
 
@@ -36,6 +37,10 @@ class RunFolder:
     @property
     def recovered(self) -> Path:
         return self.path / "recovered"
+
+    @property
+    def labels(self) -> Path:
+        return self.path / LABELS_FILE
 
     @property
     def metrics(self) -> Path:
@@ -60,7 +65,9 @@ class RunFolder:
         return lock
 
     def _check_vacant(self) -> None:
-        if any(path.exists() for path in (self.checkpoint, self.preview, self.recovered)):
+        if any(
+            path.exists() for path in (self.checkpoint, self.preview, self.recovered, self.labels)
+        ):
             raise AbpError(
                 f"{self.path}: it already holds a run. "
                 "Choose another --out, or add --resume or --overwrite."
@@ -84,11 +91,12 @@ class RunFolder:
                 self._check_vacant()
             if not resume:
                 self.metrics.write_text("")
+                self.labels.unlink(missing_ok=True)
             yield
         finally:
             lock.release()
 
-    def log(self, progress: Progress, seconds: float) -> None:
+    def log(self, progress: Progress, seconds: float, statistics: dict[str, float]) -> None:
         if not self.group.is_root:
             return
         entry = {
@@ -96,9 +104,10 @@ class RunFolder:
             "step": progress.step,
             "epoch": progress.epoch,
             "energy": progress.energy,
+            "seconds": round(seconds, 2),
         }
         with writing(self.metrics), self.metrics.open("a") as file:
-            file.write(json.dumps(entry | {"seconds": round(seconds, 2)}) + "\n")
+            file.write(json.dumps(entry | statistics) + "\n")
 
     @contextmanager
     def new_results(self) -> Iterator[Path]:

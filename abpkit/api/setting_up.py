@@ -16,7 +16,8 @@ from abpkit.api.choosing import (
     heeded,
     warn_of_unused,
 )
-from abpkit.api.dataset import Dataset, read_dataset
+from abpkit.api.dataset import Dataset, read_dataset, with_conditions
+from abpkit.api.encoding import conditioning_of
 from abpkit.api.fingerprints import fingerprint_of, is_the_same_data
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import AnyObs, Parts, without_folders
@@ -54,7 +55,7 @@ def create(
 ) -> tuple[Method, Dataset, Store]:
     """A new run, with its data. The settings that the caller chose are `given`."""
     registry = Registry()
-    implied = choose_model(inputs, parts, given, pictures_first=True)
+    implied = choose_model(inputs, parts, given, pictures_first=not inputs.are_rows)
     kind = kind_named(parts.model or implied["model"])
     if kind.name != (given | parts.labels).get("model") and kind.holds != "pictures":
         log.info(f"Chose --model {kind.name}.")
@@ -70,6 +71,7 @@ def create(
     parts = parts.with_defaults(settings)
     observation, prior, generator, sampler = parts.build(registry, ModuleGenerator)
     group = _owners(kind, settings, prior, group)
+    _check_fit_for_chains(kind, settings, prior, inputs)
     settings, inputs = _suit_the_module(generator, kind, settings, inputs, observation)
     preflight = partial(_rehearse, kind, settings, parts, registry)
     formats = formats_for(settings.missing)
@@ -79,7 +81,11 @@ def create(
     record.packages = parts.packages(registry)
     record.objects = parts.objects
 
-    if "generator" not in chosen and (better := kind.preferred(settings, observation, store)):
+    generator.conditioning = record.conditioning
+    with blaming(f"--generator {settings.generator}"):
+        own = generator if "generator" in chosen else None
+        better = kind.preferred(settings, observation, store, own)
+    if better:
         settings = settings.changed(**{name: better[name] for name in better.keys() - given.keys()})
         Assembly(kind, settings, record.shape).set_tails(observation)
         if "generator" in better:
@@ -89,7 +95,7 @@ def create(
     warn_of_unused(unused, asked, f"--model {kind.name} with --generator {settings.generator}")
     if settings.sampler == "gradient":
         warn_of_unused(["temperature"], asked, "--sampler gradient")
-    settings = kind.suited(settings, store.shard.total / group.size, record.shape)
+    settings = kind.suited(settings, generator, store.shard.total / group.size, record.shape)
     assembly = Assembly(kind, settings, record.shape)
     method = assembly.method(record, observation, prior, generator, sampler)
     method.run.shard = store.shard
@@ -103,8 +109,10 @@ def _read(
 ) -> tuple[Record, Dataset, Store]:
     """DATA, its measurements, and what a checkpoint records of them."""
     dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
+    dataset = with_conditions(dataset, inputs.conditions)
     signals = dataset.signals
     record = Record(signals.values.row_shape, signals.names, signals.schema, packages={})
+    record.conditioning = dataset.conditioning
     check_example(record.shape, describe(inputs.source))
     kind.observe(observation, record.schema)
     record.measured = prepare_observation(dataset, kind, settings)
@@ -192,6 +200,10 @@ def reopen(
     )
     request = replace(request_for(run), group=group)
     dataset = read_dataset(inputs, kind.medium, request, observation, (settings.seed, "damage"))
+    if bool(inputs.conditions) != bool(record.conditioning):
+        began = "with" if record.conditioning else "without"
+        raise AbpError(f"--resume: the run began {began} --condition. Go on {began} it too.")
+    dataset = with_conditions(dataset, inputs.conditions, record.conditioning)
     store = dataset.measure()
     if not is_the_same_data(record, dataset, store):
         raise AbpError(
@@ -233,6 +245,23 @@ def _owners(kind: Kind, settings: Settings, prior: Prior, group: Group) -> Group
     return group
 
 
+def _check_fit_for_chains(kind: Kind, settings: Settings, prior: Prior, inputs: Inputs) -> None:
+    """Refuse what needs a network, or examples that are each inferred alone."""
+    if inputs.conditions and not kind.takes_conditions:
+        raise AbpError(
+            f"--condition: --model {kind.name} takes none. Use --model object, vector or linear."
+        )
+    flat = settings.flat()
+    asked = {
+        "--condition": inputs.conditions,
+        "--particles": settings.particles > 1,
+        "--restarts": flat.get("restarts", 1) > 1,
+        "--start prior": flat.get("start") == "prior",
+    }
+    for option in (name for name, is_asked in asked.items() if is_asked and prior.couples_examples):
+        raise AbpError(f"{option}: --prior {settings.prior} ties the examples. Leave one out.")
+
+
 def _suit_the_module(
     generator: Generator,
     kind: Kind,
@@ -243,6 +272,8 @@ def _suit_the_module(
     """The settings and inputs for a user's module, which has the size of its output built in."""
     if not isinstance(generator, ModuleGenerator) or "size" not in vars(settings.options):
         return settings, inputs
+    if inputs.conditions:  # Until DATA is read, all of them stand for those that it will match.
+        generator.conditioning = conditioning_of(inputs.conditions.without_a_header())
     with blaming(f"--generator {settings.generator}"):
         made = tuple(generator.probe(settings.latent_dim).shape[1:])
     if len(made) == 3 and isinstance(observation.sensor, FunctionSensor):

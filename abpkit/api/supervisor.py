@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -16,7 +16,6 @@ from abpkit.api.run_folder import RunFolder
 from abpkit.core.loop import Energy
 from abpkit.learning.course import MAIN
 from abpkit.learning.extras import check_finite
-from abpkit.learning.schedule import Schedule
 from abpkit.learning.stage import Stage
 from abpkit.methods.method import Method
 from abpkit.runtime.progress import Progress, Reporter
@@ -45,10 +44,13 @@ def _deferred_signals() -> Iterator[threading.Event]:
 
 @dataclass
 class Supervisor:
+    """It runs each stage. `history` has the statistics of any chains, at each log point."""
+
     method: Method
     folder: RunFolder | None
     report: Reporter
     has_saved: bool = False
+    history: list[dict[str, float]] = field(default_factory=list)
 
     def train(self, stage: Stage) -> None:
         """Run a stage to its end, and save. If interrupted, save and raise `KeyboardInterrupt`.
@@ -72,7 +74,7 @@ class Supervisor:
                 saving = stopping or state.seconds > next_save
                 waits = saving or state.ended or any(extra.will_wait for extra in stage.extras)
                 if waits or state.seconds > reported + REPORT_SECONDS:
-                    self._log_point(stage.schedule, energies)
+                    self._log_point(stage, energies)
                     reported = state.seconds
                     energies = []
                 if saving and not state.ended:
@@ -100,7 +102,8 @@ class Supervisor:
                 raise
             raise KeyboardInterrupt(f"Saved in {self.folder.path}. Go on with --resume.") from None
 
-    def _log_point(self, schedule: Schedule, energies: list[Energy]) -> None:
+    def _log_point(self, stage: Stage, energies: list[Energy]) -> None:
+        schedule = stage.schedule
         state = schedule.state
         total = torch.cat([energy.total.flatten() for energy in energies]).sum().cpu()
         count = torch.tensor(float(sum(energy.count for energy in energies)))
@@ -111,8 +114,10 @@ class Supervisor:
         done = min(schedule.done, 1)
         progress = Progress(schedule.activity, done, state.step, state.epochs, mean, schedule.name)
         self.report(progress)
+        if statistics := stage.diagnose():
+            self.history.append({"step": state.step} | statistics)
         if self.folder:
-            self.folder.log(progress, state.seconds)
+            self.folder.log(progress, state.seconds, statistics)
 
     def _save(self, stage: Stage, last: bool, writes: bool = True) -> None:
         """Make the model ready to use as it stands, and write it if there is a folder."""

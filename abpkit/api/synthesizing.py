@@ -13,7 +13,8 @@ from abpkit.api.inferring import infer
 from abpkit.api.inputs import Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
-from abpkit.api.trained import Model, checked_latents
+from abpkit.api.steering import check_the_priors_draws
+from abpkit.api.trained import Model, checked_conditions, checked_latents
 from abpkit.kinds import kind_of
 from abpkit.media.base import numbered
 from abpkit.methods.orders import Order
@@ -39,6 +40,7 @@ def synthesize(
     tileable: bool = False,
     latents: Values | None = None,
     given: Mapping[str, Any] | None = None,
+    condition: Any = None,
     plain: bool = False,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -57,6 +59,8 @@ def synthesize(
         tileable: A texture wraps around at its edges, and a sound or a video loops.
         latents: Z to use in place of draws from the prior, shaped like `Result.latents`.
         given: For a table, the values at which to hold some columns.
+        condition: For a model that has one: a label or a vector for all the samples, or one for
+            each. By default each sample takes that of a random training example.
         plain: Make f(Z) alone, with no added detail, grain or matching of shades.
         seed: The same seed gives the same result.
         out: A file, whose extension gives the format, or a folder, which gets a file a sample.
@@ -85,10 +89,19 @@ def synthesize(
     if path is not None:
         length = (max(order.size or (0,)), "--size") if medium.axes else (count or 0, "--count")
         Registry().formats().check_length(path, *length)
+    given_latents = None if latents is None else checked_latents(run, latents)
+    is_a_path = bool(grid or interpolate)
+    n_samples = 1 if is_a_path else count if given_latents is None else len(given_latents)
+    conditions = checked_conditions(run, condition, n_samples, is_needed=is_a_path)
+    if conditions is not None and len(conditions) > 1:
+        order = replace(order, count=len(conditions))
+    if latents is None and not is_a_path:
+        check_the_priors_draws(model._method)
     order = replace(
         order,
-        latents=None if latents is None else checked_latents(run, latents),
-        interpolate=_corners(model, interpolate) if interpolate else None,
+        conditions=conditions,
+        latents=given_latents,
+        interpolate=_corners(model, interpolate, conditions) if interpolate else None,
         one_file=path is not None and _is_file(path, medium.suffixes),
         plain=plain,
     )
@@ -121,16 +134,23 @@ def _paths(path: Path, single: bool, count: int, suffix: str) -> list[Path]:
     return [path] if count == 1 else [path.with_stem(f"{path.stem}-{n}") for n in numbered(count)]
 
 
-def _corners(model: Model, items: Sequence[str | int | os.PathLike[str]]) -> Tensor:
+def _corners(
+    model: Model, items: Sequence[str | int | os.PathLike[str]], conditions: Tensor | None
+) -> Tensor:
     if len(items) not in (2, 4):
         raise AbpError(f"--interpolate: it was given {len(items)}. Give 2 or 4 pictures or names.")
     names = model._run.record.names
     latents = model._run.model.latents
+    conditioning = model._run.record.conditioning
+    condition = (
+        conditioning.decoded(conditions) if conditioning and conditions is not None else None
+    )
     corners = []
     for item in items:
         text = str(item)
         if Path(text).is_file():
-            corners.append(torch.from_numpy(infer(model, text, obs="full").latents[0]))
+            inferred = infer(model, text, obs="full", condition=condition)
+            corners.append(torch.from_numpy(inferred.latents[0]))
         elif text in names and not isinstance(item, int):
             corners.append(latents[names.index(text)])
         elif text.isdecimal() and int(text) < len(names):

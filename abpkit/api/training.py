@@ -3,11 +3,12 @@
 import os
 from collections.abc import Sequence
 
-from abpkit.api.inputs import Data, Inputs, Values
+from abpkit.api.inputs import Condition, Data, Inputs, Values
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import AnyGenerator, AnyKind, AnyObs, AnyPrior, AnySampler, Parts
 from abpkit.api.report.page import checked_path
 from abpkit.api.results import Result
+from abpkit.api.steering import Latents
 from abpkit.media.markers import Missing
 from abpkit.methods.settings import Size
 from abpkit.runtime.progress import Reporter, silent
@@ -19,6 +20,7 @@ def train(
     mask: Values | None = None,
     shape: tuple[int, ...] | None = None,
     acquisition: Values | None = None,
+    condition: Condition | None = None,
     model: AnyKind | None = None,
     obs: AnyObs | None = None,
     prior: AnyPrior | None = None,
@@ -46,8 +48,13 @@ def train(
     steps: int | None = None,
     step_size: float | None = None,
     temperature: float | None = None,
+    start: str | None = None,
+    particles: int | None = None,
+    restarts: int | None = None,
+    latents: Latents | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
+    prior_learning_rate: float | None = None,
     out: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -63,14 +70,18 @@ def train(
     None takes the preset's value or, with `resume`, the checkpoint's.
 
     Args:
-        data: A file, a folder, a pattern, a list of files or an array. Pictures and frames are
-            [count, height, width], with optional channels last, in uint8 or on [0, 1]; a sound is
-            [samples, channels], and a table [rows, columns]. NaNs and masked values are gaps. None
-            takes a built-in example.
+        data: A file, a folder, a pattern, a list of files, an array, or a PyTorch `Dataset` or
+            `DataLoader`. Pictures and frames are [count, height, width], with optional channels
+            last or second, in uint8 or on [0, 1]; a sound is [samples, channels], and a table
+            [rows, columns]. NaNs and masked values are gaps. None takes a built-in example.
         mask: True where the array's values are missing. It may lack the examples or the channels.
         shape: One signal's (channels, height, width) or (columns,), if `data` holds only readings.
         acquisition: [examples, ...], how each example was measured: its angles, or its sampling
             pattern. The sensor gets its batch's rows as a second argument.
+        condition: Known factors for a network: a label or a vector for each example. It may be an
+            array, a CSV file whose first column names the examples, "folders" for the names of
+            subfolders, "labels" or True for those that a `Dataset` or an .npz file has, or the name
+            of an array in that. A label that is None, NaN, empty or -1 is inferred.
         model: "object", "texture", "sound", "dynamic", "table", "timeseries", "linear", "vector",
             "grid" or "scan". By default it is "object" for whatever could be pictures, and else as
             DATA says. A plugin may add a name, and a `DataKind` may be given itself.
@@ -78,7 +89,8 @@ def train(
             list of one of each, or a differentiable function from [batch, *shape] to readings.
         prior: p(Z), as a spec or a `Prior`.
         generator: f(Z), as a name or a `torch.nn.Module` from [batch, latent_dim] to
-            [batch, channels, ...] in the data's units. A module is trained in place.
+            [batch, channels, ...] in the data's units. A module is trained in place. With a
+            condition it is called as module(z, condition), with labels as numbers or one-hot.
         sampler: "langevin", "gradient", "joint", "mala", "hmc", a plugin's name, or an
             `abpkit.core.Sampler`, whose step size and temperature are then the defaults.
         preset: "fast" (the default), or "paper" for the published recipe.
@@ -104,9 +116,15 @@ def train(
         steps: Langevin steps for each visit to an example.
         step_size: The Langevin step, s.
         temperature: The chains draw from p(Z | Y) ** (1 / temperature). It is 1 by default, but
-            the plain Langevin steps of "fast" have 0.3 for signals, or 0.1 for objects with gaps.
+            the plain Langevin steps of "fast" have 0.1 to 0.7, as docs/reference.md lists.
+        start: "warm" goes on from an example's last Z. "prior" starts each visit from N(0, I),
+            and takes 20 steps by default.
+        particles: The chains for each example. Learning and recovery average over them.
+        restarts: A recovery keeps the likeliest Z from so many starts.
+        latents: The first Z of each example, as an array, or an .npy or .safetensors file.
         batch_size: Examples for each update of the weights.
         learning_rate: The step for the weights.
+        prior_learning_rate: That for a prior's own parameters.
         out: The run folder. Without it, nothing is written.
         report: An .html file, for one page that shows the gaps, the fills and the evidence.
         resume: Go on with the run in `out`, given the same data and any objects again.
@@ -140,6 +158,9 @@ def train(
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(steps=steps, step_size=step_size, temperature=temperature)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)
-    inputs = Inputs.of(data, mask, acquisition, shape)
+    given |= chosen(start=start, particles=particles, restarts=restarts)
+    given |= chosen(prior_learning_rate=prior_learning_rate)
+    inputs = Inputs.of(data, mask, acquisition, shape, condition)
     running = resume, overwrite, device, backend, distributed, on_progress, compile
-    return Job(inputs, parts, given, out, *running, report=checked_path(report)).run()[1]
+    job = Job(inputs, parts, given, out, *running, report=checked_path(report), latents=latents)
+    return job.run()[1]

@@ -28,6 +28,7 @@ class PluginKind(Kind):
     """The kind that a plugin's `DataKind` describes."""
 
     options = NetworkOptions
+    takes_conditions = True
 
     def __init__(self, name: str, part: DataKind) -> None:
         super().__init__(name)

@@ -146,6 +146,14 @@ def show_evaluation(scores: "Evaluation") -> None:
         typer.echo(f"Beside the same recovery without it, f(Z) {effect}.")
 
 
+def show_likelihood(scores: "Evaluation") -> None:
+    if scores.log_likelihood is not None:
+        typer.echo(
+            f"The mean log-likelihood is {scores.log_likelihood:.2f} nats. On simulated data, "
+            f"that estimate is at most {scores.log_likelihood_gap:.2f} too low."
+        )
+
+
 def show_paths(paths: Sequence[Path]) -> None:
     listed = ", ".join(map(str, paths))
     typer.echo(

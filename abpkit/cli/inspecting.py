@@ -4,11 +4,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Exit, echo
+from typer import Argument, Context, Exit, Option, echo
 
 import abpkit
 from abpkit.cli import display
-from abpkit.cli.options import Backend, Checkpoint, Device, Json, NewObs, Report, Seed, keywords
+from abpkit.cli.options import (
+    Backend,
+    Checkpoint,
+    Condition,
+    Device,
+    Json,
+    NewObs,
+    Report,
+    Seed,
+    keywords,
+    option,
+)
 
 _OPTIONS = {kind: f"--{kind}" for kind in ("obs", "prior", "generator", "sampler", "model")}
 
@@ -21,6 +32,13 @@ def evaluate(
         Argument(metavar="DATA", help="Files or a folder. Default: the training data."),
     ] = None,
     obs: NewObs = None,
+    condition: Condition = None,
+    likelihood: Annotated[
+        bool, Option("--likelihood", help="Also estimate a network's log p(Y) of DATA.")
+    ] = False,
+    temperatures: Annotated[
+        int | None, option("More make that estimate tighter.", "N", "200 to 2000")
+    ] = None,
     report: Report = None,
     seed: Seed = 0,
     device: Device = "auto",
@@ -34,18 +52,21 @@ def evaluate(
         display.show_json(asdict(scores))
     else:
         display.show_evaluation(scores)
+        display.show_likelihood(scores)
 
 
 def _summary(held: dict[str, Any]) -> str:
     shape = " x ".join(map(str, held["shape"]))
     state = "Finished" if held["finished"] else "Not finished (go on with abp train --resume)"
     others = [package for package in held["packages"] if package != "abpkit"]
+    takes = ", ".join(map(str, held["labels"])) or f"{held['condition_width']} numbers"
+    condition = f"Its condition: {takes}.\n" * bool(held["condition_width"])
     return (
         "The {model} model, from {examples:,} examples of {0} values, observed as {obs}.\n"
-        "{latent_dim} latent factors, the {generator} generator and the {prior} prior.\n"
+        "{latent_dim} latent factors, the {generator} generator and the {prior} prior.\n{2}"
         "{1}: {epochs:.0f} epochs in {seconds:.0f} s, with the {preset} preset and seed {seed}.\n"
         "Written by abpkit {written_by}, in format {format_version}."
-    ).format(shape, state, **held) + f" It needs {', '.join(others)}." * bool(others)
+    ).format(shape, state, condition, **held) + f" It needs {', '.join(others)}." * bool(others)
 
 
 def info(checkpoint: Checkpoint, as_json: Json = False) -> None:

@@ -93,6 +93,18 @@ StepSize = Annotated[float | None, option("The Langevin step, s.", "X")]
 Temperature = Annotated[
     float | None, option("At 1, chains draw from the posterior. At 0, they find its mode.", "T")
 ]
+Start = Annotated[
+    str | None,
+    option("Chains go on from a Z that fits, or start from noise.", "warm|prior", "warm"),
+]
+Particles = Annotated[int | None, option("Chains for each example, which are averaged.", "N", "1")]
+Restarts = Annotated[int | None, option("Keep the likeliest Z from so many starts.", "N", "1")]
+Latents = Annotated[Path | None, option("The first Z of each example.", "FILE")]
+Condition = Annotated[
+    str | None,
+    option("Known factors: a CSV file by name, folders, or an array of an .npz file.", "SOURCE"),
+]
+PriorLearningRate = Annotated[float | None, option("The step for a prior's parameters.", "X")]
 BatchSize = Annotated[int | None, option("Examples for each update.", "N")]
 LearningRate = Annotated[float | None, option("The step for the weights.", "X")]
 MODELS = f"One of {', '.join(sorted(KINDS))}, or a plugin's."

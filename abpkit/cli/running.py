@@ -50,6 +50,7 @@ def train(
     time: options.Time = None,
     by: options.By = None,
     mask_by: options.MaskBy = None,
+    condition: options.Condition = None,
     detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
@@ -71,8 +72,13 @@ def train(
     steps: options.Steps = None,
     step_size: options.StepSize = None,
     temperature: options.Temperature = None,
+    start: options.Start = None,
+    particles: options.Particles = None,
+    restarts: options.Restarts = None,
+    latents: options.Latents = None,
     batch_size: options.BatchSize = None,
     learning_rate: options.LearningRate = None,
+    prior_learning_rate: options.PriorLearningRate = None,
     device: Device = "auto",
     backend: Backend = "auto",
     compile: options.Compile = False,
@@ -105,6 +111,7 @@ def fill(
     time: options.Time = None,
     by: options.By = None,
     mask_by: options.MaskBy = None,
+    condition: options.Condition = None,
     detail: options.Detail = None,
     preset: options.Preset = None,
     size: options.ModelSize = None,
@@ -122,8 +129,13 @@ def fill(
     steps: options.Steps = None,
     step_size: options.StepSize = None,
     temperature: options.Temperature = None,
+    start: options.Start = None,
+    particles: options.Particles = None,
+    restarts: options.Restarts = None,
+    latents: options.Latents = None,
     batch_size: options.BatchSize = None,
     learning_rate: options.LearningRate = None,
+    prior_learning_rate: options.PriorLearningRate = None,
     device: Device = "auto",
     backend: Backend = "auto",
     compile: options.Compile = False,
@@ -154,6 +166,13 @@ def infer(
     samples: Annotated[
         int, option("Also write so many plausible completions, and a map of their spread.", "N")
     ] = 0,
+    condition: options.Condition = None,
+    start: options.Start = None,
+    steps: Annotated[int | None, option("Take just so many steps of the sampler.", "N")] = None,
+    temperature: options.Temperature = None,
+    particles: options.Particles = None,
+    restarts: options.Restarts = None,
+    latents: options.Latents = None,
     out: Annotated[Path, option("The folder for results.", "DIR", "inferred")] = Path("inferred"),
     report: options.Report = None,
     seed: Seed = 0,
@@ -171,6 +190,13 @@ def _unused_name(checkpoint: Path) -> Path:
     suffix = kind_named(abpkit.info(checkpoint)["model"]).medium.suffixes[0]
     stems = itertools.chain(["samples"], (f"samples{number}" for number in itertools.count(2)))
     return next(Path(stem + suffix) for stem in stems if not any(Path().glob(f"{stem}[.-]*")))
+
+
+def _conditions(checkpoint: Path, texts: list[str] | None) -> list[str] | list[list[str]] | None:
+    """Each `--condition` as a label or, for a model that has none, as numbers between commas."""
+    if not texts or abpkit.info(checkpoint)["labels"]:
+        return texts or None
+    return [text.split(",") for text in texts]
 
 
 def synthesize(
@@ -195,6 +221,10 @@ def synthesize(
     given: Annotated[
         list[str] | None,
         option("Hold a table's column at a value. It may be repeated.", "NAME=VALUE"),
+    ] = None,
+    condition: Annotated[
+        list[str] | None,
+        option("A label, or numbers such as 0.5,2. Repeat it for one a sample.", "VALUE"),
     ] = None,
     plain: Annotated[
         bool, Option("--plain", help="The generator's output alone, with no detail or grain.")
@@ -222,6 +252,7 @@ def synthesize(
             interpolate=corners or (),
             tileable=tileable,
             given=dict(wish.partition("=")[::2] for wish in given or ()),
+            condition=_conditions(checkpoint, condition),
             plain=plain,
             seed=seed,
             out=out or _unused_name(checkpoint),

@@ -53,19 +53,32 @@ class Normal(Prior):
 class Neighbours:
     """Where a minibatch stands among all the examples, for a prior that couples them.
 
-    sequence: [examples, ...], everyone's latents. index: [batch], the minibatch's rows in it.
+    sequence: everyone's latents. index: [batch], the minibatch's rows in it.
     dates: [examples], everyone's in days, where the examples have dates.
+    chains: how many rows each example has, for its augmented copies and its particles. The first
+        row of every example comes first. So `index` may exceed their number: use `examples`.
 
     Examples:
         >>> import torch
         >>> neighbours = Neighbours(torch.tensor([[5.0], [6.0], [7.0]]), index=torch.tensor([2]))
         >>> neighbours.sequence[neighbours.index - 1]
         tensor([[6.]])
+        >>> Neighbours(torch.zeros(6, 1), index=torch.tensor([1, 4]), chains=2).examples
+        tensor([1, 1])
     """
 
     sequence: Tensor
     index: Tensor
     dates: Tensor | None = None
+    chains: int = 1
+
+    @property
+    def examples(self) -> Tensor:
+        """The example that each row of the minibatch belongs to, by its place in the data.
+
+        Of P processes, that of rank r counts its own examples, which are r, r + P, and so on.
+        """
+        return self.index % (len(self.sequence) // self.chains)
 
 
 class SequencePrior(Protocol):

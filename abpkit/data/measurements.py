@@ -36,6 +36,7 @@ class Measurements:
     values: [examples, channels, ...]. Hidden ones are zero.
     mask: True where observed; shaped like `values`, or with one channel. None if all are.
     acquisition: [examples, ...], how each was measured, if the sensor differs between them.
+    condition: [examples, width], the generator's known factors, if it has any.
 
     Examples:
         >>> known = Measurements.without(torch.tensor([[3.0, torch.nan]]))
@@ -46,6 +47,7 @@ class Measurements:
     values: Tensor
     mask: Tensor | None = None
     acquisition: Tensor | None = None
+    condition: Tensor | None = None
 
     @classmethod
     def without(cls, values: Tensor, hidden: Tensor | None = None) -> Self:
@@ -63,8 +65,10 @@ class Measurements:
         values = torch.cat([part.values for part in parts])
         acquired = [part.acquisition for part in parts if part.acquisition is not None]
         acquisition = torch.cat(acquired) if acquired else None
+        conditions = [part.condition for part in parts if part.condition is not None]
+        condition = torch.cat(conditions) if conditions else None
         if all(part.mask is None for part in parts):
-            return cls(values, None, acquisition)
+            return cls(values, None, acquisition, condition)
         masks = [
             torch.ones_like(part.values[:, :1], dtype=torch.bool)
             if part.mask is None
@@ -73,7 +77,7 @@ class Measurements:
         ]
         channels = max(mask.shape[1] for mask in masks)
         mask = torch.cat([m.expand(-1, channels, *m.shape[2:]) for m in masks])
-        return cls(values, mask, acquisition)
+        return cls(values, mask, acquisition, condition)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -86,8 +90,8 @@ class Measurements:
         return self._map(lambda tensor: tensor.to(device))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Measurements":
-        others = (None if part is None else change(part) for part in (self.mask, self.acquisition))
-        return Measurements(change(self.values), *others)
+        others = self.mask, self.acquisition, self.condition
+        return Measurements(change(self.values), *(x if x is None else change(x) for x in others))
 
     def hiding(self, hidden: Tensor) -> "Measurements":
         """These measurements, less some more of their values."""

@@ -30,6 +30,7 @@ class Store:
         self.device = torch.device("cpu")
         self.masks: Stack | None = None
         acquired: list[Tensor] = []
+        conditions: list[Tensor] = []
         cached = Stack()  # Coils' sensitivities are as large as the measurements.
         counts: list[float] = []  # Small tensors would pin the heap between the large parts.
         for part in parts:
@@ -41,10 +42,13 @@ class Store:
                 cached.append(own)
             elif own is not None:
                 acquired.append(own.cpu())
+            if part.condition is not None:
+                conditions.append(part.condition.cpu())
             if self.masks is not None:
                 for mask in self._all_seen(len(part)) if part.mask is None else [part.mask]:
                     self.masks.append(mask)
         self.acquired: Tensor | Stack | None = torch.cat(acquired) if acquired else cached or None
+        self.conditions = torch.cat(conditions) if conditions else None
         self.counts = torch.tensor(counts)
         self.size = math.prod(self.values.row_shape)
         self.shard = shard or Shard.dealt(len(self))
@@ -75,7 +79,8 @@ class Store:
         acquisition = None
         if self.acquired is not None:
             acquisition = self.acquired[index if isinstance(self.acquired, Stack) else placed]
-        return Measurements(values, mask, acquisition)
+        condition = None if self.conditions is None else self.conditions[placed]
+        return Measurements(values, mask, acquisition, condition)
 
     def on_host(self, index: Tensor | slice) -> Measurements:
         """Some examples on the CPU, wherever minibatches go."""
@@ -83,6 +88,7 @@ class Store:
             self.values.on_host(index),
             None if self.masks is None else self.masks.on_host(index),
             None if self.acquired is None else self.acquired[index].cpu(),
+            None if self.conditions is None else self.conditions[index].cpu(),
         )
 
     def band(self, rows: slice) -> Measurements:
@@ -100,6 +106,7 @@ class Store:
         for stack in filter(None, (self.values, self.masks)):
             stack.to(device)
         self.acquired = None if self.acquired is None else self.acquired.to(device)
+        self.conditions = None if self.conditions is None else self.conditions.to(device)
         return self
 
     def mean_count(self) -> float:
@@ -115,8 +122,9 @@ class Store:
                 digest = hashlib.sha256(next(rows).to_bytes(8))
                 digest.update(values.contiguous().numpy().data)
                 digest.update(np.packbits(seen.numpy()).data)
-                if part.acquisition is not None:
-                    digest.update(part.acquisition[place].numpy().tobytes())
+                for more in (part.acquisition, part.condition):
+                    if more is not None:
+                        digest.update(more[place].numpy().tobytes())
                 total += int.from_bytes(digest.digest())
         return f"{_SUMMED}{sum(self.shard.group.all_gather(total)) % 2**128:032x}"
 

@@ -9,9 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from abpkit.core.posterior import Point
+from abpkit.core.posterior import Point, Posterior
 from abpkit.core.priors import Neighbours
-from abpkit.core.samplers import Info, Langevin, Sampler
+from abpkit.core.samplers import Info, Langevin, Sampler, State
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.inference.dense import DenseModel
@@ -45,11 +45,15 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class Minibatch:
-    """What the core needs to move the chains of some rows: a sampler, its target and its noise."""
+    """What the core needs to move the chains of some rows: a sampler, its target and its noise.
+
+    moves: the model's count of those that were accepted, and of those that were proposed.
+    """
 
     posterior: BatchPosterior
     sampler: Sampler
     rng: ExampleNoise
+    moves: Tensor
     dense: DenseModel | None = None
 
     # A sampler may use autograd, which the commands otherwise turn off.
@@ -60,29 +64,42 @@ class Minibatch:
             return self.dense.run(
                 self.sampler, self.posterior.measurements, latents, steps, self.rng
             )
-        return self.sampler.run(self.posterior, latents, steps, self.rng)
+        if type(self.sampler).run is not Sampler.run:
+            return self.sampler.run(self.posterior, latents, steps, self.rng)
+        state = self.sampler.init(latents)
+        for _ in range(steps):
+            state, _ = self._counted_step(self.posterior, state)
+        return state.z.detach()
 
     @torch.enable_grad()
     def step(self, latents: Tensor, point: Point | None = None) -> tuple[Tensor, Info]:
         """The latents after one step, which may start from a `point` that is already known."""
         state = self.sampler.init(latents)
         state = state if point is None else replace(state, point=point)
-        state, info = self.sampler.step(self.posterior, state, self.rng)
+        state, info = self._counted_step(self.posterior, state)
         return state.z.detach(), info
 
     @torch.enable_grad()
     def opposite_step(self, latents: Tensor) -> tuple[Tensor, Info]:
         """The latents after the step that the opposite noise would give."""
         state = self.sampler.init(-latents)
-        state, info = self.sampler.step(reflected(self.posterior), state, self.rng)
+        state, info = self._counted_step(reflected(self.posterior), state)
         return -state.z.detach(), info
+
+    def _counted_step(self, posterior: Posterior, state: State) -> tuple[State, Info]:
+        state, info = self.sampler.step(posterior, state, self.rng)
+        if info.accepted is not None:
+            self.moves[0].add_(info.accepted.sum())
+            self.moves[1].add_(len(info.accepted))
+        return state, info
 
 
 @dataclass(frozen=True)
 class Chains:
     """The latents of some measurements, and how they move.
 
-    latents: [copies · examples, ...], updated in place. keys: one a row, to choose its noise.
+    latents: [particles · copies · examples, ...], updated in place.
+    keys: one a row, to choose its noise. conditions: in place of the measurements' own.
     view: given outputs and their rows, undoes whatever augmentation those copies have.
     """
 
@@ -94,6 +111,8 @@ class Chains:
     dynamics: Dynamics
     curvature: Tensor
     view: View = lambda outputs, rows: outputs
+    copies: int = 1
+    conditions: Tensor | None = None
 
     @cached_property
     def share_observed(self) -> Tensor:
@@ -117,18 +136,25 @@ class Chains:
 
     def posterior(self, rows: Tensor) -> BatchPosterior:
         """The posterior p(Z | Y, W) of some rows."""
-        count = len(self.measurements)
         placed = send(rows, self.latents.device)
-        return self.posterior_of(placed, self.measurements[rows % count], (rows // count).tolist())
+        known = self.measurements[rows % len(self.measurements)]
+        return self.posterior_of(placed, known, self.copies_in(rows).tolist())
+
+    def copies_in(self, rows: Tensor) -> Tensor:
+        """Which copy of its example each row is."""
+        return rows // len(self.measurements) % self.copies
 
     def posterior_of(self, placed: Tensor, known: Measurements, copies: Copies) -> BatchPosterior:
         """The same for rows that are on the device already, with their measurements and copies."""
+        count = len(self.measurements)
+        if self.conditions is not None:
+            known = replace(known, condition=self.conditions[placed % count])
         return BatchPosterior(
             self.model.generator,
             self.observation,
             self.dynamics.prior,
             known,
-            Neighbours(self.latents, placed),
+            Neighbours(self.latents, placed, chains=len(self.latents) // count),
             copies,
             lambda outputs: self.view(outputs, placed),
         )
@@ -142,7 +168,7 @@ class Chains:
         rng = ExampleNoise(self.keys[posterior.rows], seed, place)
         sampler = self._preconditioned(posterior.rows)
         dense = DenseModel.of(self.model.generator, self.observation, self.dynamics.prior, sampler)
-        return Minibatch(posterior, sampler, rng, dense)
+        return Minibatch(posterior, sampler, rng, self.model.moves, dense)
 
     def _preconditioned(self, rows: Tensor) -> Sampler:
         """A copy of the sampler, whose s² in each factor is divided by the stiffness there."""

@@ -52,13 +52,12 @@ def gauss_newton(
     gradients = []
     for rows in torch.randint(len(model.latents), (wanted,), generator=rng).split(batch_size):
         with torch.enable_grad():
-            latents = model.latents[rows].requires_grad_()
-            prediction = observation.sense(generator(latents), store[rows % len(store)])
+            inputs = model.inputs(rows).requires_grad_()
+            prediction = observation.sense(generator(inputs), store[rows % len(store)])
         nudge = _NUDGE * scale * _signs(prediction, rng)
         hessian = _hessian_diagonal(observation.likelihood, prediction.detach(), nudge)
-        (gradient,) = torch.autograd.grad(
-            prediction, latents, hessian.sqrt() * _signs(hessian, rng)
-        )
+        (gradient,) = torch.autograd.grad(prediction, inputs, hessian.sqrt() * _signs(hessian, rng))
+        gradient = gradient[:, : generator.latent_dim]
         gradients.append(generator.interior(gradient).movedim(1, -1).flatten(0, -2))
     vectors = torch.cat(gradients)
     return vectors.T @ vectors / len(vectors)

@@ -29,6 +29,8 @@ class DenseModel:
         """The model, if none of these parts does anything that the kernel does not."""
         layers = generator._dense_layers()
         likelihood = observation.likelihood
+        if generator.conditioning:
+            return None
         if not (layers and dense.fits(layers) and len(generator.shape) == 1):
             return None
         if not isinstance(likelihood, GaussianLikelihood) or not observation.sensor.direct:

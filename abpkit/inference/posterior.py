@@ -11,10 +11,11 @@ from abpkit import core
 from abpkit.core.likelihoods import FusedLikelihood
 from abpkit.core.priors import Neighbours
 from abpkit.data.measurements import Measurements
+from abpkit.model.conditioning import joined
 from abpkit.model.generator import Copies, Generator
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
-from abpkit.model.prior import Prior
+from abpkit.model.prior import Prior, loss_of
 
 Penalty = Callable[[Tensor, Tensor], Tensor]  # Given f(Z) and a gradient in it, adds its own.
 
@@ -63,7 +64,7 @@ class BatchPosterior(core.Posterior):
         view: Callable[[Tensor], Tensor] = lambda output: output,
     ) -> None:
         super().__init__(
-            lambda z: generator(z, copies),
+            lambda z: generator(joined(z, measurements.condition), copies),
             measurements.values,
             observed=True if measurements.mask is None else measurements.mask,
             likelihood=_BoundLikelihood(observation.likelihood, measurements),
@@ -91,12 +92,12 @@ class BatchPosterior(core.Posterior):
             output.register_hook(partial(self._penalty, output.detach()))
         return output, prediction
 
-    def learn(self, z: Tensor, penalty: Penalty | None = None) -> core.Point:
+    def learn(self, z: Tensor, rng: torch.Generator, penalty: Penalty | None = None) -> core.Point:
         """Learning back-propagation: one pass adds to the `.grad` of every part's weights."""
         prior = self._prior_part
         if weights := [weight for weight in prior.parameters() if weight.requires_grad]:
             with torch.enable_grad():
-                prior.loss(z, self.neighbours).sum().backward(inputs=weights)
+                loss_of(prior, z, self.neighbours, rng).sum().backward(inputs=weights)
         self._is_learning = True
         self._penalty = penalty
         try:
@@ -140,3 +141,12 @@ def anomaly_scores(
     rows = torch.arange(len(known), device=latents.device)
     surprise = prior.energy(latents, Neighbours(latents, rows))
     return misfit / known.counts.clamp(min=1) + surprise / known.values[0].numel()
+
+
+def joint_energy(
+    observation: Observation, prior: Prior, known: Measurements, outputs: Tensor, latents: Tensor
+) -> Tensor:
+    """Each example's -log p(Y, Z) up to a constant, given its f(Z)."""
+    misfit = observation.likelihood.energy(observation.sense(outputs, known), known)
+    rows = torch.arange(len(known), device=latents.device)
+    return misfit + prior.energy(latents, Neighbours(latents, rows))

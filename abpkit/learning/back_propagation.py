@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from abpkit.core.loop import Energy, Steps, Visit
+from abpkit.core.noise import normal
 from abpkit.core.posterior import Point
 from abpkit.data.measurements import Measurements
 from abpkit.inference.chains import Chains, Minibatch
@@ -15,7 +16,10 @@ from abpkit.runtime.distributed import Group
 
 @dataclass(frozen=True)
 class BackPropagation(Steps[tuple[Minibatch, Tensor]]):
-    """The steps for the examples and the latents in `chains`. `langevin_steps` is the paper's l."""
+    """The steps for the examples and the latents in `chains`. `langevin_steps` is the paper's l.
+
+    short_run: each visit starts from N(0, I), and not where the last one ended.
+    """
 
     chains: Chains
     langevin_steps: int
@@ -23,6 +27,7 @@ class BackPropagation(Steps[tuple[Minibatch, Tensor]]):
     group: Group
     penalty: Penalty | None = None
     learns_noise: bool = False
+    short_run: bool = False
 
     def infer(self, visit: Visit) -> tuple[Minibatch, Tensor]:
         """Inferential back-propagation: l Langevin steps from the current Z (equation 5)."""
@@ -33,6 +38,8 @@ class BackPropagation(Steps[tuple[Minibatch, Tensor]]):
     def moved(self, batch: Minibatch, holds: bool = False) -> Tensor:
         """A minibatch's Z after its Langevin steps, unless the visit `holds` it still."""
         latents = self.chains.latents[batch.posterior.rows]
+        if self.short_run:
+            latents = normal(latents, batch.rng)
         steps = self.langevin_steps - batch.sampler.reuses_learning_pass
         return latents if holds else batch.run(latents, steps)
 
@@ -47,7 +54,7 @@ class BackPropagation(Steps[tuple[Minibatch, Tensor]]):
 
     def back_propagate(self, batch: Minibatch, latents: Tensor, holds: bool = False) -> Point:
         """Leave the gradient in each weight's `.grad`, and keep the minibatch's new Z."""
-        point = batch.posterior.learn(latents, self.penalty)
+        point = batch.posterior.learn(latents, batch.rng, self.penalty)
         if batch.sampler.reuses_learning_pass and not holds:
             latents, _ = batch.step(latents, point)
         self.chains.latents[batch.posterior.rows] = latents

@@ -122,7 +122,7 @@ class CompiledSteps(Steps[Visit]):
         """The function that is traced. It gives the energies, the prediction and the gradients."""
         steps = self.steps
         optimiser = steps.optimiser
-        copies = given.rows // len(steps.chains.measurements)
+        copies = steps.chains.copies_in(given.rows)
         posterior = steps.chains.posterior_of(given.rows, given.known, copies)
         batch = steps.chains.minibatch_of(posterior, given.seed)
         point = steps.back_propagate(batch, steps.moved(batch))

@@ -1,6 +1,6 @@
 """A stage of a run: the core's loop, on a schedule that can be saved and resumed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from abpkit.core.loop import Energy, Trainer, Visit
@@ -10,10 +10,14 @@ from abpkit.learning.schedule import Schedule
 
 @dataclass(frozen=True)
 class Stage(Trainer):
-    """The `extras` are done between iterations. After each, the model is fit to save and resume."""
+    """The `extras` are done between iterations. After each, the model is fit to save and resume.
+
+    `diagnose` gives the statistics of any Markov chains, by name.
+    """
 
     schedule: Schedule
     extras: Sequence[Extra] = ()
+    diagnose: Callable[[], dict[str, float]] = dict
 
     def step(self, visit: Visit) -> Energy:
         for extra in self.extras:

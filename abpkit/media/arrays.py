@@ -1,5 +1,6 @@
 """NumPy arrays, in memory and in .npy files."""
 
+import mmap
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from abpkit.core.tensors import chunks
 from abpkit.runtime.errors import AbpError
 
 Array = NDArray[Any]
@@ -62,3 +64,25 @@ def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     if dtype.kind in "iu":
         values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
     return values.astype(dtype)
+
+
+def release(array: Array) -> None:
+    """Let go of the pages that have been read, if the array is a view of a read-only file."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray) and not isinstance(owner.base, mmap.mmap):
+        owner = owner.base
+    if isinstance(owner, np.memmap) and owner.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        pages: Any = owner.base
+        pages.madvise(mmap.MADV_DONTNEED)
+
+
+def has_nan(array: Array) -> bool:
+    """Whether any value is NaN. It reads a part at a time, as the array may exceed memory."""
+    if array.dtype.kind not in "fc":
+        return False
+    for rows in chunks(len(array), array[0].size):
+        is_found = np.isnan(array[rows]).any()
+        release(array)
+        if is_found:
+            return True
+    return False

@@ -46,6 +46,7 @@ class Contents:
         channel is transparency. "unwritten" has each grid's value for what was never written,
         and "release" is a function that closes a file whose values are read as they are used.
         A raster has its "place" on Earth, its "no_data" value, its "bands" and its "tags".
+        An archive has its "others", the small arrays beside the data, by name.
     encoding: whatever else `write` needs to make the same file again. It is handed back as it is.
     is_sample: `synthesize` made it. A file that says so is passed over in a folder of DATA.
 

@@ -82,9 +82,14 @@ class Assembly:
             torch.default_generator.manual_seed(derive_seed(settings.seed, "weights"))
             with blaming(f"--generator {settings.generator}"):
                 self._check_latent_shape(generator)
+                generator.conditioning = record.conditioning
                 self.kind.assemble(generator, self.shape, settings.latent_dim, observation)
             self.prepare_prior(prior, generator.latent_shape)
-            model = GenerativeModel(generator, prior, observation, settings.copies * count)
+            model = GenerativeModel(
+                generator, prior, observation, settings.chains_an_example * count
+            )
+            if record.conditioning:
+                model.conditions = torch.zeros(count, record.conditioning.width)
             run = Run(self.kind.medium, settings, record, model, sampler, Shard.dealt(count))
             return self.kind.method(run)
 

@@ -14,6 +14,7 @@ USUAL: Defaults = {
     "held_back": 0.04,
 }
 NO_BUDGET: Defaults = {"epochs": None, "minutes": None, "updates": None}
+SHORT_RUN_STEPS = 20  # As Nijkamp et al. (2020) take.
 
 
 def settings_from(options: type[Any], defaults: Defaults, given: dict[str, Any]) -> Settings:
@@ -23,5 +24,8 @@ def settings_from(options: type[Any], defaults: Defaults, given: dict[str, Any])
         implied |= NO_BUDGET | {"shares_minutes": "minutes" in given}
     if "sigma" in given and defaults.get("learn_sigma"):
         implied["learn_sigma"] = False
+    if given.get("start") == "prior":
+        steps = given.get("steps", max(SHORT_RUN_STEPS, defaults.get("steps", 1)))
+        implied |= {"steps": steps, "recovery_steps": steps, "hold": 0.0}
     shared, own = split_settings(defaults | implied | given)
     return Settings(**shared, options=options(**own))

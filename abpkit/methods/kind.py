@@ -17,7 +17,11 @@ from abpkit.model.observation import Observation
 
 FINDS_GAPS = "masked:nan"  # The `obs` of an array that has gaps, unless another sensor is named.
 # What only the steps of back-propagation have a use for.
-GRADIENT_OPTIONS = ("sampler", "steps", "step_size", "temperature", "batch_size", "learning_rate")
+CHAIN_OPTIONS = ("start", "particles", "restarts")
+GRADIENT_OPTIONS = (
+    *("sampler", "steps", "step_size", "temperature", *CHAIN_OPTIONS),
+    *("batch_size", "learning_rate", "prior_learning_rate"),
+)
 NOISE_OPTIONS = ("sigma", "learn_sigma")
 
 
@@ -51,6 +55,7 @@ class Kind:
         orders: The options of `synthesize` that it takes.
         fixed: The options of `train` that it accepts, and has no use for.
         makes_fields: Its Z is a field, and not a vector.
+        takes_conditions: Its generator can be given known factors.
     """
 
     medium: Medium
@@ -61,6 +66,7 @@ class Kind:
     orders: ClassVar[tuple[str, ...]] = ()
     fixed: ClassVar[tuple[str, ...]] = ()
     makes_fields: ClassVar[bool] = False
+    takes_conditions: ClassVar[bool] = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -100,12 +106,16 @@ class Kind:
     def observe(self, observation: Observation, schema: Any) -> None:
         """Give the observation model any likelihood that only DATA could decide."""
 
-    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
-        """Defaults that suit these measurements better, unless the caller chose a generator."""
+    def preferred(
+        self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
+    ) -> Defaults:
+        """Defaults that suit these measurements better, and any generator that was `chosen`."""
         return {}
 
-    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
-        """The settings, fitted to so many examples of a shape."""
+    def suited(
+        self, settings: Settings, generator: Generator, count: float, shape: tuple[int, ...]
+    ) -> Settings:
+        """The settings, fitted to a generator and to so many examples of a shape."""
         return settings
 
     def assemble(

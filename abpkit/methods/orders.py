@@ -14,6 +14,7 @@ class Order:
     """What `synthesize` was asked for.
 
     latents: given ones. interpolate: those of the corners. plain: f(Z), with nothing added.
+    conditions: one for all the samples, or one for each. By default they are drawn too.
     """
 
     count: int | None = None
@@ -27,6 +28,7 @@ class Order:
     one_file: bool = False
     given: Mapping[str, Any] | None = None
     plain: bool = False
+    conditions: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from abpkit.learning.course import MAIN, Course
 from abpkit.learning.schedule import Budget, Rounds, Schedule
 from abpkit.media.base import Medium
 from abpkit.methods.settings import Settings
+from abpkit.model.conditioning import Conditioning
 from abpkit.model.generator import Generator
 from abpkit.model.model import GenerativeModel
 from abpkit.model.summary import Summary
@@ -34,6 +35,7 @@ class Record(Generic[SchemaT]):
     measured: list[int] | None = None  # One example's measurements, if only data tells their shape.
     fingerprint: str = ""  # Of the measurements, so that a run resumes only on the same ones.
     share_measured: float = 1.0  # Observed numbers, for each value of the signals.
+    conditioning: Conditioning | None = None  # What the known factors are, if there are any.
     finished: bool = False
     evaluation: dict[str, Any] = field(default_factory=dict)
 
@@ -44,6 +46,7 @@ class Run(Generic[OptionsT, SchemaT]):
 
     Where several processes train, each has the names and the latents of its own `shard`. The
     `outline` has the signals' shape and units. It is the generator, unless that makes only patches.
+    `given_latents` are a caller's first Z for each example, which no checkpoint holds.
     """
 
     medium: Medium
@@ -55,6 +58,7 @@ class Run(Generic[OptionsT, SchemaT]):
     summary: Summary = field(default_factory=Summary)
     course: Course = field(default_factory=Course)
     calibration: Calibration = field(default_factory=Calibration)
+    given_latents: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.outline: Generator = self.model.generator
@@ -103,5 +107,7 @@ class Run(Generic[OptionsT, SchemaT]):
     def narrow_to(self, shard: Shard) -> None:
         """Let go of the examples that other processes own."""
         self.shard = shard
-        self.model.latents = self.model.latents[shard.keys(self.settings.copies)]
+        self.model.latents = self.model.latents[shard.keys(self.settings.chains_an_example)]
+        if self.model.conditions is not None:
+            self.model.conditions = self.model.conditions[shard.rows]
         self.record.names = [self.record.names[row] for row in shard.rows.tolist()]

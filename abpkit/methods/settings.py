@@ -24,6 +24,10 @@ _RANGES: dict[str, tuple[float, float]] = {
     "temperature": (0, 100),
     "batch_size": (1, 10**6),
     "learning_rate": (1e-9, 10),
+    "prior_learning_rate": (1e-9, 10),
+    "particles": (1, 256),
+    "restarts": (1, 256),
+    "temperatures": (1, 10**6),
     "count": (1, 10**7),
     "seconds": (1e-3, 3600),
     "frames": (1, 10**5),
@@ -33,6 +37,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "copies": (1, 256),
     "updates": (1, 10**12),
     "inference_steps": (0, 10**4),
+    "recovery_steps": (0, 10**4),
     "averaged_steps": (0, 10**4),
     "held_back": (0, 0.5),
 }
@@ -52,7 +57,8 @@ class Settings(Generic[OptionsT]):
     obs: str = "full"
     preset: str
     latent_dim: int
-    copies: int = 1  # Each example has so many Z.
+    copies: int = 1  # Each example has so many augmented copies,
+    particles: int = 1  # and each of those has so many Z.
     sigma: float
     robustness: float = 0.0  # The weight of the noise's tails.
     batch_size: int
@@ -68,6 +74,10 @@ class Settings(Generic[OptionsT]):
 
     def __post_init__(self) -> None:
         check_ranges(**self.flat())
+
+    @property
+    def chains_an_example(self) -> int:
+        return self.copies * self.particles
 
     def flat(self) -> dict[str, Any]:
         """The shared settings and the kind's options together, by their names."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
+from abpkit.model.conditioning import joined
 from abpkit.model.generator import Generator
 from abpkit.model.modules import evaluating
 from abpkit.model.observation import Observation
@@ -55,9 +56,10 @@ def verify_sensor(observation: Observation, signals: Tensor, like: Measurements)
 def verify_generator(generator: Generator) -> None:
     """f must have the signals' shape, and be differentiable in Z."""
     latents = torch.randn(2, *generator.latent_shape, generator=stream(0, "verify"))
+    conditions = torch.eye(2, generator.condition_width) if generator.conditioning else None
     with torch.enable_grad(), evaluating(generator), generator.fixed():
         with explaining(f"latents of shape {list(latents.shape)}"):
-            output = generator(latents.requires_grad_())
+            output = generator(joined(latents.requires_grad_(), conditions))
         if output.shape != (2, *generator.output_shape):
             raise AbpError(
                 f"it makes {list(output.shape[1:])} for each example, "

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from abpkit.core.tensors import crop_centre, per_channel
 from abpkit.model.component import Component
+from abpkit.model.conditioning import Conditioning, joined
 from abpkit.runtime.errors import AbpError
 
 Copies = (
@@ -47,11 +48,13 @@ class Generator(Component):
     unit: Tensor
     autocast = False  # To bfloat16.
     reframes = True  # Whether training may change the frame.
+    conditioning: Conditioning | None = None  # If set, each Z is followed by its condition.
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
         """A network from [batch, latent_dim] to [batch, *shape].
 
-        Its output may be flat, or larger than `shape` along any axis but the channels'.
+        With a condition, `latent_dim` counts its numbers too. The output may be flat, or larger
+        than `shape` along any axis but the channels'.
         """
         raise NotImplementedError
 
@@ -76,12 +79,16 @@ class Generator(Component):
         self.latent_dim = latent_dim
         self.logits = logits
         self.output_shape = (outputs or shape[0] * max(logits, 1), *shape[1:])
-        self.network = self.build(self.output_shape, latent_dim)
+        self.network = self.build(self.output_shape, latent_dim + self.condition_width)
         self.register_buffer("frame", torch.eye(latent_dim))
         self.register_buffer("origin", torch.zeros(latent_dim))
         self.register_buffer("centre", torch.zeros(shape[0]))
         self.register_buffer("unit", torch.ones(shape[0]))
         return self
+
+    @property
+    def condition_width(self) -> int:
+        return self.conditioning.width if self.conditioning else 0
 
     @property
     def latent_shape(self) -> tuple[int, ...]:
@@ -94,9 +101,7 @@ class Generator(Component):
 
     def decode(self, latents: Tensor) -> Tensor:
         """All that the network makes of these latents, uncropped."""
-        inputs = nn.functional.linear(latents.movedim(1, -1), self.frame.T, self.origin).movedim(
-            -1, 1
-        )
+        inputs = self._inputs(latents)
         if self.autocast:
             with torch.autocast(latents.device.type, torch.bfloat16):
                 output: Tensor = self.network(inputs).float()
@@ -107,6 +112,17 @@ class Generator(Component):
         if self.logits:
             return output
         return per_channel(self.centre, output).addcmul(output, per_channel(self.unit, output))
+
+    def _inputs(self, latents: Tensor) -> Tensor:
+        """What the network takes: Z in its frame, and then any condition."""
+        if self.conditioning is None:
+            return self._framed(latents)
+        latents, conditions = latents.split([self.latent_dim, self.conditioning.width], 1)
+        return joined(self._framed(latents), self.conditioning.standardised(conditions))
+
+    def _framed(self, latents: Tensor) -> Tensor:
+        framed = nn.functional.linear(latents.movedim(1, -1), self.frame.T, self.origin)
+        return framed.movedim(-1, 1)
 
     def set_units(self, centre: Tensor, unit: Tensor) -> None:
         self.centre.copy_(centre)

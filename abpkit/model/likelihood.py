@@ -45,6 +45,10 @@ class Likelihood(Component):
         """The energy and its gradient in the prediction. Override it to fuse the two."""
         return value_and_gradient(lambda mean: self.energy(mean, measurements), prediction)
 
+    def log_normaliser(self, measurements: Measurements) -> Tensor | None:
+        """The constant that `energy` leaves out, as [batch]. `evaluate --likelihood` needs it."""
+        return None
+
     def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
         """Draw Y. `rng` is a CPU generator."""
         raise NotImplementedError
@@ -128,6 +132,12 @@ class GaussianLikelihood(Likelihood):
     ) -> tuple[Tensor, Tensor]:
         noise = Gaussian(self.sigma, robustness=self.robustness, kernels=self.kernels)
         return noise.energy_and_gradient(prediction, measurements.values, measurements.mask)
+
+    def log_normaliser(self, measurements: Measurements) -> Tensor | None:
+        if type(self).energy_and_gradient is not GaussianLikelihood.energy_and_gradient:
+            return None
+        noise = Gaussian(self.sigma, robustness=self.robustness)
+        return (noise.log_normaliser(measurements.values) * measurements.observed).flatten(1).sum(1)
 
     def sample(self, prediction: Tensor, rng: torch.Generator) -> Tensor:
         noise = torch.randn(prediction.shape, generator=rng).to(prediction.device)

@@ -1,5 +1,6 @@
 """Any `nn.Module` as a generator."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from abpkit.core.tensors import per_channel
 from abpkit.media.pixels import Span
+from abpkit.model.conditioning import joined
 from abpkit.model.generator import Generator
 from abpkit.runtime.errors import AbpError
 
@@ -26,28 +28,44 @@ class ModuleGenerator(Generator):
     offset: Tensor
     scale: Tensor
 
-    def __init__(self, module: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, module: Callable[..., Tensor]) -> None:
         super().__init__()
         self.network = module if isinstance(module, nn.Module) else _Calling(module)
         self._trailing: tuple[int, ...] = ()  # A DCGAN takes Z as [batch, d, 1, 1].
+        self._takes_codes = False  # A module may take a label as a whole number, or one-hot.
 
     def probe(self, latent_dim: int, count: int = 2) -> Tensor:
-        """What the module makes of some draws from N(0, I)."""
+        """What the module makes of some draws from N(0, I). It finds how the module is called."""
         latents = torch.randn(count, latent_dim, generator=torch.Generator().manual_seed(0))
+        inputs = joined(latents, torch.eye(count, self.condition_width))
+        has_labels = bool(self.conditioning and self.conditioning.labels)
+        ways = itertools.product(((), (1, 1)), (True, False) if has_labels else (False,))
         errors = []
-        for self._trailing in ((), (1, 1)):
+        for self._trailing, self._takes_codes in ways:
             try:
                 with evaluating(self.network), torch.no_grad():
-                    return self._run(latents)
+                    return self._run(inputs)
             except (RuntimeError, ValueError, TypeError, IndexError) as error:
                 errors.append(error)
-        raise AbpError(
-            f"it fails on latents of shape [{count}, {latent_dim}] ({errors[0]}). "
-            "Give the latent_dim that it takes."
-        ) from errors[0]
+        given = f"latents of shape [{count}, {latent_dim}]"
+        remedy = "Give the latent_dim that it takes, and any condition=."
+        if self.conditioning:
+            form = "labels, as numbers or one-hot" if has_labels else "numbers"
+            given += f" with a condition of {self.condition_width} {form}"
+            remedy = "Give it a forward(z, condition) that takes those."
+        raise AbpError(f"it fails on {given} ({errors[0]}). {remedy}") from errors[0]
+
+    def cost(self, latent_dim: int) -> tuple[int, int]:
+        """The arithmetic operations of one example's forward pass, and the values that it makes."""
+        from torch.utils.flop_counter import FlopCounterMode
+
+        n_values = self.probe(latent_dim)[0].numel()
+        with FlopCounterMode(display=False) as counter:
+            self.probe(latent_dim, count=2)
+        return counter.get_total_flops() // 2, n_values
 
     def build(self, shape: tuple[int, ...], latent_dim: int) -> nn.Module:
-        made = self.probe(latent_dim).shape[1:]
+        made = self.probe(self.latent_dim).shape[1:]
         if _squeezed(made) not in (_squeezed(shape), (math.prod(shape),)):
             raise AbpError(
                 f"it makes {list(made)} for each example, and the data needs {list(shape)}. "
@@ -57,14 +75,23 @@ class ModuleGenerator(Generator):
         self.register_buffer("scale", torch.ones(shape[0]))
         return self.network
 
-    def _run(self, latents: Tensor) -> Tensor:
+    def _run(self, inputs: Tensor) -> Tensor:
         weights = (weight for weight in self.network.parameters() if weight.is_floating_point())
-        output = self.network(
-            latents.to(next(weights, latents)).view(*latents.shape, *self._trailing)
-        )
+        output = self.network(*self._arguments(inputs.to(next(weights, inputs))))
         if not isinstance(output, Tensor):
             raise AbpError(f"it gives a {type(output).__name__}. Make it return one tensor.")
-        return output.to(latents)
+        return output.to(inputs)
+
+    def _arguments(self, inputs: Tensor) -> tuple[Tensor, ...]:
+        """Z, and then any condition, each in the form that the module takes."""
+        if self.conditioning is None:
+            return (inputs.view(*inputs.shape, *self._trailing),)
+        latents, conditions = inputs.tensor_split([-self.conditioning.width], 1)
+        latents = latents.contiguous().view(*latents.shape, *self._trailing)
+        if not self._takes_codes:
+            return latents, conditions
+        codes = torch.tensor(self.conditioning.codes, device=inputs.device)
+        return latents, codes[conditions.argmax(1)]
 
     def decode(self, latents: Tensor) -> Tensor:
         output = self._run(latents).reshape(-1, *self.output_shape)
@@ -126,10 +153,10 @@ class FrozenGenerator(ModuleGenerator):
 class _Calling(nn.Module):
     """A function as a module. If it is a module's method, that module's weights come with it."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()
         self.function = function
         self.owner = getattr(function, "__self__", None)
 
-    def forward(self, latents: Tensor) -> Tensor:
-        return self.function(latents)
+    def forward(self, *arguments: Tensor) -> Tensor:
+        return self.function(*arguments)

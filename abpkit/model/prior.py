@@ -1,5 +1,7 @@
 """The prior p(Z)."""
 
+import inspect
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ class Prior(Component):
     the prior is fitted to them afterwards. To act inside inference, also override `energy` and,
     unless it is near 1, `curvature`. Its parameters, if it has any, learn by descending `loss`.
 
+    learning_rate: that of its parameters, unless the user gives one. By default it is W's.
     learns_online: `fast` calls `fit` all through training, and not only at its end.
     couples_examples: example t depends on t - 1 and t + 1. No minibatch then holds two neighbours.
     aligns_factors: its factors are independent and not normal, so `fast` turns Z to suit it.
@@ -28,6 +31,7 @@ class Prior(Component):
         tensor([[-1.,  1.]])
     """
 
+    learning_rate: float | None = None
     learns_online: bool = False
     couples_examples: bool = False
     aligns_factors: bool = False
@@ -45,8 +49,13 @@ class Prior(Component):
         """The energy -log p(Z) given the other examples, up to a constant, as [batch]."""
         return 0.5 * latents.square().flatten(1).sum(1)
 
-    def loss(self, latents: Tensor, neighbours: Neighbours) -> Tensor:
-        """The energy with every term that depends on a parameter. By default it is `energy`."""
+    def loss(
+        self, latents: Tensor, neighbours: Neighbours, rng: torch.Generator | None = None
+    ) -> Tensor:
+        """The energy with every term that depends on a parameter. By default it is `energy`.
+
+        `rng` is a CPU generator, for a loss that needs draws. An override may leave it out.
+        """
         return self.energy(latents, neighbours)
 
     def curvature(self) -> Tensor | float:
@@ -73,3 +82,10 @@ class Prior(Component):
 def overrides(prior: Prior, *methods: str) -> bool:
     """Whether a prior has its own version of any of these methods."""
     return any(getattr(type(prior), name) is not getattr(Prior, name) for name in methods)
+
+
+def loss_of(prior: Prior, latents: Tensor, neighbours: Neighbours, rng: torch.Generator) -> Tensor:
+    """A prior's loss, which is given the `rng` if it has a parameter of that name."""
+    if "rng" in inspect.signature(prior.loss).parameters:
+        return prior.loss(latents, neighbours, rng=rng)
+    return prior.loss(latents, neighbours)

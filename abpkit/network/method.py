@@ -18,11 +18,13 @@ from abpkit.methods.orders import Order
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.network.completions import Completer, GaussianCompleter
+from abpkit.network.drawing import signal_draws
 from abpkit.network.network import Network
 from abpkit.network.presets import preset_of, recoverer_of
 from abpkit.network.recoverer import Inference, Recovery
 from abpkit.network.residual import NUGGETS
 from abpkit.network.sampling import Synthesizer, synthesizer_of
+from abpkit.network.searching import Search
 from abpkit.network.training import initialise, is_ruined, network_stage
 from abpkit.runtime.generics import OptionsT, SchemaT
 from abpkit.runtime.progress import Report, unreported
@@ -37,6 +39,7 @@ SHRINKAGES = (0.0, 0.25, 0.5, 0.75)
 # Blends are compared on the same values, so a few are enough to tell those that differ much.
 BLEND_EXAMPLES = 40
 BLEND_VALUES = 5000
+BLEND_MARGIN = 0.005  # On so few, a smaller gain in the loss is mostly chance.
 
 
 class NetworkMethod(Method[OptionsT, SchemaT]):
@@ -98,7 +101,10 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
         if self.network.independent and not self.model.prior.couples_examples:
             judge = judge.thinned(BLEND_EXAMPLES, BLEND_VALUES)
         recoverer = recoverer_of(self.network, split.shown, run.settings.seed)
-        generated = recoverer.infer(judge.known, self.model.latents[judge.rows])[1]
+        known = judge.known
+        if self.model.conditions is not None:
+            known = replace(known, condition=self.model.conditions[judge.rows])
+        generated = recoverer.infer(known, self.model.latents[judge.rows])[1]
         choices = {
             "nugget": () if split.shown.observation.sensor.direct else NUGGETS,
             "trust": TRUSTS,
@@ -115,7 +121,7 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
         for name, options in choices.items():
             blends = [replace(run.calibration, **{name: option}) for option in options]  # type: ignore[arg-type]
             if blends:
-                run.calibration, signals = judge.best(map(blended, blends))
+                run.calibration, signals = judge.best(map(blended, blends), margin=BLEND_MARGIN)
 
     def detail_stage(
         self, split: Split, fit: Callable[[Measurements, Tensor], object]
@@ -138,24 +144,29 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
         return self.network.parts(problem.store)
 
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
-        recoverer = recoverer_of(self.network, problem, seed)
-        completer = _completer(self.network, recoverer.inference)
+        search = Search(self.network, problem, seed, trained)
+        recoverer = search.recoverer()
+        inference = recoverer.inference
+        completer = _completer(self.network, inference)
         calibration = self.run.calibration
 
         def recover(rows: Rows, report: Report) -> Estimate:
-            known = problem.store[rows]
-            start = self.model.latents[rows] if trained else None
-            latents, expected = recoverer.infer(known, start, report)
+            found = search(rows, report)
+            known, latents, expected = found.known, found.latents, found.expected
             mean = recoverer.finish(known, expected, calibration)
             recovery = Recovery(latents, problem.observation.quantise(expected), mean)
+            draws = partial(completer, known, recovery)
+            if problem.complete:
+                draws = partial(signal_draws, inference, known, latents)
             distrustful = replace(calibration, trust=0.0)
             return Estimate(
                 mean,
                 latents,
                 recovery.generated,
                 recoverer.anomaly_scores(known, latents),
-                draws=partial(completer, known, recovery),
+                draws=draws,
                 without_generator=partial(recoverer.finish, known, expected, distrustful),
+                condition=known.condition,
             )
 
         return recover

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from abpkit.core.tensors import chunks, per_channel
 from abpkit.data.measurements import Measurements
@@ -54,6 +55,10 @@ class Network:
     @property
     def is_augmented(self) -> bool:
         return type(self.augmentation) is not Augmentation
+
+    def lifelike(self, latents: Tensor) -> Tensor:
+        """The latents of those copies that might have been in the data, with one particle each."""
+        return self.augmentation.lifelike(latents[: len(latents) // self.run.settings.particles])
 
     def parts(self, store: Store) -> list[slice]:
         """The examples, in pieces that are each recovered at once."""

@@ -12,6 +12,7 @@ OPTIMISERS: dict[str, type[Optimiser]] = {
     "adamw": ScheduledAdamW,
     "momentum": ClippedMomentum,
 }
+STARTS = ("warm", "prior")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,18 +22,24 @@ class NetworkOptions:
     steps: int = 1  # The paper's l.
     step_size: float
     temperature: float = 1.0
+    start: str = "warm"  # A visit starts where the last one ended, or else from N(0, I).
     optimiser: str
     learning_rate: float
+    prior_learning_rate: float | None = None  # By default it is the prior's own, or else W's.
     weight_decay: float
     weight_prior: float = 0.0  # More weight decay, divided by the number of examples.
     learn_sigma: bool = False
     hold: float = 0.1  # For this share of a `fast` run, W catches up with the Z that PCA gave.
     inference_steps: int
     averaged_steps: int  # A recovery is the mean of f over this many draws of Z.
+    recovery_steps: int | None = None  # If given, a recovery is just so many steps of the sampler.
+    restarts: int = 1  # It is the best from so many starts.
 
     def __post_init__(self) -> None:
         if self.optimiser not in OPTIMISERS:
             raise unknown_name("optimiser", self.optimiser, OPTIMISERS)
+        if self.start not in STARTS:
+            raise unknown_name("--start", self.start, STARTS)
 
 
 FAST: Defaults = USUAL | {

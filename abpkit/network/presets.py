@@ -87,5 +87,10 @@ def dynamics_of(run: Run[NetworkOptions, Schema]) -> Dynamics:
 
 
 def recoverer_of(network: Network, problem: Problem, seed: int) -> Recoverer:
-    """The recoverer that a network's preset gives for a problem."""
-    return preset_of(network.run).strategy(network, problem, dynamics_of(network.run), seed)
+    """The recoverer that a network's preset gives for a problem, unless its steps are set."""
+    run = network.run
+    dynamics = dynamics_of(run)
+    usual = preset_of(run).strategy(network, problem, dynamics, seed)
+    if run.options.recovery_steps is None:
+        return usual
+    return strategies.in_steps(usual, run.options, dynamics)

@@ -11,7 +11,8 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.inference.chains import Chains, Dynamics
 from abpkit.inference.map import MapSearch
-from abpkit.inference.posterior import anomaly_scores
+from abpkit.inference.posterior import anomaly_scores, joint_energy
+from abpkit.model.conditioning import joined
 from abpkit.model.model import GenerativeModel
 from abpkit.model.summary import Summary
 from abpkit.runtime.progress import Report, unreported
@@ -59,8 +60,13 @@ class Inference:
         """The signals that some f(Z) stand for."""
         return self.summary.clamp(self.problem.observation.likelihood.mean(outputs))
 
-    def outputs(self, latents: Tensor) -> Tensor:
-        return torch.cat(list(map(self.model.generator, latents.split(self.dynamics.batch_size))))
+    def outputs(self, latents: Tensor, conditions: Tensor | None = None) -> Tensor:
+        batches = joined(latents, conditions).split(self.dynamics.batch_size)
+        return torch.cat(list(map(self.model.generator, batches)))
+
+    def last_outputs(self, chains: Chains) -> Tensor:
+        """The outputs f where some chains now stand."""
+        return self.outputs(chains.latents, chains.measurements[:].condition)
 
 
 def example_keys(known: Measurements) -> Tensor:
@@ -89,7 +95,7 @@ class PosteriorMean:
                 total = total + inference.expected(outputs)
                 count = count + 1
             report((sweep + 1) / sweeps)
-        return (total + inference.expected(inference.outputs(chains.latents))).div_(count)
+        return (total + inference.expected(inference.last_outputs(chains))).div_(count)
 
 
 @dataclass(frozen=True)
@@ -119,7 +125,7 @@ class PosteriorMode:
 
     def __call__(self, chains: Chains, burn_in: int, report: Report) -> Tensor:
         self.search(chains, max(burn_in, self.passes), report)
-        return self.inference.expected(self.inference.outputs(chains.latents))
+        return self.inference.expected(self.inference.last_outputs(chains))
 
 
 @dataclass(frozen=True)
@@ -158,5 +164,12 @@ class Recoverer:
     def anomaly_scores(self, known: Measurements, latents: Tensor) -> Tensor:
         inference = self.inference
         observation = inference.problem.observation
-        outputs = inference.outputs(latents)
+        outputs = inference.outputs(latents, known.condition)
         return anomaly_scores(observation, inference.dynamics.prior, known, outputs, latents)
+
+    def energies(self, known: Measurements, latents: Tensor) -> Tensor:
+        """Each example's -log p(Y, Z), up to a constant."""
+        inference = self.inference
+        observation = inference.problem.observation
+        outputs = inference.outputs(latents, known.condition)
+        return joint_energy(observation, inference.dynamics.prior, known, outputs, latents)

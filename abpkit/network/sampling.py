@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from abpkit.core.tensors import cells_needed
 from abpkit.methods.orders import Order
 from abpkit.methods.run import Run
+from abpkit.model.conditioning import joined
 from abpkit.model.field import FieldGenerator
 from abpkit.model.generator import Generator, in_float32
 from abpkit.model.model import GenerativeModel
+from abpkit.network.labelled_draws import suited_to_labels
 from abpkit.network.presets import preset_of
 from abpkit.runtime.seeds import stream
 from abpkit.signals.resizing import resample_periodic
@@ -23,13 +25,19 @@ Emission = Callable[[Tensor, torch.Generator], Tensor]  # From outputs on the CP
 
 @dataclass(frozen=True)
 class Synthesizer:
-    """Makes samples with the model's `generator`, as that is to render them."""
+    """Makes samples with the model's `generator`, as that is to render them.
+
+    Samples take any `conditions` in turn, or else those of random training examples.
+    `suits_labels`: the latents are draws from the prior, which are to be suited to their labels.
+    """
 
     model: GenerativeModel
     generator: Generator
     add_detail: Callable[[Tensor, torch.Generator], None] | None
     emit: Emission
     batch_size: int
+    conditions: Tensor | None = None
+    suits_labels: bool = False
 
     STATISTICS_DRAWS = 64
 
@@ -46,8 +54,23 @@ class Synthesizer:
         for layer in generator.modules():
             if isinstance(layer, kinds):
                 layer.momentum = 1.0
-        generator.train()(self.model.draw(self.STATISTICS_DRAWS, stream(0, "statistics")))
+        rng = stream(0, "statistics")
+        latents = self.model.draw(self.STATISTICS_DRAWS, rng)
+        generator.train()(replace(self, conditions=None)._inputs(latents, rng))
         return replace(self, generator=generator.eval())
+
+    def _inputs(self, latents: Tensor, rng: torch.Generator) -> Tensor:
+        """Some latents, each followed by its condition if the model has any."""
+        trained = self.model.conditions
+        if trained is None:
+            return latents
+        if self.conditions is None:
+            conditions = trained[torch.randint(len(trained), (len(latents),), generator=rng)]
+        else:
+            conditions = self.conditions[torch.arange(len(latents)) % len(self.conditions)]
+        if self.suits_labels:
+            latents = suited_to_labels(self.model, latents, conditions, rng)
+        return joined(latents, conditions)
 
     def finish(self, outputs: Tensor, rng: torch.Generator) -> Tensor:
         outputs = outputs.cpu()
@@ -68,7 +91,7 @@ class Synthesizer:
 
     def decode(self, latents: Tensor, rng: torch.Generator) -> Tensor:
         """The [count, channels, ...] signals of some latents, at the model's own size."""
-        parts = latents.split(self.batch_size)
+        parts = self._inputs(latents, rng).split(self.batch_size)
         return torch.cat([self.finish(self.generator(part), rng) for part in parts])
 
     def sample(self, count: int, rng: torch.Generator) -> Tensor:
@@ -95,8 +118,13 @@ def synthesizer_of(
     generator = in_float32(run.model.generator)
     kind = FieldSynthesizer if isinstance(generator, FieldGenerator) else Synthesizer
     add_detail = None if order.plain else add_detail
-    synthesizer = kind(run.model, generator, add_detail, emit, run.settings.batch_size)
+    synthesizer = kind(
+        run.model, generator, add_detail, emit, run.settings.batch_size, order.conditions
+    )
     is_from_prior = order.latents is None and order.interpolate is None
+    has_labels = generator.conditioning and generator.conditioning.labels
+    if has_labels and is_from_prior and not order.grid:
+        synthesizer = replace(synthesizer, suits_labels=True)
     if is_from_prior and preset_of(run).renormalises:
         return synthesizer.renormalised()
     return synthesizer

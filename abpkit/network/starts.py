@@ -31,7 +31,10 @@ def from_zero(inference: Inference, known: Measurements) -> Tensor:
 
 @dataclass
 class FromNearest:
-    """Starts from the training latents whose f(Z) would be measured most like the example."""
+    """Starts from the training latents whose f(Z) would be measured most like the example.
+
+    Each of the `latents` is followed by its condition, if the model has any.
+    """
 
     inference: Inference
     latents: Tensor
@@ -57,7 +60,8 @@ class FromNearest:
             for part in (known.values, problem.observation.sense(self._signals, like))
         )
         seen = known.observed.flatten(1).double()
-        return self.latents[(seen @ predictions.square().T - 2 * values @ predictions.T).argmin(1)]
+        nearest = (seen @ predictions.square().T - 2 * values @ predictions.T).argmin(1)
+        return self.latents[nearest, : self.inference.model.generator.latent_dim]
 
 
 @dataclass

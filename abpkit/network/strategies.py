@@ -13,6 +13,7 @@ from abpkit.methods.run import Run
 from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.network.network import Network
+from abpkit.network.options import NetworkOptions
 from abpkit.network.recoverer import (
     AntitheticMean,
     Inference,
@@ -62,13 +63,14 @@ def from_a_near_start(
     )
     if model.latents.ndim > 2:  # No one training example is near a whole field.
         return recoverer
-    nearest = FromNearest(inference, network.augmentation.lifelike(model.latents))
+    nearest = FromNearest(inference, network.lifelike(model.inputs(slice(None))))
     recoverer = replace(recoverer, start=nearest)
     search = _search(network, problem.observation)
     if model.prior.couples_examples:
         return recoverer
     if problem.complete:
-        if linear and not network.is_augmented and not model.generator.logits:
+        is_plain = not (network.is_augmented or model.generator.logits or run.record.conditioning)
+        if linear and is_plain:
             recoverer = replace(recoverer, start=FromRegression(inference, model.latents))
         mode = PosteriorMode(inference, search, run.options.averaged_steps)
         return replace(recoverer, estimate=mode)
@@ -77,7 +79,7 @@ def from_a_near_start(
 
     # From further off, Z would fit the gaps' edges at any price.
     def guess(known: Measurements) -> Measurements:
-        return Measurements(linear.fill(known))
+        return Measurements(linear.fill(known), condition=known.condition)
 
     start = FromMode(inference, nearest, search, GUESSING, guess)
     return replace(recoverer, start=start, burn_in=SETTLING)
@@ -100,6 +102,31 @@ def from_the_mode(network: Network, problem: Problem, dynamics: Dynamics, seed: 
     if isinstance(combine, KrigedResidual) and problem.observation.sensor.direct:
         combine = replace(combine, tests_residual=True)
     return replace(recoverer, start=start, burn_in=SETTLING, estimate=mean, combine=combine)
+
+
+def in_steps(usual: Recoverer, options: NetworkOptions, dynamics: Dynamics) -> Recoverer:
+    """A recoverer that takes just `recovery_steps` of the sampler, in place of a preset's own way.
+
+    With gaps, f is averaged over the second half of them.
+    """
+    assert options.recovery_steps is not None
+    inference = replace(usual.inference, dynamics=dynamics)
+    averaged = 0 if inference.problem.complete else options.recovery_steps // 2
+    burn_in = options.recovery_steps - averaged
+    start = partial(from_noise, inference) if options.start == "prior" else usual.start
+    estimate = PosteriorMean(inference, averaged)
+    return Recoverer(inference, start, burn_in, burn_in, estimate, usual.combine)
+
+
+def afresh(usual: Recoverer, network: Network) -> Recoverer:
+    """A recoverer for a restart, which seeks a mode from noise before it goes on as usual."""
+    inference = usual.inference
+    options = network.run.options
+    start = partial(from_noise, inference)
+    if options.recovery_steps is not None or inference.model.latents.ndim > 2:
+        return replace(usual, start=start)
+    search = _search(network, inference.problem.observation)
+    return replace(usual, start=FromMode(inference, start, search, options.inference_steps))
 
 
 def _kriged_residual(

@@ -6,24 +6,28 @@ from functools import partial
 import torch
 
 from abpkit.inference.chains import Chains
+from abpkit.inference.diagnostics import chain_statistics
 from abpkit.learning.back_propagation import BackPropagation
 from abpkit.learning.course import MAIN
 from abpkit.learning.extras import Extra, PriorFitting
+from abpkit.learning.labelling import first_conditions
 from abpkit.learning.optimiser import Weights
 from abpkit.learning.preconditioning import Aligning, Preconditioner, Whitening
 from abpkit.learning.schedule import Budget, Schedule, ShuffledRounds
 from abpkit.learning.stage import Stage
-from abpkit.learning.start import Guesses, start_latents
+from abpkit.learning.start import Components, Guesses, known_factors, start_latents
 from abpkit.learning.stopping import EarlyStopping
 from abpkit.methods.run import Run
 from abpkit.methods.summarising import components, summarise
 from abpkit.model.model import GenerativeModel
 from abpkit.model.modules import evaluating
 from abpkit.model.prior import overrides
+from abpkit.model.summary import cells
 from abpkit.network.network import Network
 from abpkit.network.options import OPTIMISERS
 from abpkit.network.presets import dynamics_of, preset_of
 from abpkit.network.strategies import probed_curvature
+from abpkit.runtime.seeds import stream
 from abpkit.validation.judging import Judge
 from abpkit.validation.problem import Estimate, Problem, Split
 
@@ -52,7 +56,12 @@ def start(network: Network, problem: Problem, guesses: Guesses) -> None:
     run.shard.group.broadcast_state(run.model.generator)  # A user's module starts at random.
     run.shard.group.broadcast_state(run.model.prior)
     summarise(run, guesses, network.units(problem, guesses))
-    if preset.starts_from_components:
+    if run.model.conditions is not None:
+        run.model.conditions.copy_(first_conditions(guesses, stream(run.settings.seed, "labels")))
+    if run.given_latents is not None:
+        own = run.given_latents[run.shard.rows]
+        run.model.latents.copy_(torch.cat([own] * run.settings.chains_an_example))
+    elif preset.starts_from_components:
         _start_from_components(network, guesses)
     if not preset.trains:  # No stage will calibrate its steps.
         run.model.curvature.copy_(probed_curvature(run, problem))
@@ -60,14 +69,21 @@ def start(network: Network, problem: Problem, guesses: Guesses) -> None:
 
 def _start_from_components(network: Network, guesses: Guesses) -> None:
     run = network.run
-    mean = run.summary.pca_mean
-    basis = run.summary.pca_basis
+    copies = run.settings.copies
+    linear = Components(run.summary.pca_mean, run.summary.pca_basis.float())
+    sample = guesses.sample
     if network.is_augmented:
-        sample = guesses.sample
         place = torch.arange(len(sample), device=sample.device)
-        keys = place % run.settings.copies * run.shard.total + place
-        mean, basis = components(run, network.augmentation.apply(sample, keys), "altered pca")
-    start_latents(run.model, guesses, network.augmentation, mean, basis.float())
+        sample = network.augmentation.apply(sample, place % copies * run.shard.total + place)
+    if (known := known_factors(run.model, guesses.sampled_rows)) is not None:
+        rows = cells(run.model.generator, sample).cpu()
+        rng = stream(run.settings.seed, "conditional pca")
+        own = Components.given(known.cpu(), rows, run.settings.latent_dim, rng)
+        linear = run.shard.group.broadcast(own).to(sample.device)
+    elif network.is_augmented:
+        mean, basis = components(run, sample, "altered pca")
+        linear = Components(mean, basis.float())
+    start_latents(run.model, guesses, network.augmentation, copies, linear)
 
 
 def network_stage(network: Network, split: Split, share: float = 1.0) -> Stage:
@@ -85,17 +101,20 @@ def network_stage(network: Network, split: Split, share: float = 1.0) -> Stage:
     if split.judge and settings.stops_early:
         error = partial(_withheld_error, run.model, split.judge)
         extras.append(EarlyStopping(schedule, error, STEPS_BETWEEN_CHECKS))
+    diagnose = partial(chain_statistics, chains)
     if run.model.runtime.compiles:
         from abpkit.learning.compiling import CompiledSteps  # It registers the operators.
 
-        return Stage(CompiledSteps(steps, schedule), schedule, extras)
-    return Stage(steps, schedule, extras)
+        return Stage(CompiledSteps(steps, schedule), schedule, extras, diagnose)
+    return Stage(steps, schedule, extras, diagnose)
 
 
 def _chains(network: Network, problem: Problem) -> Chains:
     run = network.run
     model = run.model
-    keys = run.shard.keys(run.settings.copies).to(model.runtime.device)
+    settings = run.settings
+    keys = run.shard.keys(settings.chains_an_example).to(model.runtime.device)
+    of_copies = keys % (settings.copies * run.shard.total)  # A copy's particles are altered alike.
     return Chains(
         model,
         model.observation,
@@ -104,7 +123,9 @@ def _chains(network: Network, problem: Problem) -> Chains:
         keys,
         dynamics_of(run),
         model.curvature,
-        network.augmentation.undoing(keys),
+        network.augmentation.undoing(of_copies),
+        settings.copies,
+        model.conditions,
     )
 
 
@@ -114,11 +135,19 @@ def _steps(network: Network, chains: Chains) -> BackPropagation:
     group = run.shard.group
     decay = options.weight_decay + options.weight_prior / max(run.shard.total, FEWEST_EXAMPLES)
     of_prior = [weight for weight in run.model.prior.parameters() if weight.requires_grad]
-    parts = Weights(run.model.generator.weights, decay), Weights(of_prior)
+    prior_rate = options.prior_learning_rate or run.model.prior.learning_rate
+    share = prior_rate / options.learning_rate if prior_rate else 1.0
+    parts = Weights(run.model.generator.weights, decay), Weights(of_prior, share=share)
     optimiser = OPTIMISERS[options.optimiser](parts, options.learning_rate, group)
     optimiser.restore(run.course.carried.get(MAIN, {}))
     return BackPropagation(
-        chains, options.steps, optimiser, group, network.penalty, options.learn_sigma
+        chains,
+        options.steps,
+        optimiser,
+        group,
+        network.penalty,
+        options.learn_sigma,
+        options.start == "prior",
     )
 
 
@@ -127,7 +156,7 @@ def _extras(network: Network, problem: Problem, schedule: Schedule) -> list[Extr
     model = run.model
     fitting = Extra()
     if overrides(model.prior, "fit"):
-        fitting = PriorFitting(model, network.augmentation.lifelike, run.shard)
+        fitting = PriorFitting(model, network.lifelike, run.shard)
     if not preset_of(run).preconditions:
         return [fitting]
     during, after = (fitting, Extra()) if model.prior.learns_online else (Extra(), fitting)
@@ -151,7 +180,7 @@ def _preconditioner_for(model: GenerativeModel) -> type[Preconditioner]:
 
 def _withheld_error(model: GenerativeModel, judge: Judge) -> float:
     with evaluating(model):
-        outputs = model.generator(model.latents[judge.rows])
+        outputs = model.generator(model.inputs(judge.rows))
     return judge.total_error(model.observation.likelihood.mean(outputs))
 
 

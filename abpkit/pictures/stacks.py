@@ -12,7 +12,7 @@ from torch import Tensor
 
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import Array
+from abpkit.media.arrays import Array, release
 from abpkit.media.base import Source, copy_paths, describe, numbered
 from abpkit.media.pixels import Coding, Span, white_of
 from abpkit.pictures.schema import PictureSchema
@@ -28,6 +28,7 @@ class ArrayPictures(PictureSource):
     """The pictures of one array, which may be a `single` one.
 
     Bytes, and floats on [0, 1], are shades. Anything else is scaled by its observed range.
+    Channels come first if the second axis has at most 4 places, and the last has more.
     """
 
     def __init__(self, source: Source, single: bool, request: PictureRequest) -> None:
@@ -37,8 +38,10 @@ class ArrayPictures(PictureSource):
         array = self.contents.array
         self.lone = array.ndim == 2 or (array.ndim == 3 and single and array.shape[-1] <= 4)
         self.shape = shape = (1, *array.shape) if self.lone else array.shape
-        channels_first = len(shape) == 4 and shape[1] <= 4 < shape[3]
-        if len(shape) not in (3, 4) or channels_first:
+        self.channels_first = len(shape) == 4 and shape[1] <= 4 < shape[3]
+        if self.channels_first:
+            self.shape = shape = (shape[0], *shape[2:], shape[1])
+        if len(shape) not in (3, 4):
             raise AbpError(
                 f"{self.where}: an array of shape {array.shape} is not pictures. "
                 "Give [count, height, width] or [count, height, width, channels]."
@@ -90,9 +93,9 @@ class ArrayPictures(PictureSource):
     def _parts(self, places: Sequence[int]) -> Iterator[Array]:
         for rows in chunks(len(places), math.prod(self.shape[1:])):
             array = self.contents.array
-            if self.files and isinstance(array, np.memmap):  # Afresh, to let go of read pages.
-                array = self.formats.read(self.files[0], "arrays").array
             part = (array[None] if self.lone else array)[np.array(places[rows])]
+            release(array)
+            part = np.moveaxis(part, 1, -1) if self.channels_first else part
             yield self._masked(part, places[rows]) if self.gaps.files else part
 
     def _masked(self, part: Array, places: Sequence[int]) -> Array:
@@ -111,8 +114,13 @@ class ArrayPictures(PictureSource):
             yield self.coding.picture(pixels, name, self.where)
 
     def like_input(self, pictures: Iterable[Tensor]) -> Array:
-        arrays = list(self.like_inputs(pictures))
-        return arrays[0] if self.lone else np.stack(arrays)
+        return self._laid_out(np.stack(list(self.like_inputs(pictures))))
+
+    def _laid_out(self, pictures: Array) -> Array:
+        """Pictures with their channels last, as the input had them."""
+        if self.channels_first:
+            return np.moveaxis(pictures, -1, 1)
+        return pictures[0] if self.lone else pictures
 
     def paths(self, names: list[str], folder: Path, filled: bool) -> list[Path]:
         copies = copy_paths(self.files, folder, "arrays", self.formats) if filled else []
@@ -144,6 +152,6 @@ class ArrayPictures(PictureSource):
                 for place, pixels in itertools.chain(*self.group.gather(batch)):
                     whole[place] = pixels
             if self.group.is_root:
-                copy = replace(self.contents, values=whole[0] if self.lone else whole, missing=None)
+                copy = replace(self.contents, values=self._laid_out(whole), missing=None)
                 like = self.files[0] if self.files and self.files[0].name == path.name else None
                 self.formats.write(copy, path, "arrays", like)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Progress:
     """A report from a job.
 
-    stage: "training", "validating", "inferring", "refining" or "writing".
+    stage: "training", "validating", "inferring", "refining", "annealing" or "writing".
     done: the share of that stage, from 0 to 1.
     step, epoch: in training, how many have ended.
     energy: in training, -log p(Y | Z) for each observed value, up to a constant.

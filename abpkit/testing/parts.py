@@ -15,7 +15,7 @@ from abpkit.model.contracts import is_close, verify_generator, verify_sensor
 from abpkit.model.field import FieldGenerator
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
-from abpkit.model.prior import Prior
+from abpkit.model.prior import Prior, loss_of
 from abpkit.model.registry import Registry
 from abpkit.runtime.distributed import load_state
 from abpkit.runtime.errors import AbpError
@@ -169,7 +169,8 @@ def _check_learning(prior: Prior, shape: tuple[int, ...]) -> None:
     slopes = []
     for turn in range(20 if weights else 0):
         draws = prior.sample((200, *shape), stream(5, turn)).detach()
-        loss = prior.loss(draws, Neighbours(draws, torch.arange(len(draws)))).mean()
+        neighbours = Neighbours(draws, torch.arange(len(draws)))
+        loss = loss_of(prior, draws, neighbours, stream(6, turn)).mean()
         require(loss.requires_grad, "loss does not depend on the parameters")
         found = torch.autograd.grad(loss, weights, materialize_grads=True)
         slopes.append(torch.cat([slope.flatten() for slope in found]))

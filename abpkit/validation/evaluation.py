@@ -17,6 +17,8 @@ class Evaluation:
     generator_failed: training left an f(Z) that fits the data far worse than their mean does.
     of_the_result: whether these scores say anything of the result. A fit does not of a fill.
     baseline_used: the baseline clearly won on held-back values, so the result is its fill.
+    log_likelihood: if it was asked for, the mean log p(Y) of an example's observed values, in nats.
+    log_likelihood_gap: how much too low that is at most, on data that the model itself simulates.
 
     Pictures are on [0, 1]. One channel of measurements, or one variable of maps, is in its own
     units. A table's errors, and those of several variables, are in standard deviations. A PSNR's
@@ -42,6 +44,8 @@ class Evaluation:
     generator_failed: bool = False
     of_the_result: bool = True
     baseline_used: bool = False
+    log_likelihood: float | None = None
+    log_likelihood_gap: float | None = None
 
     def __post_init__(self) -> None:
         better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr

@@ -85,6 +85,7 @@ class Estimate:
     spread: the signals' standard deviation, where that is known without draws.
     expected_error: the same for calibration alone, with NaN at any values that it cannot scale.
     without_generator: makes the same recovery with no trust in f(Z).
+    condition: the examples' known factors, with any missing labels inferred.
     """
 
     mean: Tensor
@@ -95,3 +96,4 @@ class Estimate:
     spread: Tensor | None = None
     expected_error: Tensor | None = None
     without_generator: Callable[[], Tensor] | None = None
+    condition: Tensor | None = None

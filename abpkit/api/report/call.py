@@ -41,15 +41,21 @@ class Call:
         }
         if "size" in options:
             options["size"] = "x".join(map(str, options["size"][::-1]))
-        has_paths = isinstance(self.checkpoint, str | Path | None)
+        has_paths = isinstance(self.checkpoint, str | Path | None) and ... not in options.values()
         if has_paths and isinstance(self.source, Path | None):
             checkpoint = [shlex.quote(str(self.checkpoint))] * (not self.is_training)
             data = [as_typed(self.source)] if self.source else []
             flags = [word for name, value in options.items() for word in _flags(name, value)]
             return " ".join(["abp", self.verb, *checkpoint, *data, *map(shlex.quote, flags)])
         arguments = ["model"] * (not self.is_training) + ["data"] * (self.source is not None)
-        arguments += [f"{_KEYWORDS.get(name, name)}={value!r}" for name, value in options.items()]
+        arguments += [
+            f"{_KEYWORDS.get(name, name)}={_literal(value)}" for name, value in options.items()
+        ]
         return f"abpkit.{self.verb}({', '.join(arguments)})"
+
+
+def _literal(value: object) -> str:
+    return "..." if value is ... else repr(value)
 
 
 def _flags(name: str, value: Any) -> list[str]:
@@ -57,3 +63,10 @@ def _flags(name: str, value: Any) -> list[str]:
         return [flag(name if value else f"no_{name}")]
     values = value if isinstance(value, list) else [value]
     return [word for one in values for word in (flag(name), str(one).removesuffix(".0"))]
+
+
+def spelled(option: object) -> object:
+    """An option as a report shows it: a name or a path as it is, and an array as an ellipsis."""
+    if isinstance(option, Path):
+        return str(option)
+    return option if isinstance(option, str | bool | None) else ...

@@ -1,6 +1,7 @@
-"""The figure that every kind shares: its withheld values, its peers and its intervals."""
+"""The figures that kinds share: withheld values, peers and intervals, and any chains."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from abpkit.methods.plots import Plot
 from abpkit.validation.evidence import Evidence
 
 LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+STATISTICS = {
+    "acceptance": "acceptance",
+    "step_size": "step size",
+    "z_mean": "mean of Z",
+    "z_variance": "variance of Z",
+}
 
 
 def evidence_plot(evidence: Evidence, errors: dict[str, float]) -> Plot:
@@ -24,6 +31,16 @@ def evidence_plot(evidence: Evidence, errors: dict[str, float]) -> Plot:
             " Last, how often intervals held. On the diagonal, they are as sure as they claim."
         )
     return Plot(caption, charts.as_image(figure))
+
+
+def chains_plot(history: Sequence[dict[str, float]]) -> Plot:
+    figure, plots = charts.figure(1, len(STATISTICS), height=2.0)
+    steps = [entry["step"] for entry in history]
+    for plot, (name, title) in zip(plots, STATISTICS.items(), strict=True):
+        plot.plot(steps, [entry[name] for entry in history], color=charts.OBSERVED)
+        plot.set(xlabel="update of W", title=title)
+        plot.axhline(0, color="grey", lw=0.8)
+    return Plot("The chains during training.", charts.as_image(figure))
 
 
 def _plot_fills(plot: Any, evidence: Evidence) -> None:

@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -12,7 +12,7 @@ import abpkit
 from abpkit.api.recovering import Recoveries
 from abpkit.api.report import wording
 from abpkit.api.report.call import Call
-from abpkit.api.report.figures import evidence_plot
+from abpkit.api.report.figures import chains_plot, evidence_plot
 from abpkit.media import charts
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
@@ -52,6 +52,7 @@ class Page:
     """The report of one command.
 
     evidence: of this DATA's withheld values. Without it, the page quotes that of training.
+    history: the statistics of any chains, as they went on.
     """
 
     call: Call
@@ -60,6 +61,7 @@ class Page:
     notes: Notes
     recoveries: Recoveries | None = None
     evidence: Evidence | None = None
+    history: Sequence[dict[str, float]] = ()
 
     def html(self) -> str:
         import jinja2
@@ -67,7 +69,7 @@ class Page:
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
         scores = wording.Scores.of(self.run, self.evaluation, self.evidence, self.call.is_training)
-        gaps, results, evidence = self._figures(scores)
+        gaps, results, evidence, chains = self._figures(scores)
         return environment.from_string(template).render(
             version=abpkit.__version__,
             seed=self.call.options.get("seed", self.run.settings.seed),
@@ -79,7 +81,11 @@ class Page:
             basis=scores.basis,
             errors=scores.errors,
             intervals=scores.intervals,
+            likelihood=self.evaluation.log_likelihood,
+            gap=self.evaluation.log_likelihood_gap,
             evidence=evidence,
+            chains=chains,
+            of_chains=wording.of_chains(self.run, self.history[-1]) if self.history else "",
             findings=wording.findings(self.run),
             notes=_shortened(self.notes.lines),
             command=self.call.spelled(),
@@ -101,7 +107,8 @@ class Page:
                 gaps = recoveries.method.plot_gaps(shown)
                 results = recoveries.method.plot_results(shown)
             evidence = [evidence_plot(self.evidence, scores.errors)] if self.evidence else []
-            return [[Figure.of(plot) for plot in plots] for plots in (gaps, results, evidence)]
+            chains = [chains_plot(self.history)] if len(self.history) > 2 else []
+            return [list(map(Figure.of, plots)) for plots in (gaps, results, evidence, chains)]
 
     def write(self, path: Path) -> None:
         with replacing(path) as draft:

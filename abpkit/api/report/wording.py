@@ -99,6 +99,17 @@ def findings(run: Run) -> list[tuple[str, str]]:
     return [(name[:80], text[:LONGEST_FINDING]) for name, text in found[:MOST_FINDINGS]]
 
 
+def of_chains(run: Run, last: dict[str, float]) -> str:
+    """What an MCMC user checks, from the chains' last statistics."""
+    return (
+        f"The sampler was '{run.settings.sampler}', at a temperature of "
+        f"{run.options.temperature:g}. At the end, its mean step size was {last['step_size']:.3g}, "
+        f"and its acceptance {last['acceptance']:.0%}, which is all where no Metropolis test is "
+        f"made. Z had a mean of {last['z_mean']:.2f} and a variance of {last['z_variance']:.2f}, "
+        "where N(0, I) has 0 and 1."
+    )
+
+
 def methods(run: Run, scores: Scores) -> str:
     """A paragraph for a paper."""
     settings = run.settings

@@ -17,6 +17,7 @@ from abpkit.methods.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.model.generator import Generator
 from abpkit.runtime.errors import AbpError
 
 # A caller who gives one of these has separate pictures in mind.
@@ -59,7 +60,9 @@ class Maps(Kind):
             return {}
         return {"model": self.name} if holds_maps(source, clues.formats) else {}
 
-    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
+    def suited(
+        self, settings: Settings, generator: Generator, count: float, shape: tuple[int, ...]
+    ) -> Settings:
         if not KNOWN_FACTORS < settings.latent_dim <= 64:
             raise AbpError("--latent-dim: give 3 to 64. Two of a grid's factors are the season.")
         return settings

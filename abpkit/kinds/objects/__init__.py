@@ -1,16 +1,14 @@
 """Pictures of one kind of thing (the paper's experiments 3 and 5 to 7)."""
 
-import math
 from contextlib import suppress
 from pathlib import Path
 
 from numpy.random import default_rng
 
 from abpkit.data.store import Store
-from abpkit.kinds.objects import example
+from abpkit.kinds.objects import example, recipes
 from abpkit.kinds.objects.method import ObjectMethod
 from abpkit.kinds.objects.options import ObjectOptions
-from abpkit.learning.augmentation import is_nearly_linear
 from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.folders import find_files
@@ -21,23 +19,13 @@ from abpkit.methods.kind import FINDS_GAPS, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.model.generator import Generator
+from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.network.options import FAST, PAPER
 from abpkit.pictures.medium import Pictures
 from abpkit.pictures.options import SMOOTHING
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.seeds import stream
-
-VISITS_TO_A_COPY = 12  # With fewer, its Z has no time to leave its start.
-VALUES_A_MINUTE = 4e8  # About what two slow cores train on. Not timed, so that seeds repeat.
-FEWEST_FACTORS_TO_AUGMENT = 10  # Fewer have none to spare for shifts and tints.
-PROBED_VALUES = 2**23
-NEARLY_LINEAR: Defaults = {"generator": "shortcut", "copies": 1, "sigma": 0.05}
-# A measurement that sums many pixels has no heavy tails, and Z needs more visits to learn from it.
-INDIRECT: Defaults = {"robustness": 0.0, "smoothing": 0.04, "copies": 4}
-COLDER = 0.1  # The temperature of plain Langevin steps where pictures have gaps.
-WEIGHT_PRIOR = 200  # SOAP fits faster than AdamW, and so overfits sooner.
-MOST_ADDED_DECAY = 0.2  # With more, a network cannot even fit a few pictures.
 
 
 class Objects(Kind):
@@ -45,6 +33,7 @@ class Objects(Kind):
     holds = "pictures"
     options = ObjectOptions
     orders = ("size", "grid", "interpolate")
+    takes_conditions = True
     defaults = {
         "fast": FAST
         | SMOOTHING
@@ -75,35 +64,22 @@ class Objects(Kind):
         return FINDS_GAPS
 
     def preferred(
-        self, settings: Settings[ObjectOptions], observation: Observation, store: Store
+        self,
+        settings: Settings[ObjectOptions],
+        observation: Observation,
+        store: Store,
+        chosen: Generator | None,
     ) -> Defaults:
-        if not settings.options.augmented or observation.likelihood.logits:
+        if not settings.options.augmented:
             return {}
-        if not observation.sensor.direct:
-            return INDIRECT
-        if store.shard.group.max(store.masks is not None):
-            return _for_gaps(settings.options, store.shard.total)
-        stride = math.ceil(len(store) * store.size / PROBED_VALUES)
-        rng = stream(settings.seed, "linearity")
-        is_linear = is_nearly_linear(store[::stride].values, settings.latent_dim, rng)
-        return NEARLY_LINEAR if store.shard.group.broadcast(is_linear) else {}
+        if chosen is None:
+            return recipes.for_the_data(settings, observation, store)
+        if isinstance(chosen, ModuleGenerator):
+            count = store.shard.total / store.shard.group.size
+            return recipes.for_a_module(settings, chosen, count)
+        return recipes.by_likelihood(settings.options) if observation.likelihood.logits else {}
 
     def suited(
-        self, settings: Settings[ObjectOptions], count: float, shape: tuple[int, ...]
+        self, settings: Settings, generator: Generator, count: float, shape: tuple[int, ...]
     ) -> Settings:
-        """The settings with as many copies as the budget can train."""
-        values_an_epoch = 3 * math.prod(shape[1:]) * count
-        epochs_in_time = (settings.minutes or math.inf) * VALUES_A_MINUTE / values_an_epoch
-        epochs = min(settings.epochs or math.inf, epochs_in_time)
-        most = settings.copies if settings.latent_dim >= FEWEST_FACTORS_TO_AUGMENT else 1
-        return settings.changed(copies=max(1, int(min(epochs / VISITS_TO_A_COPY, most))))
-
-
-def _for_gaps(options: ObjectOptions, count: int) -> Defaults:
-    """The recipe for so many incomplete pictures. On whole or noisy ones, it did worse."""
-    is_tempered = options.temperature < 1
-    return {
-        "optimiser": "soap",
-        "weight_prior": min(WEIGHT_PRIOR, MOST_ADDED_DECAY * count),
-        "temperature": COLDER if is_tempered else options.temperature,
-    }
+        return settings.changed(copies=recipes.copies_in_time(settings, generator, count, shape))

@@ -119,14 +119,14 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
         if run.shard.group.broadcast(steps is not None):
             yield Stage(OnRoot(steps, self.low_rank, run.shard.group), schedule)
 
-    def _damaged_at_own_size(self, split: Split) -> list[Tensor]:
+    def _damaged_at_own_size(self, split: Split) -> dict[int, Tensor]:
         run = self.run
         can_refine = run.settings.held_back and not self.model.observation.likelihood.logits
         if not (can_refine and run.shard.group.is_root):
-            return []
+            return {}
         return damaged_pictures(split.at_own_size(), run.record.shape)
 
-    def _refinement_stage(self, problem: Problem, damaged: list[Tensor]) -> Iterator[Stage]:
+    def _refinement_stage(self, problem: Problem, damaged: dict[int, Tensor]) -> Iterator[Stage]:
         run = self.run
         group = run.shard.group
         schedule = self.run.schedule(REFINEMENT, Budget(updates=1))
@@ -136,6 +136,9 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
 
         def recover(known: Measurements) -> tuple[Tensor, Tensor]:
             known = known.to(self.model.runtime.device)
+            if self.model.conditions is not None:  # The trials take the pictures in turn.
+                places = list(damaged) * (len(known) // len(damaged))
+                known = replace(known, condition=self.model.conditions[places])
             generated = recoverer.infer(known)[1]
             return recoverer.finish(known, generated, run.calibration).cpu(), generated.cpu()
 
@@ -143,7 +146,7 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
         if group.is_root:
             rng = stream(run.settings.seed, "full size")
             fit = run.options.fit or "stretch"
-            trials = make_trials(damaged, recover, run.record.shape, fit, rng)
+            trials = make_trials(list(damaged.values()), recover, run.record.shape, fit, rng)
             full_size = FullSize(self.upsampler, trials, len(damaged), run.record.shape[0])
             if not schedule.state.ended:
                 carried = run.course.carried.get(REFINEMENT, {})

@@ -41,17 +41,17 @@ class Trial:
         return self.picture.masked_fill(self.hidden, torch.nan)
 
 
-def damaged_pictures(pictures: Iterable[Tensor], shape: tuple[int, ...]) -> list[Tensor]:
-    """Some that have gaps and are not of the model's shape. None, if they have too few pixels."""
-    found: list[Tensor] = []
+def damaged_pictures(pictures: Iterable[Tensor], shape: tuple[int, ...]) -> dict[int, Tensor]:
+    """By their places, some that have gaps and are not of the model's shape, if they are enough."""
+    found: dict[int, Tensor] = {}
     n_pixels = 0
-    for picture in itertools.islice(pictures, 4 * MOST_PICTURES):
+    for place, picture in enumerate(itertools.islice(pictures, 4 * MOST_PICTURES)):
         if picture.shape[1:] != shape[1:] and min(picture.shape[1:]) > 1 and picture.isnan().any():
-            found.append(picture)
+            found[place] = picture
             n_pixels += picture[0].numel()
         if n_pixels > MOST_PIXELS or len(found) == MOST_PICTURES:
             break
-    return found if n_pixels >= FEWEST_PIXELS else []
+    return found if n_pixels >= FEWEST_PIXELS else {}
 
 
 def make_trials(

@@ -16,7 +16,7 @@ from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.formats import Formats
 from abpkit.methods.defaults import Defaults
-from abpkit.methods.kind import Clues, Kind
+from abpkit.methods.kind import CHAIN_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
@@ -32,6 +32,7 @@ class Scans(Kind):
     medium = ScanFiles()
     holds = "scans"
     options = ScanOptions
+    fixed = CHAIN_OPTIONS
     defaults = {
         "fast": FAST
         | {"generator": "piecewise", "prior": "gaussian", "obs": "noisy", "latent_dim": 32}
@@ -68,7 +69,9 @@ class Scans(Kind):
     def own_obs(self, source: Source, formats: Formats) -> str | None:
         return sensor_for(source, formats)
 
-    def suited(self, settings: Settings, count: float, shape: tuple[int, ...]) -> Settings:
+    def suited(
+        self, settings: Settings, generator: Generator, count: float, shape: tuple[int, ...]
+    ) -> Settings:
         fitting = max(1, VALUES_A_BATCH // (shape[1] * shape[2]))
         return replace(settings, batch_size=min(settings.batch_size, fitting))
 

@@ -20,7 +20,8 @@ class Sounds(Kind):
     orders = ("seconds", "tileable")
     makes_fields = True
     defaults = {
-        "fast": FAST_FIELD | {"generator": "sound", "latent_dim": 32, "sigma": 0.05},
+        "fast": FAST_FIELD
+        | {"generator": "sound", "latent_dim": 32, "sigma": 0.05, "optimiser": "soap"},
         "paper": PAPER_SHORT | {"generator": "paper-sound", "latent_dim": 1, "sample_rate": 11025},
     }
 

@@ -18,7 +18,7 @@ from abpkit.kinds.tables.method import PiecewiseTable, TableOptions
 from abpkit.kinds.tables.network import TableWithNetwork
 from abpkit.media.base import is_frame
 from abpkit.methods.defaults import Defaults
-from abpkit.methods.kind import NOISE_OPTIONS, Clues, Kind
+from abpkit.methods.kind import CHAIN_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
@@ -38,6 +38,7 @@ class Tables(Kind):
     holds = "tables"
     options = TableOptions
     orders = ("given",)
+    fixed = CHAIN_OPTIONS
     defaults = {
         "fast": FAST
         | {"generator": "piecewise", "prior": "gaussian", "obs": "masked:nan", "latent_dim": 12}
@@ -106,8 +107,11 @@ class Tables(Kind):
             )
         observation.likelihood = MixedLikelihood(schema.recoding.channels)
 
-    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
-        return {} if 0 < len(Features.of(observation)) <= MOST_FEATURES else self.network_defaults
+    def preferred(
+        self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
+    ) -> Defaults:
+        suits_mixtures = 0 < len(Features.of(observation)) <= MOST_FEATURES
+        return {} if suits_mixtures or chosen is not None else self.network_defaults
 
     def assemble(
         self,

@@ -68,7 +68,9 @@ class TimeSeries(Kind):
             )
         observation.likelihood = MixedLikelihood(schema.recoding.channels)
 
-    def preferred(self, settings: Settings, observation: Observation, store: Store) -> Defaults:
+    def preferred(
+        self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
+    ) -> Defaults:
         return {"latent_dim": len(State.of(observation))}
 
     def assemble(

@@ -16,6 +16,7 @@ from abpkit.network.options import FAST, PAPER_SHORT, NetworkOptions
 class LinearVectors(Kind):
     medium = NumberTables()
     options = NetworkOptions
+    takes_conditions = True
     defaults = {
         "fast": FAST
         | {"generator": "linear", "prior": "gaussian", "latent_dim": 10}

@@ -2,14 +2,18 @@
 
 from numpy.random import default_rng
 
+from abpkit.data.store import Store
 from abpkit.kinds.videos.example import waves
 from abpkit.kinds.videos.medium import Video
 from abpkit.kinds.videos.method import VideoMethod
 from abpkit.media.arrays import Array
+from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.model.generator import Generator
+from abpkit.model.observation import Observation
 from abpkit.network.options import FAST, PAPER
 from abpkit.pictures.options import SMOOTHING, PictureOptions
 
@@ -29,6 +33,12 @@ class Videos(Kind):
 
     def method(self, run: Run) -> Method:
         return VideoMethod(run)
+
+    def preferred(
+        self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
+    ) -> Defaults:
+        """SOAP fits our own network better, but has failed on a user's small one."""
+        return {"optimiser": "soap"} if chosen is None and settings.preset == "fast" else {}
 
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         return "waves on a pool", waves(120, 64, default_rng(0))

@@ -48,6 +48,9 @@ class Categorical(Likelihood):
         )
         return energy, gradient.flatten(1, 2)
 
+    def log_normaliser(self, measurements: Measurements) -> Tensor:
+        return measurements.values.new_zeros(len(measurements))
+
     def probabilities(self, prediction: Tensor) -> Tensor:
         """The probability of each level, as [batch, channels, ..., levels]."""
         return prediction.unflatten(1, (self.levels, -1)).softmax(1).movedim(1, -1)

@@ -44,6 +44,10 @@ class Poisson(Likelihood):
         likelihood = core.Poisson(peak=self.peak, kernels=self.kernels)
         return likelihood.energy_and_gradient(prediction, measurements.values, measurements.mask)
 
+    def log_normaliser(self, measurements: Measurements) -> Tensor:
+        terms = core.Poisson(peak=self.peak).log_normaliser(measurements.values)
+        return (terms * measurements.observed).flatten(1).sum(1)
+
     def variance(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=0) / self.peak
 
