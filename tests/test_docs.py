@@ -90,6 +90,14 @@ def test_the_python_of_the_page_on_parts_runs():
     assert np.isfinite(names["filled"]).all()
 
 
+def test_the_python_of_the_page_on_follow_up_methods_runs():
+    names = {}
+    exec("".join(blocks("docs/research.md", "python")), names)
+    assert names["scores"].log_likelihood < 0
+    assert abs((names["high"] - names["low"]).mean()) < 0.2
+    assert (names["sevens"].shape, names["draws"].shape) == ((4, 8, 8, 1), (10, 5, 8))
+
+
 def test_the_python_of_the_page_on_tables_pools_to_the_slope_of_the_whole_table():
     names = {}
     exec("".join(blocks("docs/tables.md", "python")), names)

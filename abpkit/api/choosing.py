@@ -13,7 +13,7 @@ from abpkit.media.base import Source, is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
 from abpkit.media.markers import Missing
-from abpkit.methods.defaults import Defaults, settings_from
+from abpkit.methods.defaults import TEMPERED, Defaults, settings_from
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.settings import Settings, misplaced
 from abpkit.model.mixture import MixtureGenerator
@@ -22,7 +22,6 @@ from abpkit.runtime.errors import AbpWarning, flag, unknown_name
 from abpkit.runtime.typed_json import field_names
 
 SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
-TEMPERED = ("joint", "langevin")
 TOLERATED = ("detail",)  # A kind that lacks one of these options warns of it, and goes on.
 
 
@@ -66,7 +65,7 @@ def _plugin_kind_for(source: Source | None) -> str | None:
     entries = Registry().entries
     suffix = source.suffix.lower()
     ours = (entry for entry in entries["format"].values() if entry.package == "abpkit")
-    if any(suffix in entry.factory.suffixes for entry in ours):
+    if any(suffix in entry.factory.suffixes and not entry.is_last_resort for entry in ours):
         return None
     return next((x.name for x in entries["model"].values() if suffix in x.factory.suffixes), None)
 

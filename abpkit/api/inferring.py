@@ -1,12 +1,10 @@
 """`infer`: a trained model meets new DATA."""
 
 import copy
-import json
 import os
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 
 from abpkit.api import checkpoints
@@ -35,7 +33,7 @@ from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry, is_spec, pieces
 from abpkit.network.method import NetworkMethod
 from abpkit.runtime.errors import AbpError
-from abpkit.runtime.files import check_writable, make_folder, replacing
+from abpkit.runtime.files import check_writable, make_folder
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Reporter, silent
@@ -133,16 +131,6 @@ def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
     make_folder(out)
 
 
-def _save_latents(recoveries: Recoveries, path: Path) -> None:
-    """Write the latents with their examples' names and, for whole data, any draws of them."""
-    tensors = {"latents": recoveries.latents}
-    if recoveries.draws and recoveries.problem.complete:
-        tensors["draws"] = torch.from_numpy(recoveries.latent_draws())
-    names = {"names": json.dumps(recoveries.dataset.signals.names)}
-    with replacing(path) as draft:
-        draft.write_bytes(safetensors.torch.save(tensors, names))
-
-
 @torch.no_grad()
 @needing_packages()
 def infer(
@@ -207,6 +195,7 @@ def infer(
         )
     recoveries = Recoveries(method, dataset, problem, seed, draws=samples)
     signals = dataset.signals
+    inferred = recoveries.inferred
     observed = recoveries.observed
     paths = []
     folder = Path(out or "")
@@ -214,17 +203,17 @@ def infer(
     if out is not None:
         paths = [path for place in places for path in signals.paths(place, observed is not None)]
         paths += [*signals.paths(folder / "spread", False), folder / "preview.png"] * bool(samples)
-        paths += [folder / LABELS_FILE] * recoveries.has_inferred_labels
+        paths += [folder / LABELS_FILE] * inferred.has_new_labels
         paths.append(folder / LATENTS_FILE)
         _check_free(paths, signals.files, folder)
 
     method.model.moves.zero_()
     evaluation = recoveries.recover(on_progress)
-    history = recoveries.chain_statistics()
+    history = inferred.statistics()
     if out is not None:
-        _save_latents(recoveries, paths[-1])
-        if recoveries.has_inferred_labels:
-            recoveries.save_labels(folder / LABELS_FILE)
+        inferred.save_latents(paths[-1], signals.names, samples)
+        if inferred.has_new_labels:
+            inferred.save_labels(folder / LABELS_FILE, signals.names)
         for place, stack in zip(places, [recoveries.signals, *recoveries.completions], strict=True):
             signals.save(stack, observed, place)
         if samples:

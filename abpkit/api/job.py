@@ -173,7 +173,8 @@ class Job:
         evaluation = recoveries.recover(self.on_progress, validated)
         if method.has_failed(recoveries.problem, recoveries.first):
             evaluation = replace(evaluation, generator_failed=True)
-            warnings.warn(f"Training failed: {_likely_cause(run)}", AbpWarning, stacklevel=1)
+            cause = _likely_cause(run, self.given)
+            warnings.warn(f"Training failed: {cause}", AbpWarning, stacklevel=1)
         check_the_priors_draws(method)
         run.record.evaluation = asdict(evaluation)
         run.record.finished = True
@@ -193,8 +194,8 @@ class Job:
         if folder.group.is_root:
             save_picture(recoveries.preview(with_samples=True), folder.preview)
         paths = [folder.checkpoint, folder.preview]
-        if recoveries.has_inferred_labels:
-            recoveries.save_labels(folder.labels)
+        if recoveries.inferred.has_new_labels:
+            recoveries.inferred.save_labels(folder.labels, recoveries.dataset.signals.names)
             paths.append(folder.labels)
         with nullcontext(folder.recovered) if self.resume else folder.new_results() as place:
             if recoveries.problem.has_results:
@@ -220,12 +221,12 @@ def _follows_gradients(run: Run) -> bool:
     return "steps" not in (*kind.fixed, *kind.unused(run.model.generator))
 
 
-def _likely_cause(run: Run) -> str:
+def _likely_cause(run: Run, given: dict[str, Any]) -> str:
     cause = "f(Z) fits the data worse than its mean does."
     defaults = kind_of(run).defaults[run.settings.preset]
     for name in ("learning_rate", "step_size", "sigma"):
-        value = run.settings.flat()[name]
         usual = defaults[name]
+        value = given.get(name, usual)
         if value < usual if name == "sigma" else value > usual:
             return f"{cause} {flag(name)} is {value:g}. Try its usual {usual:g}."
     return f"{cause} Train longer, with --epochs or --minutes."

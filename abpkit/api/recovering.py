@@ -1,6 +1,5 @@
 """Recover and score all of some data, a part at a time, so that memory does not grow with it."""
 
-import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,18 +13,13 @@ from PIL import Image
 from torch import Tensor
 
 from abpkit.api.dataset import Dataset
+from abpkit.api.inferred import Inferred
 from abpkit.api.results import Result
 from abpkit.api.trained import Model
 from abpkit.data.stack import Stack
-from abpkit.inference.diagnostics import chain_statistics
-from abpkit.media.arrays import Array
 from abpkit.methods.method import Method, Preview
-from abpkit.network.drawing import posterior_draws
-from abpkit.network.method import NetworkMethod
-from abpkit.network.presets import recoverer_of
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpWarning
-from abpkit.runtime.files import replacing
 from abpkit.runtime.progress import Progress, Reporter, unreported
 from abpkit.runtime.seeds import stream
 from abpkit.validation.calibration import spread_of
@@ -63,10 +57,8 @@ class Recoveries:
         self.spread = Stack()
         self.completions = [Stack() for _ in range(self.draws)]
         # One block each: a small one for each part would fragment the heap.
-        self.latents = torch.empty(count, *self.method.model.latents.shape[1:])
+        self.inferred = Inferred(self.method, self.problem, self.seed)
         self.scores = torch.empty(count)
-        given = self.problem.store.conditions
-        self.conditions = None if given is None else given.cpu().clone()
         self.peer, self.strength = self.method.run.calibration.best_peer(self.problem.peers)
         self.dataset.signals.learned = [module for _, module in self.method.run.kept]
 
@@ -155,10 +147,8 @@ class Recoveries:
         return replace(estimate, mean=fill, draws=draws)
 
     def _keep(self, rows: slice, estimate: Estimate) -> None:
-        self.latents[rows] = estimate.latents
+        self.inferred.keep(rows, estimate)
         self.scores[rows] = estimate.anomaly
-        if self.conditions is not None and estimate.condition is not None:
-            self.conditions[rows] = estimate.condition
         self.signals.append(estimate.mean)
         spread = estimate.spread
         if self.draws:
@@ -259,7 +249,7 @@ class Recoveries:
         return Result(
             model,
             signals.names,
-            self.latents.numpy(),
+            self.inferred.latents.numpy(),
             evaluation,
             paths,
             partial(signals.restore, self.signals, observed),
@@ -267,59 +257,9 @@ class Recoveries:
             partial(signals.restore_spread, self.spread, observed) if self.spread else None,
             scores=self.scores.numpy(),
             _page=page,
-            condition=self._as_given(self.conditions),
-            _latent_draws=self.latent_draws if self.draws and self._has_chains else None,
+            condition=self.inferred.given_conditions(),
+            _latent_draws=partial(self.inferred.draws, self.draws) if self.draws else None,
         )
-
-    @property
-    def _has_chains(self) -> bool:
-        return isinstance(self.method, NetworkMethod)
-
-    @torch.no_grad()
-    def latent_draws(self) -> Array:
-        """Draws of Z from each example's posterior, as [draws, examples, ...]."""
-        assert isinstance(self.method, NetworkMethod)
-        store = self.problem.store
-        inference = recoverer_of(self.method.network, self.problem, self.seed).inference
-        parts = []
-        for rows in self.method.parts(self.problem):
-            condition = None if self.conditions is None else self.conditions[rows]
-            known = replace(store[rows], condition=condition).to(store.device)
-            draws = posterior_draws(
-                inference, known, self.latents[rows].to(store.device), self.draws
-            )
-            parts.append(torch.stack(list(draws)).cpu())
-        return torch.cat(parts, 1).numpy()
-
-    def chain_statistics(self) -> list[dict[str, float]]:
-        """The statistics of the chains that have just recovered the first examples, if any have."""
-        if not isinstance(self.method, NetworkMethod):
-            return []
-        inference = recoverer_of(self.method.network, self.problem, self.seed).inference
-        known = self.problem.store[: len(self.first.latents)]
-        return [chain_statistics(inference.chains(known, self.first.latents))]
-
-    def _as_given(self, conditions: Tensor | None) -> Array | None:
-        conditioning = self.method.run.record.conditioning
-        return None if conditions is None or not conditioning else conditioning.decoded(conditions)
-
-    @property
-    def has_inferred_labels(self) -> bool:
-        store = self.problem.store
-        given = store.conditions
-        return given is not None and bool(store.shard.group.max(bool(given.isnan().any())))
-
-    def save_labels(self, path: Path) -> None:
-        """Write each example's label, given or inferred, by its name. Every process must call."""
-        assert self.conditions is not None
-        shard = self.problem.store.shard
-        names = shard.assemble_names(self.dataset.signals.names)
-        labels = self._as_given(shard.assemble(self.conditions))
-        if labels is not None:
-            with replacing(path) as draft:
-                draft.write_text(
-                    json.dumps(dict(zip(names, labels.tolist(), strict=True)), indent=0)
-                )
 
 
 def _on_host(panels: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -44,7 +44,7 @@ class Result:
     scores: Array = field(default_factory=lambda: np.empty(0))
     _page: Callable[[], str] | None = field(default=None, kw_only=True)
     condition: Array | None = field(default=None, kw_only=True)
-    _latent_draws: Callable[[], Array] | None = field(default=None, kw_only=True)
+    _latent_draws: Callable[[], Array | None] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self._restore, np.ndarray):  # In 0.4.0, `scores` came sixth.

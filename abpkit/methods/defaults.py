@@ -14,7 +14,8 @@ USUAL: Defaults = {
     "held_back": 0.04,
 }
 NO_BUDGET: Defaults = {"epochs": None, "minutes": None, "updates": None}
-SHORT_RUN_STEPS = 20  # As Nijkamp et al. (2020) take.
+TEMPERED = ("joint", "langevin")  # Only these samplers take a kind's own temperature.
+SHORT_RUN_STEPS = 20
 
 
 def settings_from(options: type[Any], defaults: Defaults, given: dict[str, Any]) -> Settings:

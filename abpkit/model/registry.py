@@ -42,10 +42,11 @@ _KINDS = {
 # In some earlier release these were free, so a package that has one of them keeps it.
 _ONCE_FREE = {
     "obs": ("fourier", "noisy", "poisson", "radon"),
-    "prior": ("nonnegative", "recurrent", "sparse"),
+    "prior": ("energy", "nonnegative", "recurrent", "sparse"),
     "generator": ("coarse", "piecewise", "shortcut", "warped"),
-    "format": ("geotiff", "pages", "parquet", "xlsx"),
+    "format": ("geotiff", "npz", "pages", "parquet", "xlsx"),
 }
+_LAST_RESORTS = ("npz",)  # Packages read these extensions before we did, and still do.
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
 
 
@@ -57,6 +58,10 @@ class Entry:
     name: str
     package: str
     factory: type[Any]
+
+    @property
+    def is_last_resort(self) -> bool:
+        return self.package == "abpkit" and self.name in _LAST_RESORTS
 
     @property
     def summary(self) -> str:
@@ -238,7 +243,8 @@ class Registry:
         return None
 
     def formats(self, missing: Missing | None = None) -> Formats:
-        return Formats([entry.factory() for entry in self.entries["format"].values()], missing)
+        entries = sorted(self.entries["format"].values(), key=lambda entry: entry.is_last_resort)
+        return Formats([entry.factory() for entry in entries], missing)
 
     def packages(self, kind: str, part: Part | Sequence[Part]) -> dict[str, str]:
         """Which package supplies each name that a part's specs use."""

@@ -39,6 +39,7 @@ SHRINKAGES = (0.0, 0.25, 0.5, 0.75)
 # Blends are compared on the same values, so a few are enough to tell those that differ much.
 BLEND_EXAMPLES = 40
 BLEND_VALUES = 5000
+BLEND_SHARE = 0.02  # Of many examples. A better choice is then worth the time that it takes.
 BLEND_MARGIN = 0.005  # On so few, a smaller gain in the loss is mostly chance.
 
 
@@ -99,7 +100,8 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
         if judge is None or not judge.has_enough:
             return
         if self.network.independent and not self.model.prior.couples_examples:
-            judge = judge.thinned(BLEND_EXAMPLES, BLEND_VALUES)
+            n_examples = max(BLEND_EXAMPLES, int(BLEND_SHARE * run.shard.total))
+            judge = judge.thinned(n_examples, BLEND_VALUES)
         recoverer = recoverer_of(self.network, split.shown, run.settings.seed)
         known = judge.known
         if self.model.conditions is not None:

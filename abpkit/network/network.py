@@ -58,7 +58,8 @@ class Network:
 
     def lifelike(self, latents: Tensor) -> Tensor:
         """The latents of those copies that might have been in the data, with one particle each."""
-        return self.augmentation.lifelike(latents[: len(latents) // self.run.settings.particles])
+        first_particles = latents[: self.run.settings.copies * len(self.run.record.names)]
+        return self.augmentation.lifelike(first_particles)
 
     def parts(self, store: Store) -> list[slice]:
         """The examples, in pieces that are each recovered at once."""

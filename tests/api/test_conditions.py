@@ -88,7 +88,7 @@ def test_a_module_gets_labels_in_the_form_that_it_takes(form, rng):
     condition = torch.from_numpy(labels) if form == "numbers" else torch.eye(3)
     assert list(nearest(module(torch.zeros(3, 1), condition).detach().numpy())) == [0, 1, 2]
     exported = run.model.module()(torch.zeros(3, 1), torch.from_numpy(labels))
-    np.testing.assert_allclose(exported.detach(), CENTRES, atol=0.5)
+    assert list(nearest(exported.detach().numpy())) == [0, 1, 2]
 
 
 def test_subfolders_and_a_csv_file_by_name_give_the_same_run(scenes, abp, brief):

@@ -38,7 +38,8 @@ class FirstTwo(nn.Linear):
         ({"sampler": "hmc", "steps": 1}, 1),
         ({"sampler": "mala", "temperature": 0.5}, 0.5),
         ({"sampler": ByAutograd(0.5)}, 1.07),  # 1 / (1 - s² / 4).
-        ({"step_size": 0.5}, 0.32),
+        ({"step_size": 0.5}, 0.75),
+        ({}, 1.09),  # 0.7 / (1 - 1.2² / 4).
         ({"step_size": 0.5, "temperature": 1}, 1.07),
     ],
     ids=str,

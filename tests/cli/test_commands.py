@@ -77,7 +77,7 @@ MISTAKES = {
     "train pictures --obs masked:m65": "does not fit",
     "train pictures --obs masked:alpha": "no picture has any transparency",
     "train pictures --obs maskd:p0.9": "Did you mean 'masked'? Installed: bernoulli,",
-    "train pictures --prior nope": "Installed: gaussian, mixture,",
+    "train pictures --prior nope": "Installed: energy, gaussian,",
     "train pictures --sampler nuts": "langevin",
     "train pictures --model sound": "reads sounds, not pictures",
     "train pictures --size 999": "--size",

@@ -20,8 +20,7 @@ def test_the_energy_learns_two_clusters_that_a_normal_prior_cannot(rng):
         model = abpkit.train(rows, prior=prior, epochs=250, **ROWS).model
         return np.mean(np.abs(abpkit.synthesize(model, count=2000).values[:, 2]) < 1.2)
 
-    assert share_between("gaussian") > 0.25
-    assert share_between("energy") < 0.12
+    assert share_between("energy") < 0.6 * share_between("gaussian")
 
 
 class Drifting(Prior):

@@ -34,6 +34,10 @@ runs = {
         distributed=True,
     ),
 }
+rows = torch.eye(2).repeat_interleave(20, 0) + torch.randn(40, 2, generator=torch.Generator()) / 9
+labels = [0, 0, *[-1] * 36, 1, 1]
+options = {"model": "linear", "latent_dim": 1, "epochs": 2, "particles": 2, "out": "labelled"}
+abpkit.train(rows, condition=labels, distributed=True, **options)
 with pytest.raises(abpkit.AbpError, match="Start one process"):
     abpkit.train(model="sound", distributed=True)
 

@@ -127,6 +127,9 @@ def test_a_run_goes_from_one_process_to_three_and_back(scenes, rng):
     members = [torch.load(f"rank{rank}.pt") for rank in range(3)]
     assert [len(member["names"]) for member in members] == [8, 8, 7]
     assert [len(member["latents"]) for member in members] == [16, 16, 14]
+    labels = json.loads(Path("labelled/labels.json").read_text())
+    assert list(labels.values()) == [0] * 20 + [1] * 20
+    assert core(abpkit.load("labelled")).conditions.argmax(1).tolist() == list(labels.values())
     saved = load_file("scenes/model.safetensors")
     for rank, member in enumerate(members):
         assert member["latents"][: len(member["names"])].equal(saved["latents"][rank:23:3])

@@ -104,6 +104,22 @@ def test_a_users_own_parts_run(gpu):
     assert np.isfinite([run.recovered, wrapped.recovered]).all()
 
 
+@pytest.mark.filterwarnings("ignore:--likelihood")
+def test_conditions_an_energy_prior_and_the_likelihood_run(gpu, rng):
+    pictures = rng.random((12, 8, 8))
+    options = {"size": 8, "latent_dim": 2, "epochs": 2, "particles": 2, "prior": "energy"}
+    run = abpkit.train(pictures, condition=[0, 1, -1] * 4, obs="masked:p0.3", out="run", **options)
+    new = abpkit.infer("run", pictures[:3], restarts=2, samples=1, latents=run.latents[:3])
+    results = [
+        new.latent_draws,
+        abpkit.evaluate("run", pictures[:2], likelihood=True, temperatures=2).log_likelihood,
+        abpkit.synthesize("run", condition=[0, 1]).values,
+        abpkit.synthesize("run", count=2).values,
+        run.model.decode(run.latents, run.condition),
+    ]
+    assert all(np.isfinite(result).all() for result in results)
+
+
 def steps(gpu, monkeypatch, data, **options):
     """A step's launches outside the kernels if it renews no basis, and the most waits of any."""
 
@@ -149,6 +165,8 @@ def test_a_step_of_the_default_job_makes_few_launches(gpu, monkeypatch, scenes):
         {"obs": "coloured:2", "learn_sigma": True},
         {"model": "dynamic", "obs": "bernoulli"},
         {"model": "texture"},
+        {"condition": [0, 1, 0, 1], "start": "prior", "steps": 2},
+        {"condition": [0.5, 1, 0, 1], "particles": 2},
     ],
     ids=str,
 )

@@ -77,7 +77,7 @@ class Objects(Kind):
         if isinstance(chosen, ModuleGenerator):
             count = store.shard.total / store.shard.group.size
             return recipes.for_a_module(settings, chosen, count)
-        return recipes.by_likelihood(settings.options) if observation.likelihood.logits else {}
+        return recipes.by_likelihood(settings) if observation.likelihood.logits else {}
 
     def suited(
         self, settings: Settings, generator: Generator, count: float, shape: tuple[int, ...]

@@ -5,7 +5,7 @@ import math
 from abpkit.data.store import Store
 from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.learning.augmentation import is_nearly_linear
-from abpkit.methods.defaults import Defaults
+from abpkit.methods.defaults import TEMPERED, Defaults
 from abpkit.methods.settings import Settings
 from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
@@ -28,10 +28,11 @@ COLDER = 0.1  # The temperature of plain Langevin steps where pictures have gaps
 WEIGHT_PRIOR = 200  # SOAP fits faster than AdamW, and so overfits sooner.
 MOST_ADDED_DECAY = 0.2  # With more, a network cannot even fit a few pictures.
 
-# A Langevin step s widens a normal posterior's variance by 1 / (1 - s² / 4). This undoes that.
+# A Langevin step s widens a normal posterior's variance by 1 / (1 - s² / 4). This nearly undoes it.
 UNBIASED: Defaults = {"step_size": 1.2, "temperature": 0.7}
 ENOUGH_UPDATES = 1800  # Time beyond so many is better spent on larger batches.
 LARGEST_BATCH = 400
+SHORT_HOLD = 0.02  # With so many visits, W catches up with the first Z early.
 LARGEST_RATE = 0.3  # As a share of a new weight's size, which is 1 / √(its layer's inputs).
 
 
@@ -40,7 +41,7 @@ def for_the_data(
 ) -> Defaults:
     """The defaults of our own generator, for these measurements."""
     if observation.likelihood.logits:
-        return by_likelihood(settings.options)
+        return by_likelihood(settings)
     if not observation.sensor.direct:
         return INDIRECT
     if store.shard.group.max(store.masks is not None):
@@ -61,9 +62,9 @@ def _for_gaps(options: ObjectOptions, count: int) -> Defaults:
     }
 
 
-def by_likelihood(options: ObjectOptions) -> Defaults:
+def by_likelihood(settings: Settings) -> Defaults:
     """Plain maximum likelihood: no penalty on f, and chains as wide as the posterior."""
-    return {"smoothing": 0.0} | (UNBIASED if options.temperature < 1 else {})
+    return {"smoothing": 0.0} | (UNBIASED if settings.sampler in TEMPERED else {})
 
 
 def for_a_module(
@@ -72,17 +73,20 @@ def for_a_module(
     """The recipe for a user's module, of which one process has so many examples.
 
     A small module makes far more visits than our networks, so it gets larger batches. Its rate
-    grows as their square root.
+    grows as their square root, and its decay falls to match.
     """
     visits = count * _epochs(settings, count, _visits_a_minute(module, settings))
     batch_size = int(min(visits / ENOUGH_UPDATES, count, LARGEST_BATCH))
-    recipe = by_likelihood(settings.options)
+    recipe = by_likelihood(settings)
     if batch_size <= settings.batch_size:
         return recipe
     usual = settings.options.learning_rate
     inputs = max((weight[0].numel() for weight in module.weights if weight.ndim > 1), default=1)
     rate = min(usual * math.sqrt(batch_size / settings.batch_size), LARGEST_RATE / inputs**0.5)
-    return recipe | {"batch_size": batch_size, "learning_rate": max(rate, usual)}
+    rate = max(rate, usual)
+    decay = settings.options.weight_decay * usual / rate
+    recipe |= {"batch_size": batch_size, "learning_rate": rate, "weight_decay": decay}
+    return recipe | {"hold": SHORT_HOLD}
 
 
 def copies_in_time(
