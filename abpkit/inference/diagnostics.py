@@ -9,7 +9,7 @@ from abpkit.inference.chains import Chains
 from abpkit.runtime.errors import AbpWarning
 
 MOST_ROWS = 4096
-FAR = 2.0  # In units of the inferred latents' spread, or of N(0, I)'s if that is more.
+FAR = 2.5  # In units of the inferred latents' spread, or of N(0, I)'s if that is more.
 
 
 def chain_statistics(chains: Chains) -> dict[str, float]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from abpkit.media.arrays import Array
+from abpkit.runtime.devices import send
 
 MOST_LABELS = 1000
 WIDEST_VECTOR = 4096
@@ -47,7 +48,9 @@ class Conditioning:
         """The conditions on the scale of Z, as our own networks take them."""
         if self.labels:
             return LABEL_SIZE * (rows - 1 / self.width)
-        return (rows - rows.new_tensor(self.centre)) / rows.new_tensor(self.unit)
+        centre, unit = send(torch.tensor([self.centre, self.unit]), rows.device)
+        standard: Tensor = (rows - centre) / unit
+        return standard
 
     def decoded(self, rows: Tensor) -> Array:
         """The conditions as the user would give them."""

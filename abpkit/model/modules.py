@@ -15,6 +15,7 @@ from abpkit.core.tensors import per_channel
 from abpkit.media.pixels import Span
 from abpkit.model.conditioning import joined
 from abpkit.model.generator import Generator
+from abpkit.runtime.devices import send
 from abpkit.runtime.errors import AbpError
 
 _FURTHEST, _RATIOS = 5.0, (0.01, 100.0)  # Of a new module's output from the data, in its units.
@@ -90,7 +91,7 @@ class ModuleGenerator(Generator):
         latents = latents.contiguous().view(*latents.shape, *self._trailing)
         if not self._takes_codes:
             return latents, conditions
-        codes = torch.tensor(self.conditioning.codes, device=inputs.device)
+        codes = send(torch.tensor(self.conditioning.codes), inputs.device)
         return latents, codes[conditions.argmax(1)]
 
     def decode(self, latents: Tensor) -> Tensor:

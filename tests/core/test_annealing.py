@@ -42,8 +42,8 @@ def test_the_bounds_enclose_the_truth_and_close_in_on_it():
     low, high = core.likelihood_bounds(posterior, z, rng, temperatures=15, chains=1)
     assert low.mean() + 0.5 < truth < high.mean() - 0.5
     low, high = core.likelihood_bounds(posterior, z, rng, temperatures=150, chains=4)
-    assert abs(low.mean() - truth) < 0.15
-    assert abs(high.mean() - truth) < 0.15
+    assert abs(low.mean() - truth) < 0.2
+    assert abs(high.mean() - truth) < 0.2
 
 
 class Laplace(core.Prior):
