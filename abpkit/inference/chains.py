@@ -174,6 +174,9 @@ class Chains:
         """A copy of the sampler, whose s² in each factor is divided by the stiffness there."""
         dynamics = self.dynamics
         variance = dynamics.step_size**2 / self.stiffness(rows)
+        if dynamics.step_size > 1:
+            # The limit on the drift would leave a weak factor with more noise than it pulls back.
+            variance = variance.clamp(max=dynamics.max_drift)
         sampler = copy.copy(dynamics.sampler)
         vars(sampler).update(
             step_variance=variance.view(*variance.shape, *[1] * (self.latents.ndim - 2)),

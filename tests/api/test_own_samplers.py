@@ -39,7 +39,7 @@ class FirstTwo(nn.Linear):
         ({"sampler": "mala", "temperature": 0.5}, 0.5),
         ({"sampler": ByAutograd(0.5)}, 1.07),  # 1 / (1 - s² / 4).
         ({"step_size": 0.5}, 0.75),
-        ({}, 1.09),  # 0.7 / (1 - 1.2² / 4).
+        ({}, 0.8),  # 0.7 / (1 - s² / 4), where s² stops at 0.5.
         ({"step_size": 0.5, "temperature": 1}, 1.07),
     ],
     ids=str,
