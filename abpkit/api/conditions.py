@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.folders import walk
 from abpkit.model.registry import Registry
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning, quietly, unknown_name
 
 FOLDERS = "folders"

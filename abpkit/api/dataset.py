@@ -79,7 +79,7 @@ class Dataset:
                 for part in data.parts(max(1, CHECKED_VALUES // math.prod(data.row_shape))):
                     if not observation.likelihood.simulates:
                         observation.likelihood.check(part)
-                store = Store(self._measured(data), self.signals.shard)
+                store = Store(self._measured(data), self.signals.shard, self.signals.left)
                 varies = store.acquired is not None and not observation.sensor.direct
                 if varies or not is_spec(observation.given):
                     signals = torch.rand(3, *shape, generator=stream(0, "verify"))
@@ -121,8 +121,10 @@ class Dataset:
     def _say_what_is_missing(self, store: Store) -> None:
         group = store.shard.group
         at_size = 1 - store.mean_count() / store.size
-        given = sum(group.all_gather(self.signals.missing)) / group.size or at_size
-        at_size = at_size if self.signals.dates is None else given  # Land is not missing.
+        given = sum(group.all_gather(self.signals.missing)) / group.size
+        if not given and (self.signals.n_gaps is None or self.observation.simulates):
+            given = at_size
+        at_size = at_size if self.signals.n_gaps is None else given  # Land is not missing.
         resized = f", and {at_size:.1%} at the model's size" * (abs(given - at_size) > 0.01)
         if given > 0:
             log.info(f"{given:.1%} of the values are missing{resized}.")

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from abpkit.api.conditions import GivenConditions
-from abpkit.media.arrays import Array
 from abpkit.model.conditioning import MOST_LABELS, WIDEST_VECTOR, Conditioning
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
 
 UNLABELLED = -1  # As scikit-learn has it.

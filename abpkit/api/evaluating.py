@@ -24,11 +24,11 @@ from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Progress, Reporter, silent
-from abpkit.validation.calibration import Misses
+from abpkit.validation.calibration import Calibration, Misses
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence
 from abpkit.validation.scoring import HELD_BACK
-from abpkit.validation.verdict import best_peer, score
+from abpkit.validation.verdict import Rivals
 from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 
 WIDE_GAP = 2.0  # In nats.
@@ -150,12 +150,19 @@ def _on_withheld(
         warnings.warn("The model was trained on DATA, so its scores flatter it.", AbpWarning, 1)
     recover = method.recover(split.shown, recoveries.seed, trained=False)
     estimate = recover(judge.rows, lambda done: report(Progress("inferring", done)))
-    rival, errors = best_peer(split.shown.peers, judge)
+    rivals = Rivals.of(split.shown.peers, judge)
     calibration = method.run.calibration
-    uses_peer = calibration.peer_won and calibration.peer == rival.peer.name
-    scores = score(judge, estimate, rival, uses_peer and not rival.peer.needs_all)
-    if not with_evidence:
-        return scores, None
-    is_unscaled = estimate.spread is None and estimate.expected_error is not None
-    ratios = Misses.of(judge, estimate).ratios(calibration.spread if is_unscaled else 1.0)
-    return scores, Evidence.of(judge, estimate, errors, ratios)
+    best = rivals.best.peer
+    # A peer that fills an example from the others is not used on new data.
+    uses_peer = calibration.peer_won and calibration.peer == best.name and not best.needs_all
+    in_use = Calibration(peer_won=uses_peer)
+    ratios, channels = torch.empty(0), torch.empty(0, dtype=torch.long)
+    if with_evidence or problem.metric.variables:
+        misses = Misses.of(judge, estimate)
+        channels = misses.channels
+        is_unscaled = estimate.spread is None and estimate.expected_error is not None
+        scales = calibration.spreads(estimate.mean.shape[1])[channels] if is_unscaled else 1.0
+        ratios = misses.ratios(scales)
+    result = replace(estimate, mean=rivals.result(estimate.mean, in_use))
+    scores = recoveries.counted(rivals.score(result, in_use, ratios, channels))
+    return scores, Evidence.of(judge, estimate, rivals.errors, ratios) if with_evidence else None

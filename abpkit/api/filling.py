@@ -3,34 +3,30 @@
 import inspect
 import logging
 import os
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from abpkit.api.choosing import choose_model, formats_for
+from abpkit.api.destination import Destination
 from abpkit.api.inputs import Data, Inputs, same_kind
 from abpkit.api.job import Job, chosen
 from abpkit.api.parts import Parts
-from abpkit.api.recovering import Recoveries
 from abpkit.api.report.page import checked_path
 from abpkit.api.training import train
-from abpkit.data.stack import Stack
 from abpkit.kinds import kind_named
-from abpkit.media.base import Signals, numbered
-from abpkit.media.selection import chosen_files
+from abpkit.media.base import Signals
 from abpkit.methods.kind import FINDS_GAPS
 from abpkit.methods.settings import check_ranges
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
-from abpkit.runtime.errors import AbpError, renaming
-from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
+from abpkit.runtime.errors import AbpError
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
-from abpkit.runtime.progress import Progress, silent
+from abpkit.runtime.progress import silent
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.problem import Problem
 
@@ -119,7 +115,7 @@ def fill_and_report(
     source = inputs.source
     destination = None
     if isinstance(source, Path):
-        destination = _Destination(source, out, samples, overwrite, group)
+        destination = Destination(source, out, samples, overwrite, group)
     elif source is None or out is not None or samples:
         raise AbpError("out= and samples= go with a path. For an array, use train and infer.")
     parts, implied = Parts.of(**take(*vars(Parts())))
@@ -139,16 +135,8 @@ def fill_and_report(
     if destination is None:
         filled = same_kind(data, signals.as_given(recoveries.signals, recoveries.observed))
         return Filled(filled, result.evaluation, [])
-    paths = destination.paths(signals)
-    for index, (path, stack) in enumerate(
-        zip(paths, [recoveries.signals, *recoveries.completions], strict=True)
-    ):
-        signals.report = lambda done, index=index: report(
-            Progress("writing", (index + done) / len(paths))
-        )  # type: ignore[misc]
-        destination.write(recoveries, stack, path)
-        signals.report(1)
-    return Filled(paths[0], result.evaluation, [*paths, page] if page else paths)
+    paths = destination.write_all(recoveries, report)
+    return Filled(paths[0], result.evaluation, [*paths, page] if page in result.paths else paths)
 
 
 def _with_choices(
@@ -169,7 +157,7 @@ def _with_choices(
     return parts, options
 
 
-def _accept(destination: "_Destination | None", signals: Signals, problem: Problem) -> None:
+def _accept(destination: Destination | None, signals: Signals, problem: Problem) -> None:
     """Refuse before training what could not be written after it."""
     if problem.complete and not (signals.missing or problem.observation.likelihood.denoises):
         raise AbpError(
@@ -178,88 +166,3 @@ def _accept(destination: "_Destination | None", signals: Signals, problem: Probl
         )
     if destination:
         destination.check(signals)
-
-
-def _names(signals: Signals) -> list[Path]:
-    """The names of the results within their folder, which is one that cannot be DATA's own."""
-    return [path.relative_to(os.devnull) for path in signals.paths(Path(os.devnull), True)]
-
-
-@dataclass(frozen=True)
-class _Destination:
-    source: Path
-    out: str | os.PathLike[str] | None
-    samples: int
-    overwrite: bool
-    group: Group
-
-    def _product(self, signals: Signals) -> Path | None:
-        """The name of the one file that stands for DATA. None if that is a folder of them."""
-        return _names(signals)[-1] if signals.files == [self.source] else None
-
-    def _is_a_folder(self, signals: Signals) -> bool:
-        """A Zarr store is one too."""
-        product = self._product(signals)
-        return product is None or (self.source.is_dir() and product.name == self.source.name)
-
-    def paths(self, signals: Signals) -> list[Path]:
-        product, source = self._product(signals), Path(os.path.abspath(self.source))  # noqa: PTH100
-        name = f"{product.stem}-filled{product.suffix}" if product else f"{source.name}-filled"
-        beside = (self.source if self.source.name else source).with_name(name)
-        if chosen_files(self.source) and source == Path.cwd():
-            beside = Path("filled")
-        path = Path(self.out or beside)
-        if product and path.suffix.lower() != product.suffix.lower():
-            raise AbpError(
-                f"--out {path}: the result is a {product.suffix} file. Give such a name."
-            )
-        stem, suffix = (path.stem, path.suffix) if product else (path.name, "")
-        return [path, *(path.with_name(f"{stem}-{n}{suffix}") for n in numbered(self.samples))]
-
-    def check(self, signals: Signals) -> None:
-        for path in self.paths(signals):
-            place = path.resolve()
-            inputs = (file.resolve() for file in chosen_files(self.source) or [self.source])
-            if any(place.is_relative_to(x) or x.is_relative_to(place) for x in inputs):
-                raise AbpError(
-                    f"--out {path}: the result would replace or join DATA. Choose another."
-                )
-            is_taken = path.is_file() or (path.is_dir() and any(path.iterdir()))
-            if is_taken and not self.overwrite:
-                raise AbpError(
-                    f"{path}: it already exists. Choose another --out, or add --overwrite."
-                )
-            if path.exists() and path.is_dir() != self._is_a_folder(signals):
-                raise AbpError(
-                    f"{path}: of it and the result, just one is a folder. Choose another --out."
-                )
-            check_writable(path.parent)
-
-    def write(self, recoveries: Recoveries, results: Stack, path: Path) -> None:
-        """Write a result beside its place and then rename it, so a killed run leaves no half."""
-        signals = recoveries.dataset.signals
-        product = self._product(recoveries.dataset.signals)
-        writers = signals.shard.group
-        scratch = ""
-        if not self.group.is_root and writers.size == 1:  # The root has all of it too.
-            return
-        with writing(path), ExitStack() as stack:
-            if writers.is_root:
-                make_folder(path.parent)
-                scratch = stack.enter_context(
-                    tempfile.TemporaryDirectory(".partial", ".", path.parent)
-                )
-            draft = Path(writers.broadcast(scratch), "new")
-            with renaming(draft / product if product else draft, path):
-                signals.save_alone(results, recoveries.observed, draft)
-            names = [name for own in writers.gather(_names(signals)) for name in own]
-            if not writers.is_root:
-                return
-            if product:
-                put_in_place(draft / product, path)
-            elif not path.exists():
-                draft.rename(path)
-            else:  # Whatever else the folder holds stays.
-                for file in names:
-                    make_folder((path / file).parent)
-                    put_in_place(draft / file, path / file)

@@ -1,6 +1,8 @@
 """Tell whether DATA is what a run began with, on any processor."""
 
+import hashlib
 import warnings
+from pathlib import Path
 
 from abpkit.api.dataset import Dataset
 from abpkit.data.measurements import Measurements
@@ -8,6 +10,8 @@ from abpkit.data.store import Store
 from abpkit.methods.run import Record
 from abpkit.runtime.errors import AbpWarning
 
+SAMPLED_BYTES = 2**15
+MOST_SOURCES = 100_000
 _OF_ORIGINALS = ":originals"
 
 
@@ -43,3 +47,23 @@ def is_the_same_data(record: Record, dataset: Dataset, store: Store) -> bool:
         stacklevel=1,
     )
     return True
+
+
+def _digest(file: Path) -> str:
+    """A digest of a file's length and of its two ends, which is quick however large it is."""
+    size = file.stat().st_size
+    with file.open("rb") as opened:
+        start = opened.read(SAMPLED_BYTES)
+        opened.seek(max(size - SAMPLED_BYTES, 0))
+        return hashlib.sha256(size.to_bytes(8) + start + opened.read()).hexdigest()[:12]
+
+
+def sources_of(dataset: Dataset) -> list[str]:
+    """The digests of DATA's files, over all the processes, unless there are too many."""
+    files = dataset.signals.files
+    own = [_digest(x) for x in files if x.is_file()] if len(files) <= MOST_SOURCES else []
+    return sorted({x for each in dataset.signals.shard.group.all_gather(own) for x in each})
+
+
+def is_a_source(record: Record, file: Path) -> bool:
+    return file.is_file() and _digest(file) in record.sources

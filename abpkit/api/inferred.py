@@ -9,12 +9,12 @@ import torch
 
 from abpkit.data.measurements import Measurements
 from abpkit.inference.diagnostics import chain_statistics
-from abpkit.media.arrays import Array
 from abpkit.methods.method import Method
 from abpkit.network.drawing import posterior_draws
 from abpkit.network.method import NetworkMethod
 from abpkit.network.presets import recoverer_of
 from abpkit.network.recoverer import Inference
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.files import replacing
 from abpkit.validation.problem import Estimate, Problem
 

@@ -34,6 +34,7 @@ from abpkit.model.registry import Registry, is_spec, pieces
 from abpkit.network.method import NetworkMethod
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder
+from abpkit.runtime.ledger import Ledger, files_in
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.progress import Reporter, silent
@@ -219,12 +220,15 @@ def infer(
         if samples:
             signals.save_spread(recoveries.spread, observed, folder / "spread")
             save_picture(recoveries.preview(with_samples=False), folder / "preview.png")
+        drawn = [file for name in ("samples", "spread") for file in files_in(folder / name)]
+        # Results for other DATA may gather in one folder, so only the draws are renewed.
+        new = [x for x in paths if x.relative_to(folder).parts[0] in ("samples", "spread")]
+        Ledger(folder / "samples").renew(new, drawn)
     options = {"obs": obs, "samples": samples or None, "seed": seed} | steering.given
     options |= {"condition": spelled(condition), "latents": spelled(latents)}
     call = Call("infer", inputs.source, options, checkpoint)
     page = Page(call, method.run, evaluation, notes, recoveries, history=history)
-    if page_path:
-        page.write(page_path)
+    if page_path and page.try_to_write(page_path):
         paths.append(page_path)
     return recoveries.result(model, evaluation, paths, page.html)
 

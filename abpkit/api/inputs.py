@@ -13,11 +13,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from abpkit.api.conditions import GivenConditions
 from abpkit.api.torch_data import is_torch_data, spill
-from abpkit.media.arrays import Array, checked, has_nan
+from abpkit.media.arrays import checked, has_nan
 from abpkit.media.base import Medium, Source, is_frame, is_xarray
 from abpkit.media.markers import Markers, Missing
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
 from abpkit.media.selection import path_of
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 Values = ArrayLike | Tensor

@@ -4,8 +4,9 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,14 @@ from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.shard import Shard
 from abpkit.validation.problem import Problem
 
-REPEATABLE = ("variables", "time", "by", "mask_by")  # Each takes one name, or several.
+REPEATABLE = (
+    "variables",
+    "time",
+    "by",
+    "mask_by",
+    "columns",
+    "keep",
+)  # Each takes one name, or several.
 
 log = logging.getLogger("abpkit")
 
@@ -52,12 +60,20 @@ def chosen(
     size: Size | None = None,
     variable: Any = None,
     types: Any = None,
+    ranges: Any = None,
     missing: Missing | None = None,
     **options: object,
 ) -> dict[str, Any]:
     """The settings for those of some options that were given."""
     if isinstance(types, dict):
         types = [f"{name}={kind}" for name, kind in types.items()]
+    if isinstance(ranges, dict):
+        ends = ([("" if end is None else repr(float(end))) for end in x] for x in ranges.values())
+        ranges = [f"{name}={':'.join(own)}" for name, own in zip(ranges, ends, strict=True)]
+    options["ranges"] = [ranges] if isinstance(ranges, str) else list(ranges or ()) or None
+    if options.get("max_gap") is not None:
+        gap: Any = options["max_gap"]
+        options["max_gap"] = f"{gap.total_seconds():f}s" if isinstance(gap, timedelta) else str(gap)
     options["size"] = parse_size(size)
     options["variables"] = variable
     for name in REPEATABLE:
@@ -117,7 +133,8 @@ class Job:
                 folder = RunFolder(folder.path) if helpers.is_root else None
             if folder:
                 files = dataset.signals.files
-                stack.enter_context(folder.claimed(self.resume, self.overwrite, files))
+                results = dataset.signals.paths(folder.recovered, True)
+                stack.enter_context(folder.claimed(self.resume, self.overwrite, files, results))
             method.run.place(runtime)
             store.to(runtime.device)
             if self.latents is not None:
@@ -170,7 +187,7 @@ class Job:
         run = method.run
         folder = supervisor.folder
         validated, evidence = verdict or (None, None)
-        evaluation = recoveries.recover(self.on_progress, validated)
+        evaluation = recoveries.counted(recoveries.recover(self.on_progress, validated))
         if method.has_failed(recoveries.problem, recoveries.first):
             evaluation = replace(evaluation, generator_failed=True)
             cause = _likely_cause(run, self.given)
@@ -183,25 +200,24 @@ class Job:
         asked = {"condition": conditions and conditions.spelling, "latents": spelled(self.latents)}
         call = Call(self.verb, self.inputs.source, self.parts.labels | self.given | asked)
         page = Page(call, run, evaluation, self.notes, recoveries, evidence, supervisor.history)
-        if self.report and group.is_root:
-            page.write(self.report)
+        if self.report and group.is_root and page.try_to_write(self.report):
             paths.append(self.report)
         run.shard = Shard.dealt(len(run.record.names))  # From here on it needs no other process.
         return recoveries.result(Model(method), evaluation, paths, page.html)
 
     def _write(self, recoveries: Recoveries, folder: RunFolder) -> list[Path]:
         checkpoints.save(recoveries.method, folder.checkpoint)
-        if folder.group.is_root:
-            save_picture(recoveries.preview(with_samples=True), folder.preview)
         paths = [folder.checkpoint, folder.preview]
         if recoveries.inferred.has_new_labels:
             recoveries.inferred.save_labels(folder.labels, recoveries.dataset.signals.names)
             paths.append(folder.labels)
-        with nullcontext(folder.recovered) if self.resume else folder.new_results() as place:
+        with folder.new_results() as place:
             if recoveries.problem.has_results:
                 log.info(f"Writing {folder.recovered}.")
                 recoveries.dataset.signals.save(recoveries.signals, recoveries.observed, place)
                 paths.append(folder.recovered)
+        if folder.group.is_root:  # It comes last, so that no fault in it can cost the results.
+            save_picture(recoveries.preview(with_samples=True), folder.preview)
         folder.group.barrier()
         return paths
 

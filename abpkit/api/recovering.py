@@ -16,14 +16,17 @@ from abpkit.api.dataset import Dataset
 from abpkit.api.inferred import Inferred
 from abpkit.api.results import Result
 from abpkit.api.trained import Model
+from abpkit.core.tensors import chunks
 from abpkit.data.stack import Stack
 from abpkit.methods.method import Method, Preview
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.progress import Progress, Reporter, unreported
 from abpkit.runtime.seeds import stream
+from abpkit.validation.by_variable import with_gap_counts
 from abpkit.validation.calibration import spread_of
 from abpkit.validation.evaluation import Evaluation
+from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate, Problem
 from abpkit.validation.scoring import Scorer
 
@@ -59,6 +62,7 @@ class Recoveries:
         # One block each: a small one for each part would fragment the heap.
         self.inferred = Inferred(self.method, self.problem, self.seed)
         self.scores = torch.empty(count)
+        self._fills_of_all: dict[str, Tensor] = {}
         self.peer, self.strength = self.method.run.calibration.best_peer(self.problem.peers)
         self.dataset.signals.learned = [module for _, module in self.method.run.kept]
 
@@ -68,7 +72,7 @@ class Recoveries:
         scorer = self._scorer()
         for rows, estimate in self._estimates(report):
             known = problem.store[rows]
-            if self.uses_peer:
+            if self._winners:
                 estimate = self._with_peers_fill(rows, estimate)
             if not rows.start:
                 self.first = estimate
@@ -83,15 +87,34 @@ class Recoveries:
                 linear = summary.reconstruct(self.method.run.outline, problem.plain(known))
                 scorer.add_measurements([estimate.generated, estimate.generated, linear], known)
             report(Progress("inferring", rows.stop / len(problem.store)))
+        if (is_suspect := self.dataset.signals.is_suspect) is not None:
+            self.scores[is_suspect] = self.scores.max() + 1  # The model has not seen what is odd.
         self.dataset.signals.results = self.signals
         self.dataset.signals.spread = self.spread
         if problem.has_originals:
-            gain = validated.generator_gain if validated else None
-            return replace(scorer.result(), generator_gain=gain, baseline_used=self.uses_peer)
+            scores = replace(scorer.result(), baseline_used=self.uses_peer)
+            if validated is None:
+                return scores
+            return replace(
+                scores, generator_gain=validated.generator_gain, columns=validated.columns
+            )
         if validated:
             return validated
         gives_f = problem.complete and not problem.observation.sensor.finds_gaps
         return replace(scorer.result(), of_the_result=gives_f, baseline_used=self.uses_peer)
+
+    def counted(self, scores: Evaluation) -> Evaluation:
+        """The scores, with how many gaps each column or variable has. One with none is left out."""
+        problem = self.problem
+        if not problem.metric.variables:
+            return scores
+        n_gaps = self.dataset.signals.n_gaps
+        if n_gaps is None or problem.observation.simulates:
+            store = problem.store
+            parts = (store.to_fill(rows) for rows in chunks(len(store), store.size))
+            own = torch.stack([gaps.transpose(0, 1).flatten(1).sum(1) for gaps in parts]).sum(0)
+            n_gaps = store.shard.group.sum(own).tolist()
+        return with_gap_counts(scores, problem.metric.variables, n_gaps)
 
     def _scorer(self) -> Scorer:
         problem = self.problem
@@ -109,31 +132,52 @@ class Recoveries:
     def uses_peer(self) -> bool:
         """Whether the result is the fill of a peer that won in validation."""
         calibration = self.method.run.calibration
-        store = self.problem.store
-        if not calibration.peer_won or self.peer.name != calibration.peer or self.problem.complete:
+        if not calibration.peer_won or self.peer.name != calibration.peer:
             return False
-        if self.peer.needs_all and not self.trained:  # New examples may be too few for it.
-            return False
-        if self.peer.needs_all and len(store) * store.size > LARGEST_PEER_FILL:
-            message = f"DATA is too large for {self.peer.name}, so the result is the model's."
-            warnings.warn(message, AbpWarning, stacklevel=1)
+        if not self._can_use(self.peer):
             return False
         log.info(f"The result is that of {self.peer.name}, which won on the held-back values.")
         return True
 
+    def _can_use(self, peer: Peer) -> bool:
+        store = self.problem.store
+        if self.problem.complete or (peer.needs_all and not self.trained):
+            return False  # New examples may be too few for such a peer.
+        if peer.needs_all and len(store) * store.size > LARGEST_PEER_FILL:
+            message = f"DATA is too large for {peer.name}, so the result is the model's."
+            warnings.warn(message, AbpWarning, stacklevel=1)
+            return False
+        return True
+
     @cached_property
-    def _peers_fill_of_all(self) -> Tensor:
-        return self.peer.fill(self.problem.store[:], self.strength)
+    def _winners(self) -> list[tuple[Peer, float | None, list[int] | slice]]:
+        """Each peer whose fill is used, with its strength and the channels that it has won."""
+        if self.uses_peer:
+            return [(self.peer, self.strength, slice(None))]
+        calibration = self.method.run.calibration
+        names = calibration.channel_peers[: self.method.run.record.shape[0]]
+        winners: list[tuple[Peer, float | None, list[int] | slice]] = []
+        for peer in self.problem.peers:
+            channels = [channel for channel, name in enumerate(names) if name == peer.name]
+            if channels and self._can_use(peer):
+                winners.append((peer, calibration.peer_strengths.get(peer.name), channels))
+        return winners
+
+    def _fill_by(self, peer: Peer, strength: float | None, rows: slice) -> Tensor:
+        store = self.problem.store
+        if not peer.needs_all:
+            return peer.fill(store[rows], strength)
+        if peer.name not in self._fills_of_all:
+            self._fills_of_all[peer.name] = peer.fill(store[:], strength)
+        return self._fills_of_all[peer.name][rows]
 
     def _with_peers_fill(self, rows: slice, estimate: Estimate) -> Estimate:
         """The model's completions move with it, unless they are discrete."""
         problem = self.problem
         known = problem.store[rows]
-        fill = (
-            self._peers_fill_of_all[rows]
-            if self.peer.needs_all
-            else self.peer.fill(known, self.strength)
-        )
+        fill = estimate.mean.clone()
+        for peer, strength, channels in self._winners:
+            fill[:, channels] = self._fill_by(peer, strength, rows)[:, channels]
         fill = problem.impose(known, problem.observation.quantise(fill))
         fill = fill.masked_fill(estimate.mean.isnan(), torch.nan)
         if problem.observation.likelihood.logits:

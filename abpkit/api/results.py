@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from abpkit.api.trained import Model
-from abpkit.media.arrays import Array
 from abpkit.media.base import Restored
+from abpkit.runtime.arrays import Array
 from abpkit.validation.evaluation import Evaluation
 
 

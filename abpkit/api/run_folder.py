@@ -12,11 +12,14 @@ from filelock import FileLock, Timeout
 from abpkit.model.checkpoint import FILE_NAME
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError, renaming
-from abpkit.runtime.files import check_writable, make_folder, put_in_place, writing
+from abpkit.runtime.files import check_writable, make_folder, merge_into, writing
+from abpkit.runtime.ledger import Ledger, files_in
 from abpkit.runtime.progress import Progress
 
 LABELS_FILE = "labels.json"
+LONGEST_HEADER = 2**27
 _LOCK = ".lock"
+_FIRST_METRIC = b'{"stage": '
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,42 @@ class RunFolder:
                 "Choose another --out, or add --resume or --overwrite."
             )
 
+    def _check_that_a_run_wrote(self, results: list[Path]) -> None:
+        """Refuse to replace any file that only shares its name with one of a run's."""
+        taken = [file for path in results for file in files_in(path)]
+        if not self._has_a_checkpoint():
+            taken += [x for x in (self.checkpoint, self.preview, self.labels) if x.exists()]
+            taken += [self.metrics] * self._has_other_metrics()
+        elif earlier := Ledger(self.recovered).entries():
+            taken = [file for file in taken if file not in earlier]
+        else:  # An earlier release kept no list, so the results beside its checkpoint are its own.
+            taken = []
+        if taken:
+            raise AbpError(
+                f"{taken[0]}: no earlier run wrote it, and this one would replace it. "
+                "Move it, or choose another --out."
+            )
+
+    def _has_a_checkpoint(self) -> bool:
+        """Whether it has one of ours, even if that is damaged."""
+        if not self.checkpoint.is_file():
+            return False
+        with self.checkpoint.open("rb") as file:
+            length = int.from_bytes(file.read(8), "little")
+            return b'"abpkit"' in file.read(min(length, LONGEST_HEADER))
+
+    def _has_other_metrics(self) -> bool:
+        if not self.metrics.is_file():
+            return False
+        with self.metrics.open("rb") as file:
+            start = file.read(len(_FIRST_METRIC))
+        return start not in (b"", _FIRST_METRIC)
+
     @contextmanager
-    def claimed(self, resume: bool, overwrite: bool, inputs: list[Path]) -> Iterator[None]:
-        """Hold the folder against other runs."""
+    def claimed(
+        self, resume: bool, overwrite: bool, inputs: list[Path], results: list[Path]
+    ) -> Iterator[None]:
+        """Hold the folder against other runs. This one will write some `results` in `recovered`."""
         recovered = self.recovered.resolve()
         if any(file.resolve().is_relative_to(recovered) for file in inputs):
             raise AbpError(
@@ -89,6 +125,7 @@ class RunFolder:
         try:
             if not (resume or overwrite):
                 self._check_vacant()
+            self._check_that_a_run_wrote(results)
             if not resume:
                 self.metrics.write_text("")
                 self.labels.unlink(missing_ok=True)
@@ -120,10 +157,10 @@ class RunFolder:
             with renaming(draft, self.recovered):
                 yield draft
             self.group.barrier()
-            if self.group.is_root and draft.exists():
-                put_in_place(draft, self.recovered)
-            elif self.group.is_root and self.recovered.is_dir():  # It would pass for this run's.
-                shutil.rmtree(self.recovered)
+            if self.group.is_root:
+                with writing(self.recovered):
+                    written = merge_into(draft, self.recovered) if draft.exists() else []
+                    Ledger(self.recovered).renew(written, files_in(self.recovered))
         finally:
             if self.group.is_root:
                 shutil.rmtree(draft, ignore_errors=True)

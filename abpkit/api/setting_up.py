@@ -18,7 +18,7 @@ from abpkit.api.choosing import (
 )
 from abpkit.api.dataset import Dataset, read_dataset, with_conditions
 from abpkit.api.encoding import conditioning_of
-from abpkit.api.fingerprints import fingerprint_of, is_the_same_data
+from abpkit.api.fingerprints import fingerprint_of, is_the_same_data, sources_of
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import AnyObs, Parts, without_folders
 from abpkit.api.ranging import span_from_readings
@@ -126,6 +126,7 @@ def _read(
         blanks.files = signals.files
         dataset = replace(dataset, signals=blanks)
     record.fingerprint = fingerprint_of(dataset, store)
+    record.sources = sources_of(dataset)
     record.share_measured = store.mean_count() / math.prod(record.shape)
     return record, dataset, store
 

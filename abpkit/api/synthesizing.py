@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from abpkit.api.inferring import infer
-from abpkit.api.inputs import Values
+from abpkit.api.fingerprints import fingerprint_of, is_a_source
+from abpkit.api.inferring import infer, read_new
+from abpkit.api.inputs import Inputs, Values
 from abpkit.api.inspecting import Checkpoint, load
 from abpkit.api.results import Samples
 from abpkit.api.steering import check_the_priors_draws
@@ -20,7 +21,7 @@ from abpkit.media.base import numbered
 from abpkit.methods.orders import Order
 from abpkit.methods.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.model.registry import Registry
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, quietly
 from abpkit.runtime.files import check_writable
 from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.seeds import stream
@@ -111,9 +112,31 @@ def synthesize(
         files = list(made.files)
         formats = Registry().formats()
         paths = _paths(path, order.one_file, len(files), medium.suffixes[0])
+        for file in paths:
+            if _is_training_data(model, file):
+                raise AbpError(f"--out {file}: the model was trained on this file. Choose another.")
         for file, sample in zip(paths, files, strict=True):
             medium.write(sample, file, run.schema, formats)
     return Samples(made.values, paths, made.table)
+
+
+def _is_training_data(model: Model, file: Path) -> bool:
+    """Whether a file is one that the model learned from, or holds the same data."""
+    run = model._run
+    record = run.record
+    if not file.is_file():
+        return False
+    if is_a_source(record, file):
+        return True
+    # A file may have been saved again since, or have been given as a frame or an array.
+    try:
+        with quietly():
+            if len(record.names) > 1 and file.stem in record.names and not file.stem.isdigit():
+                return not Registry().formats().read(file, kind_of(run).holds or "arrays").is_sample
+            dataset, problem = read_new(model._method, Inputs.of(file), None, run.settings.seed)
+            return record.fingerprint == fingerprint_of(dataset, problem.store)
+    except AbpError:
+        return False
 
 
 def _is_file(path: Path, suffixes: Sequence[str]) -> bool:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils import data as loading
 
-from abpkit.media.arrays import Array, checked
+from abpkit.media.arrays import checked
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_example
 

@@ -12,13 +12,14 @@ from abpkit.api import checkpoints
 from abpkit.api.conditions import GivenConditions, as_values
 from abpkit.api.encoding import encoded
 from abpkit.api.inputs import Values, to_array
-from abpkit.media.arrays import Array, checked, to_tensor
+from abpkit.media.arrays import checked, to_tensor
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.model.checkpoint import FILE_NAME
 from abpkit.model.conditioning import joined
 from abpkit.network.export import Decoder
 from abpkit.network.method import NetworkMethod
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
 
 from abpkit.api.inputs import Condition, Data, Inputs, Values
 from abpkit.api.job import Job, chosen
@@ -39,6 +40,11 @@ def train(
     by: str | Sequence[str] | None = None,
     mask_by: str | Sequence[str] | None = None,
     rules: bool | None = None,
+    columns: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+    ranges: dict[str, tuple[float | None, float | None]] | Sequence[str] | None = None,
+    max_gap: int | str | timedelta | None = None,
+    extrapolate: bool | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -106,6 +112,12 @@ def train(
         by: For "timeseries", the columns that tell one station or patient from another.
         mask_by: For "grid", a quality layer and its bad values, such as "qual=2,3" or "qa=bit3".
         rules: For "table" and "timeseries", False leaves fills free of the rules that rows obey.
+        columns: For those two, the only columns to fill. The others are still learned from.
+        keep: Columns to learn from, whose gaps stay.
+        ranges: The values that some columns can have, such as {"rh": (0, 100)}. Any other stays,
+            and is not learned from. None is no limit.
+        max_gap: For "timeseries", the longest gap to fill: a number of steps, or such as "6h".
+        extrapolate: False leaves the gaps before a series' first value and after its last.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -155,6 +167,8 @@ def train(
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
     given |= chosen(time=time, by=by, mask_by=mask_by, rules=rules)
+    given |= chosen(columns=columns, keep=keep, ranges=ranges)
+    given |= chosen(max_gap=max_gap, extrapolate=extrapolate)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(steps=steps, step_size=step_size, temperature=temperature)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

@@ -11,11 +11,12 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.arrays import cast, to_tensor
 from abpkit.media.base import Medium, Request, Signals, Source, describe, numbered
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
 from abpkit.model.data_kind import DataKind
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_example
 from abpkit.runtime.shard import Shard

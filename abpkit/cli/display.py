@@ -18,11 +18,14 @@ from rich.table import Table
 
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Progress, Reporter, silent
+from abpkit.validation.evaluation import ColumnScores
+from abpkit.validation.wording import COLUMN_HEADINGS, column_cells, verdict_of
 
 if TYPE_CHECKING:
     from abpkit import Evaluation
 
 PLAIN_LINE_SECONDS = 10
+LISTED_COLUMNS = 40
 _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # As PyTorch words it.
 
 
@@ -114,9 +117,11 @@ def show_table(rows: Sequence[Sequence[object]], header: Sequence[str] = ()) -> 
 
 
 def show_evaluation(scores: "Evaluation") -> None:
+    _show_columns(scores.columns)
     if not scores.of_the_result:
         return
     rows = [("abpkit", scores.mae, scores.psnr)]
+    is_mixed = any(column.baseline_used for column in scores.columns)
     is_blended = scores.generator_mae != scores.mae
     if is_blended:
         rows.append(("f(Z) alone", scores.generator_mae, scores.generator_psnr))
@@ -130,20 +135,23 @@ def show_evaluation(scores: "Evaluation") -> None:
     )
     if scores.on in ("observed values", "measurements"):
         return
-    if scores.generator_failed:
-        typer.echo("Training failed, so the result owes nothing to the generator.")
+    typer.echo(verdict_of(scores))
+    if scores.generator_failed or scores.baseline_used or is_mixed:
         return
-    if scores.baseline_used:
-        typer.echo(f"The model clearly lost to {scores.baseline}, so the result is that one's.")
-        return
-    if scores.beats_baseline:
-        gain = 1 - scores.mae / scores.baseline_mae
-        typer.echo(f"The model beat {scores.baseline}, with {gain:.0%} less error.")
-    else:
-        typer.echo(f"The model did not beat {scores.baseline}. Give it more time or examples.")
     if is_blended and (added := scores.generator_gain) is not None:
         effect = f"took {added:.0%} off the error" if added >= 0.005 else "added nothing"
         typer.echo(f"Beside the same recovery without it, f(Z) {effect}.")
+
+
+def _show_columns(columns: Sequence[ColumnScores]) -> None:
+    if not columns:
+        return
+    show_table([column_cells(column) for column in columns[:LISTED_COLUMNS]], COLUMN_HEADINGS)
+    if len(columns) > LISTED_COLUMNS:
+        typer.echo(f"--json and --report have all {len(columns):,} columns.")
+    if not all(column.tested for column in columns):
+        typer.echo("In an untested column, too few values could be withheld in gaps like its own.")
+    typer.echo()
 
 
 def show_likelihood(scores: "Evaluation") -> None:

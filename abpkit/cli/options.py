@@ -55,6 +55,18 @@ Types = Annotated[
     Option("--type", metavar="NAME=TYPE", help="The type of a table's column. It may be repeated."),
 ]
 Rules = Annotated[bool | None, Option(help="Fills obey the rules of a table. Default: they do.")]
+Columns = Annotated[list[str] | None, option("Fill only this column. It may be repeated.", "NAME")]
+Keep = Annotated[
+    list[str] | None, option("Learn from a column, but leave its gaps. It may be repeated.", "NAME")
+]
+Ranges = Annotated[
+    list[str] | None,
+    Option(
+        "--range", metavar="NAME=LOW:HIGH", help="A column's possible values. It may be repeated."
+    ),
+]
+MaxGap = Annotated[str | None, option("Leave a log's longer gaps: steps, or such as 6h.", "LENGTH")]
+Extrapolate = Annotated[bool | None, Option(help="Fill the ends of a log. Default: they are.")]
 Time = Annotated[
     list[str] | None,
     option("A column that gives the time. It may be repeated.", "COLUMN[=FORMAT]", "inferred"),

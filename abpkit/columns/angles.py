@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from abpkit.media.arrays import Array
 from abpkit.media.names import words_of
+from abpkit.runtime.arrays import Array
 
 _WORDS = re.compile(
     r"\w*direction|(w|wind|wave|current|mw)?dir|m?wd|dd|drct|bearing|heading|course|cog|azimuth"

@@ -8,13 +8,14 @@ import numpy as np
 
 from abpkit.columns import dates, detection
 from abpkit.columns.times import DURATION
-from abpkit.media.arrays import Array
 from abpkit.media.names import key_of
+from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from pandas import Series
 
-WORDS = ("yes/no", "category")
+TICK_BOX = "tick box"  # Its second level is the blank.
+WORDS = ("yes/no", "category", TICK_BOX)
 KEPT = ("identifier", "text")
 ANGLE = "angle"
 KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", ANGLE, *WORDS, *KEPT)
@@ -82,9 +83,9 @@ class Column:
         if self.levels:
             codes, distinct = pandas.factorize(cells)
             places = {key_of(level): place for place, level in enumerate(self.levels)}
-            return np.array([*(places.get(key_of(x), np.nan) for x in distinct.tolist()), np.nan])[
-                codes
-            ]
+            found = [places.get(key_of(cell), np.nan) for cell in distinct.tolist()]
+            of_a_blank = 1.0 if self.kind == TICK_BOX else np.nan
+            return np.array([*found, of_a_blank], float)[codes]
         if self.date_format:
             return dates.to_days(cells, self.date_format)
         if self.limits:
@@ -139,6 +140,15 @@ class Column:
         return self.nearest(self.plain(seen))
 
     def cells(self, quantities: Array) -> Any:
+        """The cells for some quantities. A NaN gives an empty one."""
+        is_empty = np.isnan(quantities) | ((self.kind == TICK_BOX) & (quantities == 1))
+        if not is_empty.any() or (self.numeric and not (self.levels or self.date_format)):
+            return self._cells(quantities)
+        cells = np.full(len(quantities), None)
+        cells[~is_empty] = self._cells(quantities[~is_empty])
+        return cells
+
+    def _cells(self, quantities: Array) -> Any:
         if self.levels:
             return np.array(self.levels, object)[quantities.astype(int)]
         if self.decimal_mark:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.columns import angles, dates, detection
-from abpkit.columns.column import ANGLE, KEPT, MOST_KEYS, WORDS, Column
-from abpkit.media.arrays import Array
+from abpkit.columns import angles, codes, dates, detection
+from abpkit.columns.column import ANGLE, KEPT, MOST_KEYS, TICK_BOX, WORDS, Column
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import key_of
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
     numeric = present.dtype.kind in "iuf"
     if present.empty or kind in KEPT:
         return Column(name, kind or "text", numeric)
+    if kind == TICK_BOX:
+        return _of_ticks(name, present, numeric)
     if kind in (None, "date") and not is_categorical and (form := dates.find_format(present, name)):
         column = Column(
             name, "date", numeric, date_format=form, offsets=dates.find_offsets(present, form)
@@ -64,6 +66,8 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
     quantities = present.to_numpy(float)
     if not np.isfinite(quantities).all():
         raise AbpError(f"column '{name}' holds infinite values. Make them gaps.")
+    if kind is None and codes.names_things(name, quantities):
+        return _of_levels(name, present, None, numeric)
     warn_of_markers(name, quantities)
     if kind == ANGLE or (kind is None and angles.seems_an_angle(name, quantities)):
         return _of_angles(name, quantities)
@@ -99,6 +103,13 @@ def as_a_key(column: Column, cells: "Series", as_a_date: bool) -> Column:
         return column
     levels = list({key_of(cell): cell for cell in distinct[::-1]}.values())
     return replace(column, levels=levels, high=len(levels) - 1.0, step=1.0)
+
+
+def _of_ticks(name: str, present: "Series", numeric: bool) -> Column:
+    marks = _of_levels(name, present, "category", numeric).levels
+    if len(marks) > 1:
+        raise AbpError(f"--type '{name}={TICK_BOX}': it has several marks. Choose another type.")
+    return Column(name, TICK_BOX, numeric, [*marks, ""], high=1.0, step=1.0)
 
 
 def _of_angles(name: str, values: Array) -> Column:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abpkit.columns.times import TIME_FORMATS, find_time_format, times_from_days, times_to_days
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpWarning
 
 if TYPE_CHECKING:

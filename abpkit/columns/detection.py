@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy  # Its parts load when they are first used, and each takes a while.
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from pandas import Series

@@ -55,6 +55,13 @@ class Features:
         floor[: self.n_numbers].masked_fill_(~is_one_hot, LEAST_NUMBER_VARIANCE)
         return floor
 
+    @property
+    def owners(self) -> Tensor:
+        """The column of each feature."""
+        return torch.cat(
+            [self._is_number.nonzero()[:, 0], self.likelihood.owners[self._is_featured]]
+        )
+
     def indicators(self, known: Measurements) -> Tensor:
         """The [rows, levels] indicators, which are 1 where a row is seen to have the level."""
         owners = self.likelihood.owners
@@ -102,6 +109,11 @@ class Features:
         chances += (1 - taken[:, likelihood.owners]) * shares
         return likelihood.normalised(chances.clamp(min=1e-4))
 
+    def best(self, features: Tensor, typical: Tensor) -> Tensor:
+        """The rows that some expected features speak for."""
+        numbers = self.numbers(features).clamp(*self.likelihood.ends)
+        return self.likelihood.with_words(numbers, self.chances(features, typical))
+
     def belief(self, posterior: RowPosterior, typical: Tensor) -> tuple[Tensor, Tensor]:
         """The belief, and [rows, columns]: the variance of its numbers."""
         likelihood = self.likelihood
@@ -123,11 +135,13 @@ class Features:
         mixture: GaussianMixture,
         typical: Tensor,
         rng: torch.Generator,
-        widening: float = 1.0,
+        widening: Tensor | float = 1.0,
+        evidence: Tensor | None = None,
     ) -> Tensor:
         """Draw each missing word in turn, given those before it, and then all the numbers.
 
-        widening: scales the numbers' distance from their mean.
+        widening: scales each column's distance from its mean.
+        evidence: [rows, levels], the likelihood of each level under anything else that is known.
         """
         likelihood = self.likelihood
         values = known.values.clone()
@@ -138,9 +152,10 @@ class Features:
                 continue
             so_far = self.rows(Measurements(values[rows], seen[rows]))
             chances = self.chances(condition_on_observed(mixture, so_far).mean, typical)
+            chances = chances if evidence is None else chances * evidence[rows]
             own = chances[:, likelihood.owners == column].cpu()
             values[rows, column] = torch.multinomial(own, 1, generator=rng)[:, 0].to(values)
             seen[:, column] = True
         posterior = condition_on_observed(mixture, self.rows(Measurements(values, seen)))
-        drawn = posterior.mean.lerp(posterior.draw(rng), widening)
-        return values.where(seen, self.numbers(drawn).clamp(*likelihood.ends))
+        drawn = self.numbers(posterior.mean).lerp(self.numbers(posterior.draw(rng)), widening)
+        return values.where(seen, drawn.clamp(*likelihood.ends))

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.media.arrays import Array
 from abpkit.media.markers import Markers
 from abpkit.media.names import key_of
+from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

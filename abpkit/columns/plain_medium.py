@@ -8,10 +8,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from abpkit.columns import telling
+from abpkit.columns.options import ColumnOptions
+from abpkit.columns.planning import Planner
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, cast, checked, to_tensor
+from abpkit.media.arrays import cast, checked, to_tensor
 from abpkit.media.base import (
     Medium,
     Request,
@@ -22,20 +25,28 @@ from abpkit.media.base import (
     is_frame,
     shard_names,
 )
-from abpkit.media.formats import Contents, Formats
+from abpkit.media.formats import Contents, Formats, as_frame
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import match
 from abpkit.media.schema import Schema
+from abpkit.plan.states import State
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_example
 from abpkit.runtime.shard import Shard
 
+MOST_SCREENED = 2**26  # Cells. A larger array may not fit in memory twice.
+
 
 @dataclass(frozen=True, kw_only=True)
 class RowSchema(Schema):
-    """The names of a table's columns, if it had a header."""
+    """The names of a table's columns, if it had a header.
+
+    is_planned: suspect values were kept from training. An earlier release learned from all.
+    """
 
     columns: list[str] | None = None
+    is_planned: bool = False
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return self.columns is None or len(self.columns) == shape[0]
@@ -52,6 +63,7 @@ class NumberRows(Signals[RowSchema]):
     formats: Formats
     like: Path | None = None
     order: list[int] | slice = field(default_factory=lambda: slice(None))
+    suspects: Array | bool = False  # The cells that stay, although the model did not see them.
 
     def _own(self, stack: Stack) -> Array:
         """The rows with their columns in DATA's order, and not the model's."""
@@ -61,13 +73,14 @@ class NumberRows(Signals[RowSchema]):
         if observed is None:
             return self._own(results)
         original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
-        return np.where(self._own(observed), original, self._own(results))
+        return np.where(self._own(observed) | self.suspects, original, self._own(results))
 
     def as_given(self, results: Stack, observed: Stack | None) -> Array:
         if observed is None:
             return self.restore(results, observed)
         original = np.asarray(self.contents.values)[self.shard.rows.numpy()]
-        return np.where(self._own(observed), original, cast(self._own(results), original.dtype))
+        stays = self._own(observed) | self.suspects
+        return np.where(stays, original, cast(self._own(results), original.dtype))
 
     def paths(self, folder: Path, filled: bool) -> list[Path]:
         return [folder / (self.like.name if self.like else "table.npy")]
@@ -81,6 +94,18 @@ class NumberRows(Signals[RowSchema]):
         is_new = True if observed is None else copy.values != np.asarray(self.contents.values)
         kept = replace(copy, missing=np.asarray(is_new))
         self.formats.write(copy, self.paths(folder, True)[0], "tables", self.like, kept)
+
+
+def _suspects(array: Array, header: list[str] | None, where: str) -> Array:
+    """Which of [rows, columns] numbers are wild. A warning names them."""
+    if array.dtype.kind == "b" or array.size > MOST_SCREENED:
+        return np.zeros(array.shape, bool)
+    frame = as_frame(Contents(array, facts={"columns": header}), where).values
+    planner = Planner(frame, list(map(str, frame.columns)), ColumnOptions())
+    planner.distrust({})
+    advice = (text.partition(" To trust")[0] for text in telling.doubts(planner, None))
+    telling.warn_of(advice, where)
+    return np.column_stack([plan.has(State.SUSPECT) for plan in planner.plans])
 
 
 class NumberTables(Medium):
@@ -119,7 +144,10 @@ class NumberTables(Medium):
                 f"{where}: its columns of numbers ({header or array.shape[1]}) are not the "
                 f"model's ({learned or request.shape[0]}). Give the same."
             )
-        values = to_tensor(array, where)[None]
+        is_planned = request.gaps.expected and (request.schema is None or request.schema.is_planned)
+        is_suspect = _suspects(array, header, where) if is_planned else np.zeros(array.shape, bool)
+        trusted = np.ma.masked_where(is_suspect, array) if is_suspect.any() else array
+        values = to_tensor(trusted, where)[None]
         blanked = request.gaps.blanked(Example(files[0].stem if files else "table", values), where)
         values = (values if blanked is None else blanked)[0]
         if request.shape is None and (empty := values.isnan().all(0).nonzero()).numel():
@@ -133,13 +161,15 @@ class NumberTables(Medium):
         return NumberRows(
             own,
             shard_names(shard),
-            RowSchema(columns=header),
+            RowSchema(columns=header, is_planned=is_planned),
             files,
             shard,
             contents,
             formats,
             like,
             np.argsort(np.array(order)).tolist(),
+            is_suspect[shard.rows.numpy()],
+            is_suspect=torch.from_numpy(is_suspect.any(1))[shard.rows],
         )
 
     def stand_in(self, shape: tuple[int, ...], shard: Shard, request: Request) -> Signals:

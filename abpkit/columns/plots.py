@@ -9,8 +9,8 @@ from abpkit.columns.column import Column
 from abpkit.columns.recoding import Recoding
 from abpkit.columns.schema import TableSchema
 from abpkit.media import charts
-from abpkit.media.arrays import Array
 from abpkit.methods.plots import Plot, Shown, binned, sampled_rows
+from abpkit.runtime.arrays import Array
 
 SHOWN_COLUMNS = 30
 HISTOGRAMS = 12

@@ -5,20 +5,18 @@ angle itself, and the difference of two ordered columns that move together, such
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from abpkit.columns import angles
-from abpkit.columns.column import ANGLE, Column
+from abpkit.columns.column import ANGLE, KEPT, Column
 from abpkit.columns.column_types import describe_numbers
 from abpkit.columns.rules import Rules
 from abpkit.columns.rules.cells import Cells
-from abpkit.data.store import Store
-from abpkit.media.arrays import Array
-from abpkit.validation.withholding import Pattern, Withheld
+from abpkit.columns.skips import Skip, obey_skips
+from abpkit.runtime.arrays import Array
 
 Quantities = dict[int, Array]  # By each column's place, with NaN in the gaps.
 PARTS = ("cosine", "sine")
@@ -62,6 +60,7 @@ class Recoding:
     columns: list[Column]
     rules: Rules
     extras: list[ExtraChannel]
+    skips: list[Skip]
 
     @cached_property
     def channels(self) -> list[Column]:
@@ -78,10 +77,31 @@ class Recoding:
     @cached_property
     def places(self) -> list[int]:
         """The places of the columns that the model or its rules have a use for."""
-        return sorted({n for _, places in self.sources for n in places} | {*self.rules.places})
+        return sorted({n for _, places in self.sources for n in places} | {*self.ruled})
 
-    def _channel(self, role: str, place: int) -> int:
-        return self.sources.index((role, [place]))
+    @cached_property
+    def ruled(self) -> list[int]:
+        """The places of the columns that a rule or a skip names."""
+        skipping = {place for skip in self.skips for place in (skip.place, skip.gate)}
+        return sorted(skipping.union(self.rules.places))
+
+    @property
+    def fillable(self) -> list[int]:
+        """The places of the columns that are modelled, or that a rule can tell."""
+        keys = {lookup.places[0] for lookup in self.rules.lookups}
+        told = {place for lookup in self.rules.lookups for place in lookup.places[1:]}
+        return [n for n in self.places if self.columns[n].kind not in KEPT or n not in keys - told]
+
+    def spelled_rules(self) -> list[str]:
+        return self.rules.spelled(self.columns) + [x.spelled(self.columns) for x in self.skips]
+
+    @cached_property
+    def _channels(self) -> dict[tuple[str, int], int]:
+        return {(role, own[0]): n for n, (role, own) in enumerate(self.sources) if len(own) == 1}
+
+    def channel(self, role: str, place: int) -> int:
+        """The channel of a column's own, if `role` is "", or else that of an angle's part."""
+        return self._channels[role, place]
 
     def encode(self, quantities: Quantities, with_differences: bool = True) -> Iterator[Array]:
         """The values of each channel. A difference would give away a cell that is then hidden."""
@@ -95,10 +115,10 @@ class Recoding:
         """A column's quantities, unrounded and before any rule. values: [rows, channels]."""
         column = self.columns[place]
         if column.is_a_channel:
-            return column.plain(values[:, self._channel("", place)])
+            return column.plain(values[:, self.channel("", place)])
         if column.kind != ANGLE:
             return np.full(len(values), np.nan)
-        cosines, sines = (self._plain(values, self._channel(part, place)) for part in PARTS)
+        cosines, sines = (self._plain(values, self.channel(part, place)) for part in PARTS)
         return angles.as_angles(cosines, sines, column.turn, is_signed=column.low < 0)
 
     def _plain(self, values: Array, channel: int) -> Array:
@@ -118,10 +138,16 @@ class Recoding:
         self.rules.deduce(cells)
         self._follow_differences(cells, values)
         self.rules.obey(cells)
+        ruled = cells.values
+        for place in set(self.ruled) - ruled.keys():
+            ruled[place] = np.where(gaps[place], self.nearest(values, place), known[place])
+        obey_skips(self.skips, ruled, gaps)
         for place in self.places:
-            ruled = cells.values.get(place)
-            column = self.columns[place]
-            yield place, column.nearest(self.guess(values, place)) if ruled is None else ruled
+            yield place, ruled[place] if place in ruled else self.nearest(values, place)
+
+    def nearest(self, values: Array, place: int) -> Array:
+        """A column's quantities as it could hold them, before any rule."""
+        return self.columns[place].nearest(self.guess(values, place))
 
     def _follow_differences(self, cells: Cells, values: Array) -> None:
         """A guess at an end is then its start, plus the guess at their difference."""
@@ -140,27 +166,9 @@ class Recoding:
         own = spread * [channel.deviation for channel in self.channels]
         for place, column in enumerate(self.columns):
             if column.kind == ANGLE:
-                radians = np.hypot(*(own[:, self._channel(part, place)] for part in PARTS))
+                radians = np.hypot(*(own[:, self.channel(part, place)] for part in PARTS))
                 yield place, radians * column.turn / (2 * np.pi)
             elif column.is_a_channel:
                 tight = [n for n, (role, x) in enumerate(self.sources) if role and place in x]
-                plain = own[:, self._channel("", place)]
+                plain = own[:, self.channel("", place)]
                 yield place, np.min([plain, *own[:, tight].T], 0)
-
-    def tying(self, pattern: Pattern) -> Pattern:
-        """A pattern that withholds an extra channel with whatever would give it away."""
-
-        def withhold(store: Store, share: float, rng: torch.Generator) -> Withheld | None:
-            withheld = pattern(store, share, rng)
-            if withheld is None:
-                return None
-            hidden = withheld.hidden.clone()
-            for index, (role, places) in enumerate(self.sources):
-                if role == PARTS[1]:
-                    hidden[:, index] = hidden[:, index - 1]
-                elif role == DIFFERENCE:
-                    own = [self._channel("", n) for n in places if self.columns[n].is_a_channel]
-                    hidden[:, index] = hidden[:, own].any(1)
-            return replace(withheld, hidden=hidden & store.on_host(withheld.rows).observed)
-
-        return withhold if self.extras else pattern

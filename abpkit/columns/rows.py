@@ -6,14 +6,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from abpkit.columns import frames
-from abpkit.columns.recoding import Quantities, Recoding
+from abpkit.columns.reading import Reading
+from abpkit.columns.recoding import Recoding
 from abpkit.columns.schema import TableSchema
+from abpkit.columns.views import View
 from abpkit.data.stack import Stack
-from abpkit.media.arrays import Array, cast
+from abpkit.media.arrays import cast
 from abpkit.media.base import Signals, is_frame
 from abpkit.media.formats import Contents, Formats
+from abpkit.plan.states import ColumnPlan, State
+from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -23,48 +29,82 @@ if TYPE_CHECKING:
 class MixedRows(Signals[TableSchema]):
     """The rows of one table, whose result is that table again.
 
-    given: DATA, if it is an object. places: each of the model's columns' among DATA's, if there.
-    known: the quantities of the columns that rules name.
-    strange: for each column, the rows that hold something which the model does not know.
+    given: DATA, if it is an object. view: how its cells are modelled, unless that is as they lie.
+    reading: has the quantities of the columns that rules name. plans: one for each column.
     """
 
     given: Any
     contents: Contents
-    places: list[int | None]
-    known: Quantities
-    strange: dict[int, Array]
+    view: View | None
+    reading: Reading
+    plans: list[ColumnPlan]
     formats: Formats
 
     @property
     def recoding(self) -> Recoding:
         return self.schema.recoding
 
-    def _gaps(self, observed: Stack | None) -> dict[int, Array]:
-        """For each column that the model or its rules can fill."""
+    def _has(self, index: int, *states: State) -> Array:
+        """Whether each cell of one of the model's columns is in one of some states."""
+        if (place := self.reading.places[index]) is None:
+            return np.full(len(self.values), State.LEFT in states)
+        return np.isin(self.plans[place].states, states)
+
+    def count_gaps(self, is_missing: Tensor) -> None:
+        """Note what the plan means for the model, whose [rows, channels] `is_missing` are NaN."""
+        is_wanted = np.zeros(is_missing.shape, bool)
+        for channel, (_, places) in enumerate(self.recoding.sources):
+            if len(places) == 1:  # A mask file may make a gap of what the plan saw as observed.
+                is_wanted[:, channel] = self._has(places[0], State.GAP, State.OBSERVED)
+        is_gap = is_missing & torch.from_numpy(is_wanted)
+        self.left = is_missing & ~is_gap
+        self.n_gaps = is_gap.sum(0).tolist()
+        self.missing = float(is_gap.float().mean())
+        suspects = [plan.has(State.SUSPECT) for plan in self.plans]
+        self.is_suspect = torch.from_numpy(np.any(suspects, 0))
+
+    def _unknown(self, observed: Stack | None) -> dict[int, Array]:
+        """For each column that the model or its rules have a use for, the cells that they guess."""
         shape = len(self.values), len(self.recoding.sources)
         seen = np.broadcast_to(False if observed is None else observed[:].numpy(), shape)
-        gaps = {place: np.isnan(known) for place, known in self.known.items()}
+        unknown = {place: np.isnan(known) for place, known in self.reading.quantities.items()}
         for channel, (_, places) in enumerate(self.recoding.sources):
             if len(places) == 1:
-                gaps[places[0]] = ~seen[:, channel]
-        for place, rows in self.strange.items():
-            gaps[place][rows] = False
-        return gaps
+                unknown[places[0]] = ~seen[:, channel]
+        for place, rows in self.reading.strange.items():
+            unknown[place][rows] = False
+        return unknown
 
-    def _fills(self, results: Stack, observed: Stack | None) -> Iterator[tuple[int, Array, Any]]:
-        """For each column: its place in DATA, the gaps that are filled, and their new cells."""
-        gaps = self._gaps(observed)
+    def _in_data(
+        self, index: int, rows: Array, values: Array
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """For some numbered rows of a model's column: each place in DATA, its rows and values."""
+        if (place := self.reading.places[index]) is None or not len(rows):
+            return iter(())
+        return (
+            self.view.in_data(place, rows, values) if self.view else iter([(place, rows, values)])
+        )
+
+    def _with_fills(self, results: Stack, observed: Stack | None) -> tuple["DataFrame", Array]:
+        """DATA with its gaps filled, and which of its [rows, columns] are new."""
+        frame = self.contents.values.copy(deep=False)
+        changed = np.zeros(frame.shape, bool)
+        unknown = self._unknown(observed)
         recoding = self.recoding
-        for index, quantities in recoding.decode(results[:].numpy(), self.known, gaps):
-            is_new = gaps[index] & ~np.isnan(quantities)
-            if (place := self.places[index]) is not None and is_new.any():
-                yield place, is_new, recoding.columns[index].cells(quantities[is_new])
+        decoded = recoding.decode(results[:].numpy(), self.reading.quantities, unknown)
+        for index, quantities in decoded:
+            is_wanted = unknown[index] & self._has(index, State.GAP, State.OBSERVED)
+            is_wanted &= ~np.isnan(quantities)
+            cells = recoding.columns[index].cells(quantities[is_wanted])
+            for place, rows, fills in self._in_data(index, np.flatnonzero(is_wanted), cells):
+                is_new = np.zeros(len(frame), bool)
+                is_new[rows] = True
+                frame.isetitem(place, frames.with_fills(frame.iloc[:, place], is_new, fills))
+                changed[:, place] |= is_new
+        return frame, changed
 
     def _filled(self, results: Stack, observed: Stack | None) -> "DataFrame":
-        frame = self.contents.values.copy()
-        for place, gaps, fills in self._fills(results, observed):
-            frame.isetitem(place, frames.with_fills(frame.iloc[:, place], gaps, fills))
-        return frame
+        return self._with_fills(results, observed)[0].copy()
 
     def _shaped(self, frame: "DataFrame") -> Any:
         """The columns of numbers as an array, unless DATA is a frame that has others."""
@@ -88,14 +128,19 @@ class MixedRows(Signals[TableSchema]):
         """The spreads in each column's units. A word's is the root of the share that differ."""
         frame = self.contents.values
         values = spread[:].numpy()
-        gaps = {place: np.isnan(known) for place, known in self.known.items()}
-        cells = self.recoding.cells(np.zeros_like(values), self.known, gaps)
+        known = self.reading.quantities
+        gaps = {place: np.isnan(own) for place, own in known.items()}
+        cells = self.recoding.cells(np.zeros_like(values), known, gaps)
         self.recoding.rules.deduce(cells)
         table = np.zeros(frame.shape)
         for index, own in self.recoding.spreads(values):
-            is_deduced = gaps[index] & ~cells.is_open[index] if index in gaps else False
-            if (place := self.places[index]) is not None:
-                table[:, place] = np.where(is_deduced, 0, own)
+            is_unsure = self._has(index, State.GAP, State.OBSERVED)
+            if index in cells.is_open:
+                is_unsure &= cells.is_open[index] | ~gaps[index]
+            for place, rows, part in self._in_data(
+                index, np.flatnonzero(is_unsure), own[is_unsure]
+            ):
+                table[rows, place] = part
         return type(frame)(table, frame.index, frame.columns)
 
     def restore_spread(self, spread: Stack, observed: Stack | None) -> Any:
@@ -118,11 +163,7 @@ class MixedRows(Signals[TableSchema]):
         return [folder / (self._like.name if self._like else "table.npy" if plain else "table.csv")]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        frame = self.contents.values.copy(deep=False)
-        changed = np.zeros(frame.shape, bool)
-        for place, gaps, fills in self._fills(results, observed):
-            frame.isetitem(place, frames.with_fills(frame.iloc[:, place], gaps, fills))
-            changed[:, place] = gaps
+        frame, changed = self._with_fills(results, observed)
         contents = replace(self.contents, values=frame, missing=changed)
         original = self.contents if self._like else None
         self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)

@@ -1,4 +1,4 @@
-"""The options of a table's columns, and what a model keeps of them."""
+"""What a model keeps of a table's columns."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,17 +12,10 @@ from abpkit.columns.new_rows import sample_frame
 from abpkit.columns.plain_medium import RowSchema
 from abpkit.columns.recoding import ExtraChannel, Recoding
 from abpkit.columns.rules import Rules
-from abpkit.media.arrays import Array
+from abpkit.columns.skips import Skip
+from abpkit.runtime.arrays import Array
 
 MOST_LEVELS = 1000
-
-
-@dataclass(frozen=True, kw_only=True)
-class ColumnOptions:
-    """What the user says of a table's columns."""
-
-    types: list[str] | None = None  # Each is NAME=TYPE.
-    rules: bool | None = None  # Whether fills obey the table's own. By default they do.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +26,11 @@ class TableSchema(RowSchema):
     rules: Rules = field(default_factory=Rules)
     extras: list[ExtraChannel] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
+    skips: list[Skip] = field(default_factory=list)
 
     @cached_property
     def recoding(self) -> Recoding:
-        return Recoding(self.types, self.rules, self.extras)
+        return Recoding(self.types, self.rules, self.extras, self.skips)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         channels = self.recoding.channels
@@ -54,7 +48,7 @@ class TableSchema(RowSchema):
             kind = "with limits of detection" if column.limits else column.kind
             by_kind.setdefault(kind, []).append(column.name or "(unnamed)")
         types = [(f"Columns: {kind}", ", ".join(names)) for kind, names in by_kind.items()]
-        return types + [("Rule", line) for line in self.rules.spelled(self.types)]
+        return types + [("Rule", line) for line in self.recoding.spelled_rules()]
 
 
 def _is_sound(column: Column) -> bool:

@@ -23,9 +23,15 @@ def _is_large(acquisition: Tensor) -> bool:
 
 
 class Store:
-    """Indexing it gives `Measurements`. counts: how many values of each example are observed."""
+    """Indexing it gives `Measurements`. counts: how many values of each example are observed.
 
-    def __init__(self, parts: Iterable[Measurements], shard: Shard | None = None) -> None:
+    left: for a table, the values that are neither observed nor to be filled.
+    """
+
+    def __init__(
+        self, parts: Iterable[Measurements], shard: Shard | None = None, left: Tensor | None = None
+    ) -> None:
+        self.left = left
         self.values = Stack()
         self.device = torch.device("cpu")
         self.masks: Stack | None = None
@@ -90,6 +96,16 @@ class Store:
             None if self.acquired is None else self.acquired[index].cpu(),
             None if self.conditions is None else self.conditions[index].cpu(),
         )
+
+    def to_fill(self, index: Tensor | slice) -> Tensor:
+        """The gaps of some examples whose fills are wanted, on the CPU."""
+        gaps = ~self.on_host(index).observed
+        return gaps if self.left is None else gaps & ~self.left[index]
+
+    def sample(self, index: Tensor | slice) -> "Store":
+        """A store of only some of the examples."""
+        left = None if self.left is None else self.left[index]
+        return Store([self.on_host(index)], left=left).to(self.device)
 
     def band(self, rows: slice) -> Measurements:
         """The same rows of pixels from every example."""

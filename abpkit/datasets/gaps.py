@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abpkit.datasets.packing import LIMITS, Packing, numbers_of
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpWarning
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 _UNWRITTEN = 9.96e36  # NetCDF leaves about this in floats that nothing was written to.
 LIMITS = ("valid_range", "valid_min", "valid_max")

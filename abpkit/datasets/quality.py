@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from abpkit.datasets.variables import full_name
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from abpkit.datasets import axes
 from abpkit.datasets.alignment import Alignment, Reference
 from abpkit.datasets.gaps import packing_of
 from abpkit.datasets.quality import Mask
-from abpkit.media.arrays import Array
 from abpkit.media.formats import READING_ERRORS
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:

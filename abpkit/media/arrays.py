@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from abpkit.core.tensors import chunks
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
-
-Array = NDArray[Any]
 
 
 def read_array(path: Path, real: bool = True) -> Array:

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
-from abpkit.media.arrays import Array
 from abpkit.media.folders import find_file
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.distributed import ALONE, Group
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.generics import OptionsT, SchemaT
@@ -105,6 +105,8 @@ class Signals(Generic[SchemaT]):
     shard: which of all the examples these are.
     missing: the share of the inputs' own values that is, where resizing may have changed it.
     dates: [examples, ...], when each was measured.
+    left: for a table, the NaNs that are not to be filled. n_gaps: for each channel, those that are.
+    is_suspect: [examples], whether each holds a wild value, which `values` lacks.
     results, spread: the recovery and its standard deviation.
     learned: the model's modules, of which some may help results back to their inputs' size.
     report: is told how far writing has come.
@@ -120,6 +122,9 @@ class Signals(Generic[SchemaT]):
     shard: Shard
     missing: float = field(default=0.0, kw_only=True)
     dates: Tensor | None = field(default=None, kw_only=True)
+    left: Tensor | None = field(default=None, kw_only=True)
+    n_gaps: list[int] | None = field(default=None, kw_only=True)
+    is_suspect: Tensor | None = field(default=None, kw_only=True)
     results: Stack | None = field(default=None, kw_only=True)
     spread: Stack | None = field(default=None, kw_only=True)
     learned: Sequence[nn.Module] = field(default=(), kw_only=True)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from abpkit.media import guard
-from abpkit.media.arrays import Array, checked
+from abpkit.media.arrays import checked
 from abpkit.media.markers import Markers, Missing
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming, quietly
 from abpkit.runtime.files import replacing
 from abpkit.runtime.packages import needing_packages

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from abpkit.core.tensors import chunks
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 FLAGS = "{}_filled"  # The variable that says where another was filled.
 

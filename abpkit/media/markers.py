@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpWarning
 
 MARKERS = (-99999, -9999, -999.9, -999, -99.9, -99, -9, -1, 99, 999, 999.9, 9999, 99999, 999999)

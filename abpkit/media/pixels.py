@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.arrays import cast, to_tensor
+from abpkit.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

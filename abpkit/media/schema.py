@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from abpkit.media.arrays import Array
 from abpkit.media.pixels import Span
+from abpkit.runtime.arrays import Array
 
 
 class Schema:

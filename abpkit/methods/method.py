@@ -50,6 +50,7 @@ class Method(Generic[OptionsT, SchemaT]):
     """
 
     usual_spread = 1.0  # The scale of its intervals, where too few values are withheld to say.
+    needs_an_adviser = False  # Whether a stage chooses anything on withheld values.
 
     def __init__(self, run: Run[OptionsT, SchemaT]) -> None:
         self.run = run
@@ -81,7 +82,10 @@ class Method(Generic[OptionsT, SchemaT]):
         """The split to learn from. Large data may be cut down to a sample first."""
         settings = self.run.settings
         problem = self.problem(store, self.model.observation)
-        return split_of(self.run, self.problem, problem, settings.held_back, settings.seed)
+        share = settings.held_back
+        return split_of(
+            self.run, self.problem, problem, share, settings.seed, self.needs_an_adviser
+        )
 
     def validate(self, split: Split) -> Verdict | None:
         """Score and calibrate on the withheld values, if there are any. No weight may change."""

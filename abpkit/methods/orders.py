@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from abpkit.data.stack import Stack
 from abpkit.data.store import Store
 from abpkit.media import charts
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.generics import SchemaT
 from abpkit.validation.problem import Problem
 from abpkit.validation.withholding import spaced

@@ -34,6 +34,7 @@ class Record(Generic[SchemaT]):
     objects: list[str] = field(default_factory=list)  # The parts that must be given again.
     measured: list[int] | None = None  # One example's measurements, if only data tells their shape.
     fingerprint: str = ""  # Of the measurements, so that a run resumes only on the same ones.
+    sources: list[str] = field(default_factory=list)  # Digests, so no sample replaces DATA's files.
     share_measured: float = 1.0  # Observed numbers, for each value of the signals.
     conditioning: Conditioning | None = None  # What the known factors are, if there are any.
     finished: bool = False

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.devices import send
 
 MOST_LABELS = 1000

@@ -50,6 +50,7 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
     """
 
     usual_spread = 1.5
+    needs_an_adviser = True
     n_previewed = 16
 
     @property
@@ -95,7 +96,7 @@ class NetworkMethod(Method[OptionsT, SchemaT]):
     def choose_blend(self, split: Split) -> None:
         """Choose how a recovery combines f(Z) and the process, one setting at a time."""
         run = self.run
-        judge = split.judge
+        judge = split.adviser
         run.calibration = Calibration()  # Not what an earlier ending chose.
         if judge is None or not judge.has_enough:
             return

@@ -98,8 +98,8 @@ def network_stage(network: Network, split: Split, share: float = 1.0) -> Stage:
     rounds = ShuffledRounds(chains, epochs_a_round, settings.seed, run.shard.group)
     schedule = run.schedule(MAIN, budget, share, rounds)
     extras = _extras(network, split.shown, schedule)
-    if split.judge and settings.stops_early:
-        error = partial(_withheld_error, run.model, split.judge)
+    if split.adviser and settings.stops_early:
+        error = partial(_withheld_error, run.model, split.adviser)
         extras.append(EarlyStopping(schedule, error, STEPS_BETWEEN_CHECKS))
     diagnose = partial(chain_statistics, chains)
     if run.model.runtime.compiles:

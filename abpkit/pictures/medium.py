@@ -14,7 +14,6 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import sheets
-from abpkit.media.arrays import Array
 from abpkit.media.base import (
     Gaps,
     Medium,
@@ -31,6 +30,7 @@ from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import FilePictures, PictureRequest, PictureSource
 from abpkit.pictures.stacks import ArrayPictures
 from abpkit.pictures.upsampling import Upsampler
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
 from abpkit.signals import resizing

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from abpkit.media.arrays import Array
 from abpkit.media.pixels import Coding, Span
 from abpkit.media.schema import Schema
+from abpkit.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.folders import find_files, name_files
 from abpkit.media.formats import Contents
@@ -23,6 +22,7 @@ from abpkit.media.masks import masks_among
 from abpkit.media.pixels import ORDINARY, Span, to_pixels, white_of
 from abpkit.pictures.options import PictureOptions
 from abpkit.pictures.schema import PictureSchema
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.shard import deal
 

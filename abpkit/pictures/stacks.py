@@ -12,11 +12,12 @@ from torch import Tensor
 
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import Array, release
+from abpkit.media.arrays import release
 from abpkit.media.base import Source, copy_paths, describe, numbered
 from abpkit.media.pixels import Coding, Span, white_of
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import PictureRequest, PictureSource, Results
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 from abpkit.runtime.shard import deal

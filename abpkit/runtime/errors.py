@@ -42,7 +42,9 @@ def unknown_name(option: str, name: str, known: Iterable[str], label: str = "Cho
 
 def flag(name: str) -> str:
     """The command-line spelling of an argument."""
-    return "--" + {"variables": "variable", "types": "type"}.get(name, name).replace("_", "-")
+    return "--" + {"variables": "variable", "types": "type", "ranges": "range"}.get(
+        name, name
+    ).replace("_", "-")
 
 
 @contextmanager

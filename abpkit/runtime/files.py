@@ -55,6 +55,18 @@ def replacing(path: Path) -> Iterator[Path]:
         _remove(draft)
 
 
+@contextmanager
+def scratch_folder(beside: Path) -> Iterator[Path]:
+    """A folder for the drafts of a result. Its name is fixed, so it clears a killed run's."""
+    folder = beside.with_name(f".{beside.name}.partial")
+    _remove(folder)
+    make_folder(folder)
+    try:
+        yield folder
+    finally:
+        _remove(folder)
+
+
 def put_in_place(draft: Path, path: Path) -> None:
     """Rename a file, or a folder that stands for one, as a Zarr store does."""
     if not (draft.is_dir() and path.is_dir()):
@@ -65,6 +77,18 @@ def put_in_place(draft: Path, path: Path) -> None:
     path.rename(old)
     draft.rename(path)
     _remove(old)
+
+
+def merge_into(draft: Path, folder: Path) -> list[Path]:
+    """Move a draft's files into a folder, where whatever else it holds stays. It lists them."""
+    names = [file.relative_to(draft) for file in sorted(draft.rglob("*")) if not file.is_dir()]
+    if not folder.exists():
+        draft.rename(folder)
+        return [folder / name for name in names]
+    for name in names:
+        make_folder((folder / name).parent)
+        (draft / name).replace(folder / name)
+    return [folder / name for name in names]
 
 
 def _remove(path: Path) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from abpkit.media.arrays import Array
 from abpkit.media.formats import Contents, Format
 from abpkit.model.registry import Registry
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
 from abpkit.testing.complaints import require
 

@@ -9,7 +9,7 @@ import abpkit
 from abpkit.api.parts import AnyKind
 from abpkit.arrays import PluginKind
 from abpkit.kinds import kind_named
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.testing.complaints import asserting, require
 
 SIZES = {0: (24, 6), 1: (24, 32), 2: (24, 8, 8)}  # By axes.

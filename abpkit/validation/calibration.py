@@ -1,5 +1,6 @@
 """What is chosen on withheld values, and the scale that makes intervals cover as they should."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -17,6 +18,7 @@ HALF_WIDTH = 1.645  # Of a normal interval that covers so much, in standard devi
 CALIBRATING_DRAWS = 8
 LEAST_SCALE = 1e-12  # So that a value without noise still has a ratio.
 DETERMINED = 0.1  # With so little of the mean spread, a withheld value only repeats a known one.
+BEYOND_CHANCE = 2.0  # In standard errors.
 
 
 @dataclass
@@ -35,6 +37,20 @@ class Calibration:
     peers: list[str] = field(default_factory=list)  # All that were tried, for later reports.
     peer_errors: list[float] = field(default_factory=list)
     coverage: float | None = None  # That of 90% intervals.
+    channel_spreads: list[float] = field(default_factory=list)  # On top, for each channel.
+    channel_peers: list[str] = field(default_factory=list)  # The peer that won each, or "".
+    peer_strengths: dict[str, float] = field(default_factory=dict)  # Those of such peers.
+
+    def forget_the_verdict(self) -> None:
+        self.peer_won = False
+        self.channel_spreads = []
+        self.channel_peers = []
+        self.peer_strengths = {}
+
+    def spreads(self, n_channels: int) -> Tensor:
+        """[channels]: the scale of each one's intervals."""
+        relative = self.channel_spreads if len(self.channel_spreads) == n_channels else None
+        return self.spread * torch.tensor(relative or [1.0] * n_channels)
 
     def record(self, peer_errors: dict[str, float], coverage: float | None) -> None:
         self.peers = list(peer_errors)
@@ -54,11 +70,14 @@ class Misses:
     """For each of n withheld values, [n]: its error, its spread, and the variance of its noise.
 
     At a scale s on the spread, the model claims that error ~ N(0, s² · spread² + noise).
+    Each value also has its channel, and the number of its gap.
     """
 
     errors: Tensor
     spreads: Tensor
     noises: Tensor
+    channels: Tensor
+    gaps: Tensor
 
     @classmethod
     def of(cls, judge: Judge, estimate: Estimate) -> Self:
@@ -69,18 +88,22 @@ class Misses:
         # What is left of the known values is noise, which is no part of a signal's spread.
         noise = metric.misfit(estimate.mean, judge.known)[judge.known.observed].square().mean()
         is_free = spreads > DETERMINED * spreads.nanmean()
-        own = torch.stack([errors, spreads, noise.expand_as(errors)], dim=1)[is_free]
-        return cls(*torch.cat(metric.group.all_gather(own.cpu())).unbind(1))
+        group = metric.group
+        gaps = group.size * judge.gaps + group.rank
+        own = errors, spreads, noise.expand_as(errors), judge.channels, gaps
+        everyone = group.all_gather([part.cpu()[is_free.cpu()] for part in own])
+        return cls(*map(torch.cat, zip(*everyone, strict=True)))
 
     def __len__(self) -> int:
         return len(self.errors)
 
     def __getitem__(self, which: Tensor) -> Self:
-        return type(self)(self.errors[which], self.spreads[which], self.noises[which])
+        return type(self)(*(part[which] for part in vars(self).values()))
 
-    def ratios(self, scale: float) -> Tensor:
+    def ratios(self, scale: Tensor | float) -> Tensor:
         """|error| / √(s² · spread² + noise), which is half-normal if the claim is true."""
-        deviations = torch.hypot(max(scale, LEAST_SCALE) * self.spreads, self.noises.sqrt())
+        scale = torch.as_tensor(scale).clamp(min=LEAST_SCALE)
+        deviations = torch.hypot(scale * self.spreads, self.noises.sqrt())
         return self.errors.abs() / deviations
 
     def interval_scale(self, scales: tuple[float, float]) -> float:
@@ -96,6 +119,25 @@ class Misses:
         scores = excess / self.spreads
         scale = float(scores.kthvalue(int(COVERAGE * len(self)) + 1).values) / HALF_WIDTH
         return min(max(scale, scales[0]), scales[1])
+
+    def widenings(self, scale: float, n_channels: int) -> Tensor:
+        """[channels]: how much wider than at that scale each one's intervals clearly must be."""
+        factors = torch.ones(n_channels)
+        for channel in self.channels.unique().tolist() if n_channels > 1 else ():
+            own = self[self.channels == channel]
+            factor = own.interval_scale((scale, math.inf)) / max(scale, LEAST_SCALE)
+            factors[channel] = max(factor, 1) ** beyond_chance(factor, len(own.gaps.unique()))
+        return factors
+
+
+def beyond_chance(factor: float, n_gaps: float) -> float:
+    """How far, from 0 to 1, to trust a factor on the spread that so many gaps have chosen.
+
+    Its logarithm r has a variance of about 1 / n. The weight 1 - 4 / (n r²) is Breiman's garrote,
+    which drops what chance explains and keeps nearly all of a large factor.
+    """
+    squared_deviations = n_gaps * math.log(max(factor, LEAST_SCALE)) ** 2
+    return 1 - BEYOND_CHANCE**2 / max(squared_deviations, BEYOND_CHANCE**2)
 
 
 def _measured_spread(judge: Judge, estimate: Estimate) -> Tensor:

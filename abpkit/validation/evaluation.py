@@ -4,6 +4,32 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class ColumnScores:
+    """The evidence for one column of a table, or for one variable of maps, in its own `unit`.
+
+    Attributes:
+        gaps: How many of its values were filled.
+        withheld: How many of its observed values were held back, and filled as a test.
+        tested: Whether those were enough, and lay in gaps like the real ones.
+        mae: The result's mean absolute error on them. For words, it is the share that were wrong.
+        baseline: The peer that did best on this column, whose error is `baseline_mae`.
+        coverage: The share of them within their 90% intervals, if there are enough to tell.
+        baseline_used: That peer clearly won, so this column has its fill.
+    """
+
+    name: str
+    unit: str = ""
+    gaps: int = 0
+    withheld: int = 0
+    tested: bool = False
+    mae: float | None = None
+    baseline: str | None = None
+    baseline_mae: float | None = None
+    coverage: float | None = None
+    baseline_used: bool = False
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """Mean absolute error, and PSNR in decibels.
 
@@ -11,7 +37,8 @@ class Evaluation:
         originals that the model never saw. "held-back values" are observed ones that it was not
         shown. "observed values" and "measurements" show only how well f(Z) fits what it was given.
     mae, psnr: of the result that is written. generator_*: of f(Z) alone.
-    beats_baseline: whether the result is better than the baseline on both measures.
+    lead_low, lead_high: a 95% interval for the lead, which is 1 - mae / baseline_mae.
+    beats_baseline: whether the result is better on both measures, with all that interval above 0.
     generator_gain: on held-back values, the share of the error that f(Z) takes away from the same
         recovery without it. None where that was not measured.
     generator_failed: training left an f(Z) that fits the data far worse than their mean does.
@@ -19,6 +46,7 @@ class Evaluation:
     baseline_used: the baseline clearly won on held-back values, so the result is its fill.
     log_likelihood: if it was asked for, the mean log p(Y) of an example's observed values, in nats.
     log_likelihood_gap: how much too low that is at most, on data that the model itself simulates.
+    columns: the evidence for each column or variable that has gaps. `pandas.DataFrame` takes it.
 
     Pictures are on [0, 1]. One channel of measurements, or one variable of maps, is in its own
     units. A table's errors, and those of several variables, are in standard deviations. A PSNR's
@@ -46,7 +74,14 @@ class Evaluation:
     baseline_used: bool = False
     log_likelihood: float | None = None
     log_likelihood_gap: float | None = None
+    lead_low: float | None = None
+    lead_high: float | None = None
+    columns: tuple[ColumnScores, ...] = ()
 
     def __post_init__(self) -> None:
-        better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr
-        object.__setattr__(self, "beats_baseline", better)
+        is_better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr
+        is_beyond_chance = self.lead_low is None or self.lead_low > 0
+        object.__setattr__(self, "beats_baseline", is_better and is_beyond_chance)
+        # So that `Evaluation(**stored)` undoes `asdict`.
+        columns = (ColumnScores(**x) if isinstance(x, dict) else x for x in self.columns)
+        object.__setattr__(self, "columns", tuple(columns))

@@ -47,10 +47,11 @@ class Evidence:
         return float((self.ratios <= NormalDist().inv_cdf((1 + level) / 2)).float().mean())
 
 
-def cross_calibrated(misses: Misses, scales: tuple[float, float]) -> Tensor:
+def cross_calibrated(misses: Misses, scales: tuple[float, float], n_widened: int = 0) -> Tensor:
     """The ratios of each run of them, under the scale that the others would choose.
 
     Under the scale that they all choose, just 90% would be covered, whatever the model.
+    n_widened: the number of channels, if each has intervals of its own width.
     """
     if len(misses) < FOLDS:
         return torch.empty(0)
@@ -59,5 +60,7 @@ def cross_calibrated(misses: Misses, scales: tuple[float, float]) -> Tensor:
     for index, fold in enumerate(folds):
         others = torch.cat(folds[:index] + folds[index + 1 :])
         scale = misses[others].interval_scale(scales)
-        ratios.append(misses[fold].ratios(scale))
+        own = misses[fold]
+        widening = misses[others].widenings(scale, n_widened)[own.channels] if n_widened else 1.0
+        ratios.append(own.ratios(scale * widening))
     return torch.cat(ratios)

@@ -1,8 +1,9 @@
 """How errors are measured, and the withheld values that they are measured on."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeVar
 
 import torch
@@ -11,11 +12,32 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.model.observation import Observation
 from abpkit.runtime.distributed import ALONE, Group
+from abpkit.validation.lead import gap_numbers
+from abpkit.validation.likeness import Likeness
 
 FEWEST_VALUES = 100  # A choice made on fewer would be mostly chance.
 
 Option = TypeVar("Option")
 Difference = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column of a table or a variable of maps, which has scores of its own.
+
+    channels: those that are scored. tied: any others that a fill of it needs.
+    difference: of two batches of signals in the variable's own `unit`, at those channels.
+    """
+
+    name: str
+    channels: Sequence[int]
+    difference: Difference
+    unit: str = ""
+    tied: Sequence[int] = ()
+
+
+def touching_values(held: Measurements) -> Tensor:
+    return gap_numbers(held.observed)
 
 
 @dataclass(frozen=True)
@@ -25,6 +47,7 @@ class Metric:
     unit, centre: of a signal's values. They broadcast over a batch of signals.
     reported_unit: what an error of 1 is in the data's own units.
     bounded: the signals lie on [0, 1]. Otherwise a PSNR's peak is the range of the data.
+    gaps: gives each withheld value a number that it shares with the rest of its gap.
     """
 
     observation: Observation
@@ -34,6 +57,8 @@ class Metric:
     bounded: bool = False
     difference: Difference = torch.sub
     group: Group = ALONE
+    variables: Sequence[Variable] = ()
+    gaps: Callable[[Measurements], Tensor] = touching_values
 
     @property
     def measured_unit(self) -> Tensor | float:
@@ -53,6 +78,26 @@ class Judge:
     rows: Tensor
     known: Measurements
     held: Measurements
+    likeness: Likeness | None = None
+
+    @cached_property
+    def gaps(self) -> Tensor:
+        """[withheld values]: the number of each one's gap, on the CPU."""
+        return self.metric.gaps(self.held).cpu()[self.held.observed.cpu()].long()
+
+    @cached_property
+    def channels(self) -> Tensor:
+        """[withheld values]: the channel of each, on the CPU."""
+        return self.held.observed.cpu().nonzero()[:, 1]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """[withheld values]: how many real gaps each stands for, scaled to a mean of 1."""
+        is_withheld = self.held.observed
+        if self.likeness is None:
+            return self.held.values.new_ones(()).expand(int(is_withheld.sum()))
+        weights = self.likeness.weights.to(is_withheld.device)[is_withheld]
+        return weights / weights.mean()
 
     @property
     def has_enough(self) -> bool:
@@ -62,19 +107,19 @@ class Judge:
         """Evenly spaced examples, which keep about so many examples and withheld values or more."""
         stride = min(len(self.rows) // n_examples, int(self.held.observed.sum()) // n_values)
         some = slice(None, None, max(stride, 1))
-        return replace(self, rows=self.rows[some], known=self.known[some], held=self.held[some])
+        return type(self)(self.metric, self.rows[some], self.known[some], self.held[some])
 
     def errors(self, signals: Tensor) -> Tensor:
         """[withheld values]: those of this process."""
         return self.metric.misfit(signals, self.held)[self.held.observed]
 
     def total_error(self, signals: Tensor) -> float:
-        return float(self.metric.group.sum(self.errors(signals).abs().sum()))
+        return float(self.metric.group.sum((self.weights * self.errors(signals).abs()).sum()))
 
     def loss(self, signals: Tensor) -> float:
         """It rises with both the mean absolute error and the root mean square error."""
         errors = self.errors(signals).double()
-        sums = torch.stack([errors.abs().sum(), errors.square().sum()])
+        sums = torch.stack([(self.weights * x).sum() for x in (errors.abs(), errors.square())])
         absolute, square = self.metric.group.sum(sums).tolist()
         return float(absolute * math.sqrt(square))
 

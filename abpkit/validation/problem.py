@@ -10,6 +10,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.model.observation import Observation
 from abpkit.validation.judging import Judge, Metric
+from abpkit.validation.likeness import Comparison
 from abpkit.validation.peers import Peer
 from abpkit.validation.withholding import Pattern, nothing
 
@@ -25,7 +26,7 @@ class Problem:
     """Some measurements, with the terms on which their recovery is judged.
 
     peers: the first is the one to show where none was chosen. plain: a quick guess at the signals.
-    withhold: the pattern in which to withhold values.
+    withhold: the pattern in which to withhold values. likeness: compares those with the real gaps.
     complete: nothing is missing, so each result is f of one Z.
     keeps_observed: a result is the data, with its gaps filled.
     has_results: training has more to give back than the model.
@@ -43,6 +44,7 @@ class Problem:
     has_results: bool = True
     scored: Callable[[Measurements], Tensor] | None = gaps_of
     scales: tuple[float, float] = (0.0, torch.inf)
+    likeness: Comparison | None = None
 
     @property
     def observation(self) -> Observation:
@@ -64,8 +66,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Split:
-    """shown: the problem, less its withheld values. judge: has those, if there are any.
+    """The problem as training is `shown` it, and the values that are withheld from that.
 
+    judge: has those that score the result. No stage may use them.
+    adviser: has other ones, on which a stage may choose a setting or when to stop.
     whole: all of the data, of which `shown` may be a sample. Nothing that is judged learns from it.
     at_own_size: gives inputs that have real gaps, with NaN there, as they were before resizing.
     """
@@ -74,6 +78,7 @@ class Split:
     whole: Store
     judge: Judge | None = None
     at_own_size: Callable[[], Iterable[Tensor]] = tuple
+    adviser: Judge | None = None
 
 
 @dataclass(frozen=True)

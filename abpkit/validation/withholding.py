@@ -15,10 +15,16 @@ from abpkit.core.tensors import chunks, per_example
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.runtime.shard import Shard
+from abpkit.validation.lead import gap_numbers
 
 SHARE_OF_AN_EXAMPLE = 0.15  # More would make its gaps unlike the real ones.
 MOST_VALUES = 2**21  # In the signals of the examples that are judged: 170 pictures of 64×64.
 ALIKE = 0.02  # Two examples whose gaps differ by less are damaged in the same place.
+FEWEST_CELLS = 30  # Of a column, so that it has an error of its own.
+MOST_CELLS = 1000
+BEYOND_CHANCE = (
+    4.0  # In standard errors. So much more often together, two columns' gaps are linked.
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,17 @@ class Withheld:
         """These withheld values, unless none of them is observed or nothing is left."""
         seen = store.shard.pick(lambda own: store.on_host(own).observed, self.rows)
         return self if (self.hidden & seen).any() and (~self.hidden & seen).any() else None
+
+    def halves(self, store: Store) -> "tuple[Withheld, Withheld | None]":
+        """Every other gap, and those in between if there are any."""
+        seen = store.shard.pick(lambda own: store.on_host(own).observed, self.rows)
+        hidden = self.hidden & seen
+        turns = torch.zeros_like(hidden)
+        turns[hidden] = gap_numbers(hidden)[hidden].unique(return_inverse=True)[1] % 2 == 1
+        if not turns.any():
+            return self, None
+        first, second = (Withheld(self.rows, half) for half in (hidden & ~turns, turns))
+        return first, second
 
     def values(self, store: Store) -> Measurements:
         """What is withheld of the judged examples."""
@@ -87,8 +104,10 @@ def same_in_every_example(
 
 
 def like_the_gaps(store: Store, share: float, rng: torch.Generator) -> Withheld:
-    """Withhold pieces of other examples' gaps. Rows have no axes, and lose single cells."""
+    """Withhold pieces of other examples' gaps. A table's rows have no axes, and lose cells."""
     assert store.masks
+    if len(store.values.row_shape) == 1:
+        return like_each_column(store, share, rng)
     pick = store.shard.pick
     count = store.shard.total
     wanted = math.ceil(count * share / SHARE_OF_AN_EXAMPLE)
@@ -98,12 +117,58 @@ def like_the_gaps(store: Store, share: float, rng: torch.Generator) -> Withheld:
     damaged = is_damaged.nonzero()[:, 0]
     donors = damaged[torch.randint(len(damaged), rows.shape, generator=rng)]
     seen = pick(store.masks.on_host, rows)
-    if seen.ndim == 2:
-        return Withheld(rows, seen & (torch.rand(seen.shape, generator=rng) < share_of_each))
     gaps = ~pick(store.masks.on_host, donors)
     if (seen & gaps).sum() < ALIKE * gaps.sum():
         gaps = gaps.roll([side // 3 for side in gaps.shape[2:]], tuple(range(2, gaps.ndim)))
     return Withheld(rows, pieces_of_gaps(seen, gaps, share_of_each, rng))
+
+
+def like_each_column(store: Store, share: float, rng: torch.Generator) -> Withheld:
+    """Withhold cells of the columns that have gaps, together where their real gaps go together.
+
+    Other cells are put in different rows where they can be, so that each keeps its usual company.
+    """
+    rows = spaced(store.shard.total, max(1, MOST_VALUES // store.size))
+    seen = store.shard.pick(lambda own: store.on_host(own).observed, rows)
+    gaps = store.shard.pick(store.to_fill, rows)
+    n_gaps = gaps.sum(0)
+    wanted = (share * seen.sum() * n_gaps / n_gaps.sum().clamp(min=1)).clamp(
+        FEWEST_CELLS, MOST_CELLS
+    )
+    wanted = wanted.minimum(SHARE_OF_AN_EXAMPLE * seen.sum(0)).round() * (n_gaps > 0)
+    hidden = torch.zeros_like(seen)
+    n_hidden = torch.zeros(len(rows))
+    for column in wanted.nonzero()[:, 0].tolist():
+        count = int(wanted[column] - hidden[:, column].sum())
+        offered = (seen[:, column] & ~hidden[:, column]).nonzero()[:, 0]
+        crowding = n_hidden[offered] + torch.rand(len(offered), generator=rng)
+        chosen = offered[crowding.argsort()[: max(count, 0)]]
+        is_joined = torch.rand(len(chosen), 1, generator=rng) < _chances_of_company(gaps, column)
+        hidden[chosen] |= is_joined & seen[chosen]
+        n_hidden[chosen] = hidden[chosen].sum(1).float()
+    hidden &= (seen & ~hidden).any(0)
+    is_judged = hidden.any(1)
+    if not is_judged.any():
+        return Withheld(rows[:1], hidden[:1])
+    return Withheld(rows[is_judged], hidden[is_judged])
+
+
+def _chances_of_company(gaps: Tensor, column: int) -> Tensor:
+    """[columns]: the chance that a gap in one column takes each other cell of its row with it.
+
+    With p and q the shares of a column's gaps beside those gaps and elsewhere, it is
+    (p - q) / (1 - q), or 0 if p is not clearly the greater.
+    """
+    is_gap = gaps[:, column]
+    count = int(is_gap.sum())
+    beside = gaps[is_gap].sum(0) / count
+    usual = gaps.sum(0) / len(gaps)
+    elsewhere = (len(gaps) * usual - count * beside) / max(len(gaps) - count, 1)
+    standard_error = (usual * (1 - usual) / count).sqrt()
+    is_linked = beside - elsewhere > BEYOND_CHANCE * standard_error
+    chances = ((beside - elsewhere) / (1 - elsewhere)).where(is_linked, 0)
+    chances[column] = 1
+    return chances
 
 
 def pieces_of_gaps(seen: Tensor, gaps: Tensor, share: float, rng: torch.Generator) -> Tensor:

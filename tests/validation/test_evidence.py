@@ -14,7 +14,8 @@ def normal_misses(scale, noise):
     spreads = 0.5 + torch.rand(COUNT, generator=rng)
     deviations = ((scale * spreads).square() + noise).sqrt()
     errors = deviations * torch.randn(COUNT, generator=rng)
-    return Misses(errors, spreads, torch.full_like(errors, noise))
+    channels, gaps = torch.zeros(COUNT, dtype=torch.long), torch.arange(COUNT)
+    return Misses(errors, spreads, torch.full_like(errors, noise), channels, gaps)
 
 
 @pytest.mark.parametrize("noise", [0.0, 9.0, 50.0])

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -16,7 +17,7 @@ from abpkit.api.report.figures import chains_plot, evidence_plot
 from abpkit.media import charts
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.files import check_writable, replacing
 from abpkit.runtime.notes import Notes
 from abpkit.validation.evaluation import Evaluation
@@ -80,6 +81,7 @@ class Page:
             results=results,
             basis=scores.basis,
             errors=scores.errors,
+            columns=scores.columns,
             intervals=scores.intervals,
             likelihood=self.evaluation.log_likelihood,
             gap=self.evaluation.log_likelihood_gap,
@@ -113,6 +115,17 @@ class Page:
     def write(self, path: Path) -> None:
         with replacing(path) as draft:
             draft.write_text(self.html(), "utf-8", errors="replace")
+
+    def try_to_write(self, path: Path) -> bool:
+        """Write the page, or else warn. No fault in a report may cost the fill that it is of."""
+        try:
+            self.write(path)
+        except Exception as error:
+            cause = str(error).partition(". ")[0].rstrip(".") or type(error).__name__
+            message = f"--report {path}: it was not written ({cause}). The result is unaffected."
+            warnings.warn(message, AbpWarning, stacklevel=1)
+            return False
+        return True
 
 
 def _shortened(lines: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from abpkit.methods.run import Run
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence
 from abpkit.validation.scoring import HELD_BACK
+from abpkit.validation.wording import COLUMN_HEADINGS, column_cells, verdict_of
 
 MOST_FINDINGS = 300
 LONGEST_FINDING = 2000
@@ -44,7 +45,9 @@ class Scores:
         peers = evidence.peer_errors if evidence else {}
         coverage = evidence.coverage() if evidence else None
         stored = run.record.evaluation
-        is_stored = evaluation.on not in _BASES or vars(evaluation) == stored
+        is_stored = evaluation.on not in _BASES or (
+            bool(stored) and evaluation == Evaluation(**stored)
+        )
         is_quoted = not is_training and is_stored and stored.get("on") in _BASES
         if is_quoted:
             evaluation = Evaluation(**stored)
@@ -63,15 +66,14 @@ class Scores:
         scores = self.evaluation
         if scores.on not in _BASES:
             return _ONLY_A_FIT.replace("these errors", "the errors below")
-        on = f"On the {scores.on}{' of training' * self.is_quoted}"
-        if scores.generator_failed:
-            return "Training failed, so the result owes nothing to the generator."
-        if scores.baseline_used:
-            return f"The model clearly lost to {scores.baseline}, so the result is that one's."
-        if not scores.beats_baseline:
-            return f"{on}, the model did not beat {scores.baseline}."
-        gain = 1 - scores.mae / scores.baseline_mae
-        return f"{on}, the model had {gain:.0%} less error than {scores.baseline}."
+        return verdict_of(scores) + " That is on the training data." * self.is_quoted
+
+    @property
+    def columns(self) -> list[tuple[str, ...]]:
+        """The headings, and then a row of evidence for each column. Empty if there are none."""
+        columns = self.evaluation.columns[:MOST_FINDINGS]
+        rows = [(*column_cells(column), column.baseline or "") for column in columns]
+        return [(*COLUMN_HEADINGS, "Peer"), *rows] if rows else []
 
     @property
     def intervals(self) -> str:
@@ -132,6 +134,16 @@ def methods(run: Run, scores: Scores) -> str:
             f"On {where or 'simulated damage'}, the mean absolute error was {evaluation.mae:.3g}, "
             f"against {others}."
         )
+        if evaluation.lead_low is not None:
+            sentences.append(
+                f"Resampling whole gaps gave a 95% interval of {evaluation.lead_low:.0%} to "
+                f"{evaluation.lead_high:.0%} for the reduction in error from {evaluation.baseline}."
+            )
+        sentences += [
+            f"The column {x.name} was filled by {x.baseline}, which had clearly less error there."
+            for x in evaluation.columns
+            if x.baseline_used
+        ]
     if scores.coverage is not None:
         sentences.append(f"Nominal 90% intervals covered {scores.coverage:.0%} of withheld values.")
     return " ".join(sentences)

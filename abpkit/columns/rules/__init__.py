@@ -15,7 +15,7 @@ from abpkit.columns.rules.lookups import Lookup, find_lookups
 from abpkit.columns.rules.orders import Order, find_orders
 from abpkit.columns.rules.projection import settle
 from abpkit.columns.rules.search import find_equations
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import quietly
 
 if TYPE_CHECKING:

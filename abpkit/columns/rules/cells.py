@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abpkit.columns.column import Column
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 
 @dataclass

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abpkit.columns.rules.cells import Cells
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

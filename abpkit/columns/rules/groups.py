@@ -8,8 +8,8 @@ import numpy as np
 
 from abpkit.columns.column import Column
 from abpkit.columns.rules.cells import Cells
-from abpkit.media.arrays import Array
 from abpkit.media.names import key_of
+from abpkit.runtime.arrays import Array
 
 SWITCHES = (("0", "1"), ("false", "true"))
 BEYOND_CHANCE = 12.0  # In nats, on top of what the search itself could have found.

@@ -10,7 +10,7 @@ from abpkit.columns.column import KEPT, MOST_KEYS, Column
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
 from abpkit.core.tensors import chunks
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 SEARCHED_ROWS = 5000
 BEYOND_CHANCE = 14.0  # In nats, on top of what the search itself could have found.

@@ -7,8 +7,8 @@ import numpy as np
 
 from abpkit.columns.column import Column
 from abpkit.columns.rules.equations import Equation
-from abpkit.media.arrays import Array
 from abpkit.media.names import words_of
+from abpkit.runtime.arrays import Array
 
 SEARCHED_ROWS = 300
 FEWEST_ROWS = 15

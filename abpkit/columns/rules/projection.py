@@ -15,7 +15,7 @@ from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
 from abpkit.columns.rules.orders import Order
 from abpkit.core.tensors import chunks
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 MOST_STEPS = 12
 STILL = 1e-7  # A step of less, in scales, ends the search.

@@ -10,7 +10,7 @@ import numpy as np
 from abpkit.columns.column import Column
 from abpkit.columns.rules.equations import Equation
 from abpkit.columns.rules.stepwise import SPARE_ROWS, Stepwise
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 FITTED_ROWS = 5000
 NEEDED = 1.5  # Without a term that is needed, the squared residuals are so many times as large.

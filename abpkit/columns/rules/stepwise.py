@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 SEARCHED_ROWS = 600
 CLOSEST = 28  # Of a wide table, only so many correlated columns are tried,

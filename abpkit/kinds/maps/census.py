@@ -14,6 +14,7 @@ class Census:
     """Each tensor has a number for each variable. missing: the share of the sea's values."""
 
     counts: Tensor
+    gaps: Tensor
     not_positive: Tensor
     skewness: Tensor
     clear_dates: int
@@ -34,4 +35,6 @@ class Census:
         mean, square, cube = sums[2:] / sums[0]
         skewness = (cube - 3 * mean * square + 2 * mean**3) / (square - mean**2) ** 1.5
         missing = 1 - float(sums[0].sum()) / max(len(values) * int(ever_observed.sum()), 1)
-        return cls(sums[0].long(), sums[1].long(), skewness, clear_dates, missing)
+        counts = sums[0].long()
+        gaps = len(values) * ever_observed.sum((1, 2)) - counts
+        return cls(counts, gaps, sums[1].long(), skewness, clear_dates, missing)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from abpkit.datasets.axes import SOLAR_YEAR
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 EPOCH = datetime(1970, 1, 1)
 # In lower case, as ACDD, NASA, USGS and ESA name them.

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from xarray import Dataset

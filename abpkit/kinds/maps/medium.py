@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,10 @@ from abpkit.kinds.maps.census import Census
 from abpkit.kinds.maps.globe import longitude_of
 from abpkit.kinds.maps.results import MapSeries
 from abpkit.kinds.maps.schema import MapRequest, MapSchema
+from abpkit.kinds.maps.suspects import without_suspects
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array
 from abpkit.media.base import Medium, Signals, Source, describe, numbered
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.shard import Shard
 
@@ -55,6 +57,10 @@ class Grids(Medium):
             )
         order = np.argsort(days, kind="stable")
         values = Stack(_in_order(archive.pieces, order, request, where))
+        n_suspects = torch.zeros(first.shape[1], dtype=torch.long)
+        if request.schema is None or request.schema.is_planned:
+            named = partial(_date_named, archive, order)
+            values, n_suspects = without_suspects(values, first.variables, named, where)
         census = Census.of(values)
         with blaming(where):
             schema = request.schema or self._schema(census, archive, request)
@@ -64,9 +70,10 @@ class Grids(Medium):
         names = numbered(len(days))
         shard = Shard.dealt(len(days))
         files = archive.files
-        return MapSeries(
-            values, names, schema, files, shard, *way_back, dates=dates, missing=census.missing
-        )
+        series = MapSeries(values, names, schema, files, shard, *way_back, dates=dates)
+        series.missing = census.missing
+        series.n_gaps = (census.gaps - n_suspects).clamp(min=0).tolist()
+        return series
 
     def _schema(self, census: Census, archive: Archive, request: MapRequest) -> MapSchema:
         series = archive.pieces[0].series
@@ -95,6 +102,7 @@ class Grids(Medium):
             rises=rises(series.dataset, series.axes[0]),
             grid=grid_of(series.dataset, series.axes),
             globe=longitude_of(series.dataset, series.axes),
+            is_planned=True,
         )
 
     def preview(self, rows: dict[str, Tensor], schema: MapSchema) -> Image.Image:
@@ -108,6 +116,18 @@ class Grids(Medium):
                 title = {"recovered": "filled", "spread": "standard deviation"}.get(label, label)
                 panels[f"{name}, {title}"] = plots.maps(row, scale, unit)
         return sheets.labelled(panels)
+
+
+def _date_named(archive: Archive, order: Array, date: int) -> str:
+    """A date's file if there are several, or else its place in the one."""
+    ends = np.cumsum([len(piece.days) for piece in archive.pieces])
+    owner = int(np.searchsorted(ends, order[date], side="right"))
+    piece = archive.pieces[owner]
+    file = piece.layers[0].file
+    step = f"time step {order[date] - ends[owner] + len(piece.days) + 1}"
+    if file is None or len(ends) == 1:
+        return step
+    return file.name if len(piece.days) == 1 else f"{step} of {file.name}"
 
 
 def _suits_a_logarithm(name: str, census: Census, channels: Array, chosen: bool | None) -> bool:

@@ -16,7 +16,7 @@ from abpkit.core.loop import Trainer
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.data.units import Units, channel_means, moments
+from abpkit.data.units import Units, moments
 from abpkit.inference.posterior import anomaly_scores
 from abpkit.kinds.maps import kriging, limits, plots
 from abpkit.kinds.maps.factors import (
@@ -37,7 +37,6 @@ from abpkit.kinds.maps.schema import MapOptions, MapSchema
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
 from abpkit.learning.stage import Stage
-from abpkit.learning.stopping import EarlyStopping
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
@@ -88,7 +87,7 @@ class MapMethod(Method[MapOptions, MapSchema]):
         if observation.likelihood.logits or not observation.sensor.direct:
             raise AbpError(f"--obs {observation.spec}: --model grid only fills gaps. Leave it out.")
         generator = self.model.generator
-        metric = Metric(observation)
+        metric = Metric(observation, variables=self.run.schema.scored_variables)
         if len(generator.unit) > 1:  # Several variables' errors are in standard deviations.
             metric = replace(
                 metric, unit=generator.unit.view(-1, 1, 1), centre=generator.centre.view(-1, 1, 1)
@@ -159,15 +158,7 @@ class MapMethod(Method[MapOptions, MapSchema]):
             self._initialise(factors, store)
         steps = FactorSteps(factors.on(store, self.model.latents), partial(self._keep, factors))
         budget = Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
-        schedule = self.run.schedule(MAIN, budget, share=0.3)
-        judge = split.judge
-        if judge is None or not settings.stops_early:
-            return Stage(steps, schedule)
-
-        def error() -> float:
-            return judge.total_error(factors.in_units(factors.as_maps(steps.model.outputs)))
-
-        return Stage(steps, schedule, [EarlyStopping(schedule, error, least_interval=2)])
+        return Stage(steps, self.run.schedule(MAIN, budget, share=0.3))
 
     def _other_pixels_stage(self, factors: MapFactors, mosaic: Mosaic, split: Split) -> Stage:
         whole = self._factors()
@@ -203,21 +194,7 @@ class MapMethod(Method[MapOptions, MapSchema]):
         everything = slice(0, len(shown.store))
         factors = self._factors(self._mosaic())
         filler = self._filler(factors, shown.store, [everything], trained=True)
-        estimate = self._estimate(filler, 0, self.run.settings.seed, unreported)
-        self._say_errors_in_units(estimate.mean, judge.held)
-        return estimate
-
-    def _say_errors_in_units(self, fills: Tensor, held: Measurements) -> None:
-        """Say the errors in the data's units, if the scores are of logarithms or are pooled."""
-        schema = self.run.schema
-        if len(schema.log) == 1 and not any(schema.log):
-            return
-        ours, truth = (self.run.schema.arrange(maps.cpu()) for maps in (fills, held.values))
-        errors = torch.from_numpy(ours - truth).movedim(-1, 1).abs().nan_to_num()
-        means = channel_means(errors, held.observed.cpu(), self.run.shard.group).tolist()
-        names = schema.shown_channels(most=8)
-        said = ", ".join(f"{x} {means[n]:.4g} {schema.units[n]}".strip() for n, x in names.items())
-        log.info(f"The model's mean absolute error in the data's own units: {said}.")
+        return self._estimate(filler, 0, self.run.settings.seed, unreported)
 
     def parts(self, problem: Problem) -> list[slice]:
         store = problem.store
@@ -262,7 +239,10 @@ class MapMethod(Method[MapOptions, MapSchema]):
         is_land = ~factors.ever_observed & ~known.observed
         mean = known.values.where(known.observed, self.run.summary.clamp(factors.in_units(values)))
         mean.masked_fill_(is_land, torch.nan)
-        spread = spread * factors.generator.unit.view(-1, 1, 1) * self.run.calibration.spread
+        scales = factors.generator.unit.flatten() * self.run.calibration.spreads(mean.shape[1]).to(
+            mean
+        )
+        spread = spread * scales.view(-1, 1, 1)
         spread.masked_fill_(is_land, torch.nan)
         latents = filler.fitted.inputs[rows, 1:]
         generated = factors.in_units(fitted)

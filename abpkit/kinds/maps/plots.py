@@ -10,8 +10,8 @@ from torch import Tensor
 from abpkit.datasets.axes import SOLAR_YEAR
 from abpkit.kinds.maps.schema import MapSchema
 from abpkit.media import charts
-from abpkit.media.arrays import Array
 from abpkit.methods.plots import Plot, Shown, sampled_rows
+from abpkit.runtime.arrays import Array
 
 SHOWN_DATES = 3
 SHOWN_PIXELS = 400  # A side.

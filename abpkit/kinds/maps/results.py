@@ -17,8 +17,8 @@ from abpkit.datasets.series import Fills
 from abpkit.kinds.maps.archive import SPREAD_FOLDER, Piece
 from abpkit.kinds.maps.layers import Layer
 from abpkit.kinds.maps.schema import MapSchema
-from abpkit.media.arrays import Array
 from abpkit.media.base import Signals
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.files import replacing
 
 if TYPE_CHECKING:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from abpkit.datasets.alignment import Reference
 from abpkit.kinds.maps.globe import Globe, Longitude
-from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.schema import Schema
+from abpkit.runtime.arrays import Array
+from abpkit.validation.judging import Variable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,7 @@ class MapSchema(Reference, Schema):
         year: The length of a year in days, if the model has seasons.
         calendar_year: That length, if the series has dates at all.
         globe: The longitude, if the grid is one of latitudes and longitudes.
+        is_planned: Wild values were kept from training. An earlier release learned from all.
     """
 
     variables: list[str]
@@ -42,6 +45,7 @@ class MapSchema(Reference, Schema):
     year: float | None
     calendar_year: float | None = None
     globe: Longitude | None = None
+    is_planned: bool = False
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         each = self.variables, self.units, self.log, self.levels or self.variables
@@ -52,6 +56,16 @@ class MapSchema(Reference, Schema):
     def arrange(self, signals: Tensor) -> Array:
         logged = torch.tensor(self.log).view(-1, 1, 1)
         return super().arrange(signals.where(~logged, 10**signals))
+
+    @property
+    def scored_variables(self) -> list[Variable]:
+        """Each variable with all its levels, whose errors are of values and never of logarithms."""
+        scored = []
+        for name in dict.fromkeys(self.variables):
+            channels = [channel for channel, own in enumerate(self.variables) if own == name]
+            difference = partial(_difference, channels, self.log[channels[0]])
+            scored.append(Variable(name, channels, difference, self.units[channels[0]]))
+        return scored
 
     def findings(self) -> list[tuple[str, str]]:
         each = zip(self.variables, self.units, self.log, strict=True)
@@ -72,6 +86,11 @@ class MapSchema(Reference, Schema):
         levels = self.levels or [""] * len(names)
         shown = np.linspace(0, len(names) - 1, min(len(names), most)).round().astype(int)
         return {n: f"{names[n]} at {levels[n]}" if levels[n] else names[n] for n in shown.tolist()}
+
+
+def _difference(channels: list[int], is_logged: bool, fills: Tensor, truth: Tensor) -> Tensor:
+    fills, truth = fills[:, channels], truth[:, channels]
+    return 10**fills - 10**truth if is_logged else fills - truth
 
 
 MapRequest = Request[MapOptions, MapSchema]

@@ -9,7 +9,6 @@ from abpkit.data.store import Store
 from abpkit.kinds.objects import example, recipes
 from abpkit.kinds.objects.method import ObjectMethod
 from abpkit.kinds.objects.options import ObjectOptions
-from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Formats
@@ -25,6 +24,7 @@ from abpkit.model.observation import Observation
 from abpkit.network.options import FAST, PAPER
 from abpkit.pictures.medium import Pictures
 from abpkit.pictures.options import SMOOTHING
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 

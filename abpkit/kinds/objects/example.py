@@ -5,7 +5,7 @@ import colorsys
 import numpy as np
 from PIL import Image, ImageDraw
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 Colour = tuple[int, ...]
 _SUPERSAMPLING = 3

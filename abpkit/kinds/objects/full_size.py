@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.objects.peers import Trial, at_withheld, interpolation
+from abpkit.kinds.objects.trials import Trial, at_withheld, gaps_of, interpolation
 from abpkit.learning.schedule import Schedule
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
@@ -22,35 +22,39 @@ from abpkit.validation.problem import Estimate
 from abpkit.validation.verdict import validate
 
 REFINEMENT = "refinement"  # The name of its stage.
-JUDGED_ONE_IN = 8
+
+
+def _judge_of(trials: list[Trial], reported_unit: float = 1.0) -> Judge:
+    held = Measurements(at_withheld(trials, (trial.picture for trial in trials)))
+    direct = Observation(Sensor(), Likelihood(), "full")
+    metric = Metric(
+        direct, reported_unit=reported_unit, bounded=True, gaps=lambda _: gaps_of(trials)
+    )
+    return Judge(metric, torch.arange(1), held, held)
+
+
+def _error(trials: list[Trial], fills: list[Tensor]) -> float:
+    return _judge_of(trials).total_error(at_withheld(trials, fills))
 
 
 class FullSize:
-    """The trials at the pictures' own size. Some teach the upsampler, and the others judge it."""
+    """Trials at the pictures' own size that teach the upsampler, and some that advise on it."""
 
     def __init__(
-        self, upsampler: Upsampler, trials: list[Trial], n_pictures: int, n_channels: int
+        self, upsampler: Upsampler, teaching: list[Trial], advising: list[Trial], n_channels: int
     ) -> None:
         self.upsampler = upsampler
-        self.n_pictures = n_pictures
         self.n_channels = n_channels
-        self.judged = trials[::JUDGED_ONE_IN]
-        self.teaching = [trial for index, trial in enumerate(trials) if index % JUDGED_ONE_IN]
+        self.teaching = teaching if advising else []
+        self.advising = advising
+        self.guided = True
         upsampler.peer_length.zero_()
-        if not self.teaching:
+        if not advising:
             return
-        truth = at_withheld(self.judged, (trial.picture for trial in self.judged))
-        direct = Observation(Sensor(), Likelihood(), "full")
-        held = Measurements(truth)
-        self.judge = Judge(Metric(direct, bounded=True), torch.arange(1), held, held)
-        self.kriged = {
-            guided: [_kriged(trial, guided) for trial in self.judged] for guided in (True, False)
-        }
-        self.guided = self._error(self.kriged[True]) < self._error(self.kriged[False])
+        kriged = {guided: [_kriged(x, guided) for x in advising] for guided in (True, False)}
+        self.guided = _error(advising, kriged[True]) < _error(advising, kriged[False])
+        self.kriged = kriged[self.guided]
         upsampler.guided.fill_(self.guided)
-
-    def _error(self, fills: list[Tensor]) -> float:
-        return self.judge.total_error(at_withheld(self.judged, fills))
 
     def steps(
         self, schedule: Schedule, carried: dict[str, Tensor], rng: torch.Generator
@@ -72,34 +76,37 @@ class FullSize:
             refinement.reset(rng)
         return RefinementSteps(refinement, Neighbourhoods.join(gaps), torch.cat(errors), carried)
 
-    def choose(self, reported_unit: float) -> tuple[Evaluation, Evidence] | None:
-        """Keep the refinement only if it helps, or the peer if that wins, and give the verdict."""
-        if not self.teaching:
-            return None
-        fills = self.kriged[self.guided]
-        pairs = zip(self.judged, fills, strict=True)
-        refined = [self.upsampler.refinement(fill, trial.shown.isnan()) for trial, fill in pairs]
-        if self._error(refined) < self._error(fills):
-            fills = refined
-        else:
+    def _refined(self, trials: list[Trial], fills: list[Tensor]) -> list[Tensor]:
+        pairs = zip(trials, fills, strict=True)
+        return [self.upsampler.refinement(fill, trial.shown.isnan()) for trial, fill in pairs]
+
+    def choose(self) -> None:
+        """Keep the refinement only if it helps."""
+        trials = self.advising
+        if trials and _error(trials, self._refined(trials, self.kriged)) >= _error(
+            trials, self.kriged
+        ):
             self.upsampler.refinement = Refinement()
+
+    def verdict(self, trials: list[Trial], reported_unit: float) -> tuple[Evaluation, Evidence]:
+        """Score the upsampler on other trials, and take the peer in its place if that wins."""
+        kriged = [_kriged(trial, self.guided) for trial in trials]
         estimate = Estimate(
-            mean=at_withheld(self.judged, fills),
+            mean=at_withheld(trials, self._refined(trials, kriged)),
             latents=torch.empty(0),
-            generated=at_withheld(self.judged, (trial.generated for trial in self.judged)),
+            generated=at_withheld(trials, (trial.generated for trial in trials)),
             anomaly=torch.empty(0),
             draws=lambda count: iter(()),
         )
-        judge = replace(self.judge, metric=replace(self.judge.metric, reported_unit=reported_unit))
         chosen = Calibration()
-        peers = [interpolation(self.judged)]
-        scores, evidence = validate(judge, estimate, peers, chosen, scales=(1, 1))
+        judge = _judge_of(trials, reported_unit)
+        scores, evidence = validate(judge, estimate, [interpolation(trials)], chosen, scales=(1, 1))
         if chosen.peer_won and chosen.peer_strength:
             self.upsampler.peer_length.fill_(chosen.peer_strength)
-        unguided = self._error(self.kriged[False])
-        gain = 1 - self._error(self.kriged[self.guided]) / unguided if unguided else 0.0
-        n_judged = min(len(self.judged), self.n_pictures)
-        return replace(scores, examples=n_judged, generator_gain=gain), evidence
+        gain = 0.0
+        if self.guided and (unguided := _error(trials, [_kriged(x, False) for x in trials])):
+            gain = 1 - _error(trials, kriged) / unguided
+        return replace(scores, generator_gain=gain), evidence
 
 
 def _kriged(trial: Trial, guided: bool) -> Tensor:

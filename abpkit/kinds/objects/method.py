@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,8 +16,9 @@ from abpkit.kinds.objects.full_size import REFINEMENT, FullSize
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
 from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.kinds.objects.paths import latents_for
-from abpkit.kinds.objects.peers import damaged_pictures, make_trials
 from abpkit.kinds.objects.plots import plot_close_ups
+from abpkit.kinds.objects.trials import damaged_pictures, make_trials, teaching_masks
+from abpkit.kinds.objects.withholding import WithheldPixels
 from abpkit.learning.augmentation import Augmentation, RandomAffine, mirroring_helps
 from abpkit.learning.on_root import OnRoot
 from abpkit.learning.schedule import Budget
@@ -32,7 +34,7 @@ from abpkit.network.training import first_guesses, network_stage, start
 from abpkit.pictures.method import PictureMethod
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.upsampling import Upsampler
-from abpkit.runtime.errors import AbpWarning
+from abpkit.runtime.errors import AbpWarning, quietly
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
 from abpkit.signals.resizing import resize
@@ -77,19 +79,36 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
 
     def stages(self, split: Split) -> Iterator[Stage]:
         run = self.run
+        rng = stream(run.settings.seed, "withheld pixels")
+        withheld = WithheldPixels.of(self._damaged_at_own_size(split), rng)
+        will_refine = run.shard.group.broadcast(bool(withheld.pictures))
+        if will_refine:
+            split = self._without(withheld, split)
         yield from self._low_rank_stage(split.shown)
         if not run.course.main.step:
             self._start(split.shown)
         if not preset_of(run).trains:
             return
-        damaged = self._damaged_at_own_size(split)
-        will_refine = run.shard.group.broadcast(bool(damaged))
         yield network_stage(self.network, split, SHARE_BEFORE_REFINING if will_refine else 1.0)
         self.choose_blend(split)
         if will_refine:
-            yield from self._refinement_stage(split.shown, damaged)
+            yield from self._refinement_stage(split.shown, withheld)
         if run.options.detail == "examples":
             self._keep_examples(split.shown)
+
+    @property
+    def _fit(self) -> str:
+        return self.run.options.fit or "stretch"
+
+    def _without(self, withheld: WithheldPixels, split: Split) -> Split:
+        """The split in which training is shown nothing of some pixels at the pictures' own size."""
+        store = withheld.kept_from(split.shown.store, self._fit)
+        adviser = split.adviser
+        if adviser:
+            whole = withheld.kept_from(split.whole, self._fit)[adviser.rows]
+            held = whole.hiding(~adviser.held.observed)
+            adviser = replace(adviser, known=store[adviser.rows], held=held)
+        return replace(split, shown=self.problem(store, split.shown.observation), adviser=adviser)
 
     def _start(self, problem: Problem) -> None:
         """Decide whether copies are mirrored, and then give each its first Z."""
@@ -122,11 +141,11 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
     def _damaged_at_own_size(self, split: Split) -> dict[int, Tensor]:
         run = self.run
         can_refine = run.settings.held_back and not self.model.observation.likelihood.logits
-        if not (can_refine and run.shard.group.is_root):
+        if not (can_refine and preset_of(run).trains and run.shard.group.is_root):
             return {}
         return damaged_pictures(split.at_own_size(), run.record.shape)
 
-    def _refinement_stage(self, problem: Problem, damaged: dict[int, Tensor]) -> Iterator[Stage]:
+    def _refinement_stage(self, problem: Problem, withheld: WithheldPixels) -> Iterator[Stage]:
         run = self.run
         group = run.shard.group
         schedule = self.run.schedule(REFINEMENT, Budget(updates=1))
@@ -134,20 +153,21 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
         # Building it may need every process, and using it does not.
         recoverer = recoverer_of(self.network, problem, run.settings.seed)
 
-        def recover(known: Measurements) -> tuple[Tensor, Tensor]:
+        def recover(places: list[int], known: Measurements) -> tuple[Tensor, Tensor]:
             known = known.to(self.model.runtime.device)
-            if self.model.conditions is not None:  # The trials take the pictures in turn.
-                places = list(damaged) * (len(known) // len(damaged))
+            if self.model.conditions is not None:
                 known = replace(known, condition=self.model.conditions[places])
             generated = recoverer.infer(known)[1]
             return recoverer.finish(known, generated, run.calibration).cpu(), generated.cpu()
 
+        trials = partial(make_trials, recover=recover, shape=run.record.shape, fit=self._fit)
         steps = None
         if group.is_root:
             rng = stream(run.settings.seed, "full size")
-            fit = run.options.fit or "stretch"
-            trials = make_trials(list(damaged.values()), recover, run.record.shape, fit, rng)
-            full_size = FullSize(self.upsampler, trials, len(damaged), run.record.shape[0])
+            pictures = withheld.for_learning
+            teaching = trials(pictures, teaching_masks(withheld.pictures, rng))
+            advising = trials(withheld.for_advice, withheld.advising)
+            full_size = FullSize(self.upsampler, teaching, advising, run.record.shape[0])
             if not schedule.state.ended:
                 carried = run.course.carried.get(REFINEMENT, {})
                 steps = full_size.steps(schedule, carried, rng)
@@ -155,7 +175,10 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
             schedule.budget = replace(schedule.budget, updates=updates)
             yield Stage(OnRoot(steps, self.upsampler, group), schedule)
         if group.is_root:
-            self._at_own_size = full_size.choose(problem.metric.reported_unit)
+            full_size.choose()
+            if judged := trials(withheld.pictures, withheld.scoring):
+                scores, evidence = full_size.verdict(judged, problem.metric.reported_unit)
+                self._at_own_size = replace(scores, examples=len(withheld.scoring)), evidence
         group.broadcast_state(self.upsampler)
 
     def _keep_examples(self, problem: Problem) -> None:
@@ -176,11 +199,15 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
 
     def validate(self, split: Split) -> Verdict | None:
         """Validate as usual. For pictures larger than the model's, their own size decides."""
-        verdict = super().validate(split)
-        if at_own_size := self.run.shard.group.broadcast(self._at_own_size):
-            _, evidence = verdict = at_own_size
-            self.run.calibration.record(evidence.peer_errors, evidence.coverage())
+        verdict = self.run.shard.group.broadcast(self._at_own_size)
         self._at_own_size = None
+        if verdict is None:
+            return super().validate(split)
+        with quietly():  # At the model's size it only sets the width of the intervals.
+            super().validate(split)
+        _, evidence = verdict
+        self.run.calibration.peer_won = False
+        self.run.calibration.record(evidence.peer_errors, evidence.coverage())
         return verdict
 
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
@@ -189,7 +216,7 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
             yield replace(plot, caption=f"{plot.caption} {limit}")
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
-        close_ups = plot_close_ups(shown, self.upsampler, self.run.options.fit or "stretch")
+        close_ups = plot_close_ups(shown, self.upsampler, self._fit)
         if close_ups:
             yield close_ups
         if not (close_ups and shown.problem.complete):  # Else no gap is left at the model's size.

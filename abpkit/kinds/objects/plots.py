@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from abpkit.media import charts
-from abpkit.media.arrays import Array
 from abpkit.methods.plots import Plot, Shown
 from abpkit.pictures.upsampling import Upsampler, enlarged
+from abpkit.runtime.arrays import Array
 
 SIDE = 192  # Of a close-up, in the picture's own pixels.
 OVERVIEW_SIDE = 400

@@ -12,7 +12,6 @@ from abpkit.kinds.scans.network import ScanWithNetwork
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS, patch_side
 from abpkit.kinds.scans.raw import sensor_for
 from abpkit.kinds.scans.schema import ScanOptions
-from abpkit.media.arrays import Array
 from abpkit.media.base import Source
 from abpkit.media.formats import Formats
 from abpkit.methods.defaults import Defaults
@@ -24,6 +23,7 @@ from abpkit.model.generator import Generator
 from abpkit.model.mixture import MixtureGenerator
 from abpkit.model.observation import Observation
 from abpkit.network.options import FAST
+from abpkit.runtime.arrays import Array
 
 VALUES_A_BATCH = 2**18
 

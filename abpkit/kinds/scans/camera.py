@@ -13,7 +13,7 @@ import scipy  # Its parts load when they are first used, and each takes a while.
 import torch
 from torch import Tensor
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 BLOCK = 8
 MOST_BLOCKS = 2**15

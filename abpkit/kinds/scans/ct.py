@@ -12,9 +12,9 @@ import torch
 
 from abpkit.data.stack import Stack
 from abpkit.kinds.scans.schema import ScanSchema
-from abpkit.media.arrays import Array
 from abpkit.media.base import Prepared
 from abpkit.media.formats import Facts
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 DEAD_SHARE = 0.1  # A pixel that gets so little of its neighbours' beam is dead.

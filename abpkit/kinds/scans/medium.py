@@ -21,7 +21,7 @@ from abpkit.kinds.scans.camera import Camera
 from abpkit.kinds.scans.raw import read_raw
 from abpkit.kinds.scans.schema import ScanRequest, ScanSchema, unfolded
 from abpkit.media import sheets
-from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.arrays import cast, to_tensor
 from abpkit.media.base import (
     Medium,
     Readings,
@@ -36,6 +36,7 @@ from abpkit.media.folders import find_files, holds, name_files
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.masks import masks_among
 from abpkit.media.pixels import white_of
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard
 from abpkit.validation.withholding import spaced

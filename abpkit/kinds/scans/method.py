@@ -73,6 +73,9 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
     def __init__(self, run: Run, mixtures: Mixtures) -> None:
         super().__init__(run)
         self.mixtures = mixtures
+        has_network = not isinstance(run.model.generator, MixtureGenerator)
+        knows_the_noise = run.model.observation.sensor.direct or bool(run.schema.noise)
+        self.needs_an_adviser = has_network or not knows_the_noise
 
     @property
     def is_complex(self) -> bool:
@@ -139,8 +142,8 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
             "sharp patches", epochs or reconstruction.ROUNDS, share=1.0
         )
         if schedule.done < 1:
-            if split.judge and not carried:
-                self._choose_noise(instrument, split.judge, schedule)
+            if split.adviser and not carried:
+                self._choose_noise(instrument, split.adviser, schedule)
             sharp = self._reconstruction(instrument.data_fit(known))
             yield Stage(ReconstructionSteps(sharp, SHARP_FROM, carried, self.settle), schedule)
 
@@ -263,7 +266,7 @@ class PiecewiseScan(ScanMethod):
         """Only a few pictures are learned from, so a large stack is not copied whole."""
         if len(store) * store.size > LARGE_STACK:
             rows = spaced(len(store), max(1, 2 * LEARNED_PIXELS // self.n_pixels))
-            store = Store([store.on_host(rows)]).to(store.device)
+            store = store.sample(rows)
         return super().training_split(store)
 
     def stages(self, split: Split) -> Iterator[Stage]:

@@ -13,9 +13,9 @@ from torch import Tensor, fft
 from abpkit.data.stack import Stack
 from abpkit.kinds.scans import espirit
 from abpkit.kinds.scans.schema import ScanSchema
-from abpkit.media.arrays import Array
 from abpkit.media.base import Prepared
 from abpkit.media.formats import Facts
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 MOST_COILS = 128

@@ -41,7 +41,7 @@ class ScanWithNetwork(ScanMethod):
         yield network_stage(self.network, split, NETWORK_SHARE)
         yield from self.patch_stages(split, "patches", None, USUAL_PATCH_COMPONENTS)
         self.run.calibration.trust = 0.0
-        judge = split.judge
+        judge = split.adviser
         if judge and judge.has_enough:
             recoverer = recoverer_of(self.network, split.shown, self.run.settings.seed)
             _, generated = recoverer.infer(judge.known, self.model.latents[judge.rows])

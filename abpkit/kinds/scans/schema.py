@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from abpkit.media.arrays import Array
 from abpkit.media.base import Request
 from abpkit.media.schema import Schema
 from abpkit.network.options import NetworkOptions
+from abpkit.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,12 +5,12 @@ from numpy.random import default_rng
 from abpkit.kinds.sounds.example import fire
 from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound, SoundOptions
 from abpkit.kinds.sounds.method import SoundMethod
-from abpkit.media.arrays import Array
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
 from abpkit.network.options import FAST_FIELD, PAPER_SHORT
+from abpkit.runtime.arrays import Array
 
 
 class Sounds(Kind):

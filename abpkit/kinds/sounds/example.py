@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 
 def fire(rate: int, rng: np.random.Generator) -> Array:

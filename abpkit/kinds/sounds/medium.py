@@ -13,11 +13,12 @@ from torch.nn import functional
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import Array, cast, to_tensor
+from abpkit.media.arrays import cast, to_tensor
 from abpkit.media.base import Medium, Request, Signals, Source, copy_paths, describe, numbered
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
 from abpkit.network.options import NetworkOptions
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 from abpkit.runtime.shard import Shard

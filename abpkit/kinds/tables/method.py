@@ -10,9 +10,12 @@ from torch import Tensor
 
 from abpkit.columns import plots
 from abpkit.columns.features import Features
-from abpkit.columns.new_rows import new_quantities, sample_frame
-from abpkit.columns.schema import ColumnOptions, TableSchema
+from abpkit.columns.new_rows import sample_frame
+from abpkit.columns.options import ColumnOptions
+from abpkit.columns.peers import table_peers
+from abpkit.columns.schema import TableSchema
 from abpkit.columns.typical import BASELINE, Typical
+from abpkit.columns.validating import tying, variables_of
 from abpkit.core.mixture.inference import condition_on_observed
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
@@ -24,7 +27,8 @@ from abpkit.kinds.tables.ensemble import (
     GaussianSteps,
     ensemble_size,
 )
-from abpkit.kinds.tables.given import as_rows, given_quantities
+from abpkit.kinds.tables.given import as_rows, given_quantities, obeying_the_rules
+from abpkit.kinds.tables.skipping import evidence_of_skips
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
 from abpkit.learning.stage import Stage
@@ -41,9 +45,10 @@ from abpkit.runtime.limits import check_output
 from abpkit.runtime.progress import Report
 from abpkit.runtime.seeds import stream
 from abpkit.validation.judging import Metric
+from abpkit.validation.likeness import by_column
 from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate, Problem, Split
-from abpkit.validation.withholding import like_the_gaps, nothing, spaced
+from abpkit.validation.withholding import like_each_column, nothing, spaced
 
 LEARNED_ROWS = 2**14  # A longer table is learned from so many.
 ROWS_AT_ONCE = 2**13
@@ -89,26 +94,33 @@ class TableMethod(Method[TableOptions, TableSchema]):
         return self.means_and_modes.typical
 
     def problem(self, store: Store, observation: Observation) -> Problem:
-        likelihood = Features.of(observation).likelihood
+        features = Features.of(observation)
+        likelihood = features.likelihood
         fill = partial(self.means_and_modes.fill, likelihood=likelihood)
         complete = store.masks is None
         has_results = not complete or observation.sensor.finds_gaps
+        variables = variables_of(self.recoding, self.run.schema.units)
+
+        def decode(expected: Tensor) -> Tensor:
+            return features.best(expected, self.typical)
+
         return Problem(
             store,
-            Metric(observation, difference=likelihood.difference),
-            [Peer.simple(BASELINE, fill)],
+            Metric(observation, difference=likelihood.difference, variables=variables),
+            [Peer.simple(BASELINE, fill), *table_peers(features.encode, decode, features.owners)],
             fill,
-            withhold=nothing if complete else self.recoding.tying(like_the_gaps),
+            withhold=nothing if complete else tying(like_each_column, self.recoding),
             complete=complete,
             keeps_observed=has_results,
             has_results=has_results,
             # Multiple imputation needs the whole of the posterior's variance, so none is taken off.
             scales=(1.0, math.inf),
+            likeness=by_column,
         )
 
     def training_split(self, store: Store) -> Split:
         if len(store) > LEARNED_ROWS:
-            store = Store([store.on_host(self.learned_rows(len(store)))]).to(store.device)
+            store = store.sample(self.learned_rows(len(store)))
         return super().training_split(store)
 
     def learned_rows(self, count: int) -> Rows:
@@ -156,15 +168,22 @@ class TableMethod(Method[TableOptions, TableSchema]):
         beliefs, variances, completed, energies = map(torch.stack, zip(*each, strict=True))
         between = beliefs[..., : variances.shape[2]].var(0, correction=0)
         deviation = (variances.mean(0) + between).sqrt()
-        return EnsemblePosterior(beliefs.mean(0), deviation, completed.mean(0), energies.mean(0))
+        numbers, chances = beliefs.mean(0).tensor_split([deviation.shape[1]], 1)
+        if self.recoding.skips:
+            evidence = evidence_of_skips(known, self.recoding, features.likelihood)
+            chances = features.likelihood.normalised(chances * evidence)
+        belief = torch.cat([numbers, chances], 1)
+        return EnsemblePosterior(belief, deviation, completed.mean(0), energies.mean(0))
 
     def draws(self, known: Measurements, seed: int, count: int) -> Iterator[Tensor]:
         """Each completion has another member's weights, as multiple imputation needs."""
         features = self.features
+        widening = self.run.calibration.spreads(known.values.shape[1]).to(known.values.device)
+        evidence = evidence_of_skips(known, self.recoding, features.likelihood)
         for index in range(count):
             rng = stream(seed, "draw", index, float(known.values.sum()))
             member = self.mixtures[index % len(self.mixtures)]
-            yield features.draw(known, member, self.typical, rng, self.run.calibration.spread)
+            yield features.draw(known, member, self.typical, rng, widening, evidence)
 
     def spread_of_numbers(self, posterior: EnsemblePosterior) -> Tensor:
         likelihood = self.features.likelihood
@@ -177,9 +196,10 @@ class TableMethod(Method[TableOptions, TableSchema]):
         count = order.count or min(len(record.names), 1000)
         check_output(count, *record.shape)
         rows = self.new_rows(order, count, rng).cpu()
-        if order.given and self.recoding.rules.every:  # The rules must move only the other columns.
-            given = given_quantities(self.recoding, order.given)
-            rows = as_rows(self.recoding, new_quantities(rows, self.recoding, given), count)
+        if order.given and self.recoding.ruled:
+            rows = obeying_the_rules(
+                rows, self.recoding, given_quantities(self.recoding, order.given)
+            )
         values = self.run.schema.arrange(rows)
         return Sampled(values, [rows], sample_frame(rows, self.recoding))
 
@@ -255,10 +275,7 @@ class PiecewiseTable(TableMethod):
         return recover
 
     def decode(self, latents: Tensor) -> Tensor:
-        features = self.features
-        expected = self.generator(latents)
-        numbers = features.numbers(expected).clamp(*features.likelihood.ends)
-        return features.likelihood.with_words(numbers, features.chances(expected, self.typical))
+        return self.features.best(self.generator(latents), self.typical)
 
 
 def standard_units(problem: Problem, guesses: Guesses) -> Units:

@@ -53,6 +53,8 @@ class Beliefs:
 class TableWithNetwork(TableMethod):
     """A table that is too wide for the mixtures has the network alone."""
 
+    needs_an_adviser = True
+
     def __init__(self, run: Run) -> None:
         super().__init__(run, Mixtures())
         run.keep("mixtures.", self.mixtures)
@@ -84,8 +86,8 @@ class TableWithNetwork(TableMethod):
         if not has_mixtures:
             return
         yield from self.mixture_stages(known, "mixtures", method.MIXTURE_EPOCHS, USUAL_COMPONENTS)
-        if split.judge and split.judge.has_enough:
-            self._choose_trust(problem, split.judge)
+        if split.adviser and split.adviser.has_enough:
+            self._choose_trust(problem, split.adviser)
 
     def _choose_trust(self, problem: Problem, judge: Judge) -> None:
         recoverer = self._recoverer(problem, self.run.settings.seed)

@@ -5,13 +5,13 @@ from numpy.random import default_rng
 from abpkit.kinds.textures.example import cobbles
 from abpkit.kinds.textures.medium import Texture
 from abpkit.kinds.textures.method import TextureMethod
-from abpkit.media.arrays import Array
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
 from abpkit.network.options import FAST_FIELD, PAPER_SHORT
 from abpkit.pictures.options import SMOOTHING, PictureOptions
+from abpkit.runtime.arrays import Array
 
 
 class Textures(Kind):

@@ -16,6 +16,7 @@ from abpkit.columns.column import KEPT, Column
 from abpkit.columns.medium import MixedTables, open_table
 from abpkit.columns.plain_medium import RowSchema
 from abpkit.columns.rows import MixedRows
+from abpkit.columns.views import View
 from abpkit.kinds.timeseries.ordering import (
     MOST_REPEATED,
     Ordering,
@@ -27,13 +28,15 @@ from abpkit.kinds.timeseries.ordering import (
 from abpkit.kinds.timeseries.plots import plot_gaps
 from abpkit.kinds.timeseries.schema import MOST_STATIONS, LogOptions, LogRequest, LogSchema
 from abpkit.kinds.timeseries.spellings import ISO, holds_dates
+from abpkit.kinds.timeseries.stacking import has_unlike_series, side_by_side
 from abpkit.kinds.timeseries.stations import STATION, TIME, StationRows, Stations, is_dataset
 from abpkit.kinds.timeseries.timeline import Timeline, usual_step
 from abpkit.kinds.timeseries.timing import Columns, Timing, read_timing
-from abpkit.media.arrays import Array
 from abpkit.media.base import Request, Signals, Source, describe
 from abpkit.media.formats import Contents
 from abpkit.methods.kind import Clues
+from abpkit.plan.chronology import Chronology
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning, blaming, quietly
 
 MOST_GRID_CELLS = 2**27
@@ -75,9 +78,16 @@ class Logs(MixedTables):
             columns = columns_of_frame(
                 frames.without_marker(contents.values, request.formats.missing)
             )
-            ordering = _ordering(columns, request)
+            found = ordering = _ordering(columns, request)
+            view = None if stations else _unstacked(columns, found, contents, request)
+            if view:
+                columns = columns_of_frame(view.frame)
+                ordering = Ordering.of(columns, read_timing(columns, found.timing.wishes), ())
             timeline, places = _placed(ordering, request.schema)
-        rows = self._measured_rows(source, contents, files, request, columns, ordering)
+        timing = ordering.timing
+        chronology = Chronology(ordering.series, timing.seconds, timeline.step, timing.is_dated)
+        own = _keeping_the_time(request, view.frame if view else contents.values, columns, ordering)
+        rows = self.rows_of(source, contents, files, own, chronology, view)
         if (int(places[:, 0].max()) + 1) * max(len(timeline.stations), 1) * rows.values.row_shape[
             0
         ] > MOST_GRID_CELLS:
@@ -87,7 +97,6 @@ class Logs(MixedTables):
         if not request.schema:
             _warn_of_empty_series(rows, places[:, 1], timeline)
         rows.dates = torch.from_numpy(places)
-        rows.missing = float(rows.values[:].isnan().float().mean())
         table = rows.schema
         rows.schema = LogSchema(
             columns=table.columns,
@@ -95,33 +104,46 @@ class Logs(MixedTables):
             rules=table.rules,
             extras=table.extras,
             units=table.units,
+            skips=table.skips,
+            is_planned=table.is_planned,
+            is_unstacked=view is not None,
             time=ordering.timing.wishes,
-            by=ordering.by,
+            by=found.by,
             timeline=timeline,
             variables=stations.series.names if stations else None,
         )
         return StationRows(**vars(rows), stations=stations) if stations else rows
 
-    def _measured_rows(
-        self,
-        source: Source,
-        contents: Contents,
-        files: list[Path],
-        request: LogRequest,
-        columns: Columns,
-        ordering: Ordering,
-    ) -> MixedRows:
-        """The columns that only place a row are kept, and not learned from."""
-        placing = {*ordering.timing.names, *ordering.by}
-        placing |= {name for name, cells in columns.items() if _only_counts(cells, ordering)}
-        own = [str(name).strip() for name in contents.values.columns]
-        types = [f"{name}=identifier" for name in own if name in placing]
-        options = replace(request.options, types=[*types, *(request.options.types or ())])
-        return self.rows_of(source, contents, files, replace(request, options=options))
-
     def preview(self, rows: dict[str, Tensor], schema: RowSchema) -> Image.Image:
         assert isinstance(schema, LogSchema)
         return plot_gaps(rows, schema)
+
+
+def _unstacked(
+    columns: Columns, ordering: Ordering, contents: Contents, request: LogRequest
+) -> View | None:
+    """A view in which each series is a column, if they are of different quantities."""
+    schema = request.schema
+    if not (schema.is_unstacked if schema else has_unlike_series(columns, ordering)):
+        return None
+    if not schema:
+        log.info(
+            f"'{', '.join(ordering.by)}' tells apart {len(ordering.labels):,} variables, "
+            "each of which has its own scale."
+        )
+    return side_by_side(columns, ordering, [str(name).strip() for name in contents.values.columns])
+
+
+def _keeping_the_time(
+    request: LogRequest, frame: Any, columns: Columns, ordering: Ordering
+) -> LogRequest:
+    """The request under which the columns that only place a row are kept, and not learned from."""
+    placing = {*ordering.timing.names, *ordering.by}
+    placing |= {name for name, cells in columns.items() if _only_counts(cells, ordering)}
+    own = [str(name).strip() for name in frame.columns]
+    types = [f"{name}=identifier" for name in own if name in placing]
+    options = replace(request.options, types=[*types, *(request.options.types or ())])
+    return replace(request, options=options)
 
 
 def _ordering(columns: Columns, request: LogRequest) -> Ordering:

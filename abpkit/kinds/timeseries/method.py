@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from abpkit.columns.plots import plot_gaps, plot_histograms
 from abpkit.columns.typical import Typical
+from abpkit.columns.validating import tying, variables_of
 from abpkit.core.autoregression.inference import GapPosterior
 from abpkit.core.autoregression.model import Paths
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.kinds.timeseries import peers, spreads, structure
+from abpkit.kinds.timeseries import peers, sparse, spreads, structure, withholding
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
@@ -149,21 +150,29 @@ class LogMethod(Method[LogOptions, LogSchema]):
             for lines in peers.seasonal_lines(paths, grid.times, self.period or 1, strengths):
                 yield self._rows(known, grid, lines)
 
-        like_its_gaps = partial(peers.like_its_gaps, timeline=self.timeline)
+        like_its_gaps = partial(withholding.like_its_gaps, timeline=self.timeline)
+        schema = self.run.schema
+        metric = Metric(
+            observation,
+            difference=State.of(observation).likelihood.difference,
+            variables=variables_of(schema.recoding, schema.units),
+            gaps=partial(withholding.gap_starts, timeline=self.timeline),
+        )
         complete = store.masks is None
         has_results = not complete or observation.sensor.finds_gaps
         return Problem(
             store,
-            Metric(observation, difference=State.of(observation).likelihood.difference),
+            metric,
             [
                 Peer.simple(peers.LINEAR, linear, needs_all=True),
                 Peer(peers.SEASONAL, seasonal, peers.CYCLES, usual=4, needs_all=True),
             ],
             linear,
-            withhold=nothing if complete else self.run.schema.recoding.tying(like_its_gaps),
+            withhold=nothing if complete else tying(like_its_gaps, schema.recoding),
             complete=complete,
             keeps_observed=has_results,
             has_results=has_results,
+            likeness=partial(withholding.likeness, timeline=self.timeline),
         )
 
     def stages(self, split: Split) -> Iterator[Stage]:
@@ -212,14 +221,21 @@ class LogMethod(Method[LogOptions, LogSchema]):
         relative = smoothed.mean.new_tensor(
             calibration.relative_spreads or [1.0] * len(spreads.SORTS)
         )
-        scales = calibration.spread * relative[sorts]
+        by_column = calibration.spreads(smoothed.known.values.shape[1]).to(relative.device)
+        by_feature = by_column[self.state.owners].repeat_interleave(smoothed.grid.n_stations)
+        scales = by_feature * relative[sorts]
+        sparse_features = sparse.sparse_features(smoothed.seen)
         for index in range(count):
             rng = stream(seed, "draw", index)
             deviation = torch.empty_like(smoothed.mean)
             for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
                 deviation[:, process.features] = posterior.deviation(rng, DRAW_ITERATIONS)
-            path = smoothed.mean + spreads.widened(deviation, scales, sorts)
-            yield self._rows(smoothed.known, smoothed.grid, path)
+            deviation = spreads.widened(deviation, scales, sorts)
+            for feature in sparse_features:
+                own = smoothed.mean[:, feature], smoothed.seen[:, feature], smoothed.grid.ages
+                drawn = sparse.sparse_deviation(*own, rng).to(deviation)
+                deviation[:, feature] = by_feature[feature] * drawn
+            yield self._rows(smoothed.known, smoothed.grid, smoothed.mean + deviation)
 
     def _spread(self, smoothed: Smoothed, seed: int) -> Tensor:
         mean = self._rows(smoothed.known, smoothed.grid, smoothed.mean)
@@ -275,8 +291,8 @@ class LogMethod(Method[LogOptions, LogSchema]):
         """The values of one gap err together, so a few gaps have only some say in the spread."""
         verdict = verdict_on(self.run, split, self._estimate_withheld)
         if judge := split.judge:
-            _, sizes = self._withheld_gaps(judge)
-            self.run.calibration.spread **= spreads.weight_of_evidence(sizes[judge.held.observed])
+            n_gaps = len(judge.gaps.unique())
+            self.run.calibration.spread **= n_gaps / (n_gaps + spreads.TELLING_GAPS)
         return verdict
 
     def _withheld_gaps(self, judge: Judge) -> tuple[Tensor, Tensor]:

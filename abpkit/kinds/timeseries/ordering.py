@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from abpkit.kinds.timeseries.timing import Columns, Timing, candidates, read_timing
-from abpkit.media.arrays import Array
 from abpkit.media.names import key_of, match
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
 
 if TYPE_CHECKING:

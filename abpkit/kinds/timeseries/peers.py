@@ -1,4 +1,4 @@
-"""Gaps in a log: how to imitate them, and the usual ways to fill them."""
+"""The usual ways to fill the gaps of a log."""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,47 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from abpkit.core.autoregression.model import Paths
-from abpkit.data.store import Store
-from abpkit.kinds.timeseries.grid import Grid
-from abpkit.kinds.timeseries.timeline import Timeline
-from abpkit.signals.interpolation import GapEnds, linear_in_time, moving_sum
-from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE, Withheld
+from abpkit.signals.interpolation import linear_in_time, moving_sum
 
 LINEAR = "linear interpolation"
 SEASONAL = "seasonal interpolation"
 CYCLES = (1, 2, 4, 8, 16, 64)  # On either side of a gap, over which its season may be averaged.
-MOST_SHIFTS = 40
-LONGEST_SHARE = 0.02  # Of the steps. A longer gap is cut, or it would be all that is withheld.
-
-
-def like_its_gaps(store: Store, share: float, rng: torch.Generator, timeline: Timeline) -> Withheld:
-    """Whole gaps of the log, moved to other times. Those that begin together move together."""
-    known = store.on_host(slice(None))
-    assert known.acquisition is not None
-    grid = Grid(known.acquisition, timeline)
-    _, seen = grid.lay_out(known.values, known.observed)
-    _, has_gap = grid.lay_out(known.values, ~known.observed)
-    gaps = GapEnds.of(seen)
-    is_kept = has_gap[gaps.steps, gaps.columns]
-    is_kept &= gaps.steps - gaps.before <= max(LONGEST_SHARE * grid.n_steps, 3)
-    steps = gaps.steps[is_kept]
-    columns = gaps.columns[is_kept]
-    starts = gaps.before[is_kept] + 1
-    hidden = torch.zeros_like(seen)
-    room = SHARE_OF_AN_EXAMPLE * seen.sum(0)
-    wanted = share * seen.sum()
-    for _ in range(MOST_SHIFTS):
-        counts = hidden.sum(0)
-        chance = min(float(wanted - counts.sum()) / max(len(steps), 1), 0.5)
-        if counts.sum() > 0.9 * wanted:
-            break
-        is_chosen = torch.rand(grid.n_steps, generator=rng)[starts] < chance
-        is_chosen &= (counts < room)[columns]
-        shift = int(torch.randint(grid.n_steps, (), generator=rng))
-        hidden[(steps[is_chosen] + shift) % grid.n_steps, columns[is_chosen]] = True
-        hidden &= seen
-    hidden &= (seen & ~hidden).any(0)
-    return Withheld(torch.arange(len(store)), grid.rows(hidden) & known.observed)
 
 
 def straight_lines(paths: Paths, times: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from abpkit.columns.column import WORDS, Column
 from abpkit.kinds.timeseries.schema import LogSchema
 from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media import charts
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.validation.calibration import HALF_WIDTH
 
 STRETCH = 240  # Steps in a plot.

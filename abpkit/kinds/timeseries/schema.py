@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from abpkit.columns.schema import ColumnOptions, TableSchema
+from abpkit.columns.options import ColumnOptions
+from abpkit.columns.schema import TableSchema
 from abpkit.kinds.timeseries.spellings import ISO
 from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media.base import Request
@@ -22,12 +23,16 @@ class LogOptions(ColumnOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class LogSchema(TableSchema):
-    """A table's schema, with the columns that place its rows. A data set has `variables`."""
+    """A table's schema, with the columns that place its rows. A data set has `variables`.
+
+    is_unstacked: each series of DATA is modelled as a column of its own.
+    """
 
     time: list[str]
     by: list[str]
     timeline: Timeline
     variables: list[str] | None
+    is_unstacked: bool = False
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         timeline = self.timeline

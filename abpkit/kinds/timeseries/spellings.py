@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpWarning
 
 if TYPE_CHECKING:

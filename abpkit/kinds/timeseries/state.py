@@ -26,6 +26,11 @@ class State:
         return len(self.features) + len(self.heaped)
 
     @property
+    def owners(self) -> Tensor:
+        """The column of each feature."""
+        return torch.cat([self.features.owners, self.heaped])
+
+    @property
     def _floors(self) -> Tensor:
         return self.likelihood.ends[0, self.heaped]
 

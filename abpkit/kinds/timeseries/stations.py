@@ -13,11 +13,11 @@ from abpkit.datasets import axes, variables
 from abpkit.datasets.series import Series
 from abpkit.kinds.timeseries.schema import LogRequest
 from abpkit.kinds.timeseries.spellings import DAY
-from abpkit.media.arrays import Array
 from abpkit.media.base import Source, is_xarray
 from abpkit.media.formats import Contents, Formats
 from abpkit.methods.kind import Clues
 from abpkit.runtime import limits
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 
 from abpkit.kinds.timeseries.ordering import Ordering
 from abpkit.kinds.timeseries.spellings import DAY
-from abpkit.media.arrays import Array
+from abpkit.runtime.arrays import Array
 
 HOUR = 3600.0
 YEAR = 365.2425 * DAY

@@ -9,8 +9,8 @@ import numpy as np
 
 from abpkit.kinds.timeseries import spellings
 from abpkit.kinds.timeseries.spellings import DAY
-from abpkit.media.arrays import Array
 from abpkit.media.names import match
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from numpy.random import default_rng
 from abpkit.columns.plain_medium import NumberTables
 from abpkit.kinds.vectors.example import readings
 from abpkit.kinds.vectors.method import VectorMethod
-from abpkit.media.arrays import Array
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
 from abpkit.network.options import FAST, PAPER_SHORT, NetworkOptions
+from abpkit.runtime.arrays import Array
 
 
 class LinearVectors(Kind):

@@ -6,7 +6,6 @@ from abpkit.data.store import Store
 from abpkit.kinds.videos.example import waves
 from abpkit.kinds.videos.medium import Video
 from abpkit.kinds.videos.method import VideoMethod
-from abpkit.media.arrays import Array
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import Kind
 from abpkit.methods.method import Method
@@ -16,6 +15,7 @@ from abpkit.model.generator import Generator
 from abpkit.model.observation import Observation
 from abpkit.network.options import FAST, PAPER
 from abpkit.pictures.options import SMOOTHING, PictureOptions
+from abpkit.runtime.arrays import Array
 
 
 class Videos(Kind):

@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import Array
 from abpkit.media.base import Source, copy_paths, describe
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Formats
@@ -16,6 +15,7 @@ from abpkit.media.pixels import ORDINARY, as_shades, to_pixels
 from abpkit.pictures.medium import Pictures, PictureSet
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import PictureRequest, PictureSource, Results
+from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_size
 

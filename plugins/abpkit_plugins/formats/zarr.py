@@ -32,6 +32,10 @@ class Zarr(Format):
         # Zero is Zarr's default, under which it also leaves out chunks of real zeros.
         fills = {name: x.encoding.get("fill_value") for name, x in dataset.data_vars.items()}
         unwritten = {name: fill for name, fill in fills.items() if fill}
+        for name, variable in dataset.data_vars.items():
+            # In format 2, xarray gives Zarr's own fill value as the variable's _FillValue.
+            if (path / str(name) / ".zarray").is_file() and variable.attrs.get("_FillValue") == 0:
+                del variable.attrs["_FillValue"]
         return Contents(dataset, facts={"unwritten": unwritten}, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from types import EllipsisType
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from abpkit.data.measurements import Measurements
 from abpkit.pictures.upsampling import enlarged, interpolated
 from abpkit.signals.processes import PictureProcess
 from abpkit.signals.resizing import shrink, with_channels
+from abpkit.validation.lead import gap_numbers
 from abpkit.validation.peers import Peer
 from abpkit.validation.withholding import pieces_of_gaps
 
@@ -54,37 +56,67 @@ def damaged_pictures(pictures: Iterable[Tensor], shape: tuple[int, ...]) -> dict
     return found if n_pixels >= FEWEST_PIXELS else {}
 
 
-def make_trials(
-    pictures: list[Tensor],
-    recover: Callable[[Measurements], tuple[Tensor, Tensor]],
-    shape: tuple[int, ...],
-    fit: str,
-    rng: torch.Generator,
-) -> list[Trial]:
-    """Withhold some pixels, and run the whole recovery again at the model's shape.
+Masks = list[tuple[int, Tensor]]  # Each picture's place, and the [H, W] pixels to hide in it.
+# From the places of some pictures, and their measurements, to their signals and their f(Z).
+Recover = Callable[[list[int], Measurements], tuple[Tensor, Tensor]]
 
-    recover: gives the signals and f(Z) of new examples. fit: how pictures get that shape.
-    """
-    n_pixels = sum(picture[0].numel() for picture in pictures)
+
+def masks_for(pictures: dict[int, Tensor], most_pixels: int, rng: torch.Generator) -> Masks:
+    """Gaps like each picture's own, in evenly spaced windows of about so many pixels in all."""
+    n_pixels = sum(picture[0].numel() for picture in pictures.values())
+    windows = [(place, x) for place, picture in pictures.items() for x in _windows(picture)]
+    chosen = windows[:: math.ceil(n_pixels / most_pixels)]
+    masks = []
+    for place, own in itertools.groupby(chosen, lambda pair: pair[0]):
+        offered = _gaps_elsewhere(pictures[place].isnan().any(0), rng)
+        hidden = torch.zeros_like(offered)
+        for _, window in own:
+            hidden[window] = offered[window]
+        masks.append((place, hidden))
+    return masks
+
+
+def teaching_masks(pictures: dict[int, Tensor], rng: torch.Generator) -> Masks:
+    """Several masks for each picture, if the pictures are few and small."""
+    n_pixels = sum(picture[0].numel() for picture in pictures.values())
     n_draws = max(1, min(MOST_DRAWS, MOST_PIXELS // n_pixels, MOST_PICTURES // len(pictures)))
-    pictures = n_draws * pictures
-    withheld = [_gaps_elsewhere(picture.isnan().any(0), rng) for picture in pictures]
+    return [mask for _ in range(n_draws) for mask in masks_for(pictures, MOST_PIXELS, rng)]
+
+
+def without(pictures: dict[int, Tensor], masks: Masks) -> dict[int, Tensor]:
+    """The pictures, with NaN also under their masks."""
+    return pictures | {n: pictures[n].masked_fill(hidden, torch.nan) for n, hidden in masks}
+
+
+def at_the_models_size(picture: Tensor, shape: tuple[int, ...], fit: str) -> Tensor:
+    return with_channels(shrink(picture, shape[1:], fit), shape[0])
+
+
+def make_trials(
+    pictures: dict[int, Tensor], masks: Masks, recover: Recover, shape: tuple[int, ...], fit: str
+) -> list[Trial]:
+    """Hide some pixels, and run the whole recovery again at the model's shape."""
     small = [
-        with_channels(shrink(picture.masked_fill(hidden, torch.nan), shape[1:], fit), shape[0])
-        for picture, hidden in zip(pictures, withheld, strict=True)
+        at_the_models_size(pictures[place].masked_fill(hidden, torch.nan), shape, fit)
+        for place, hidden in masks
     ]
-    signals, outputs = recover(Measurements.without(torch.stack(small)))
-    stride = math.ceil(n_pixels / MOST_PIXELS / 1.5)
+    places = [place for place, _ in masks]
+    signals, outputs = recover(places, Measurements.without(torch.stack(small)))
     trials = []
-    for picture, hidden, signal, output in zip(pictures, withheld, signals, outputs, strict=True):
+    for (place, hidden), signal, output in zip(masks, signals, outputs, strict=True):
+        picture = pictures[place]
+        hidden = hidden & ~picture.isnan().any(0)
         recovered, covered = enlarged(signal, picture, fit)
         layers = picture, hidden, recovered, enlarged(output, picture, fit)[0], covered
-        corners = list(itertools.product(*(range(0, side, WINDOW) for side in hidden.shape)))
-        for top, left in corners[::stride]:
-            window = ..., slice(top, top + WINDOW), slice(left, left + WINDOW)
+        for window in _windows(picture):
             if hidden[window].any() and min(hidden[window].shape) > 1:
                 trials.append(Trial(*(layer[window].clone() for layer in layers)))
     return trials
+
+
+def _windows(picture: Tensor) -> list[tuple[EllipsisType, slice, slice]]:
+    corners = itertools.product(*(range(0, side, WINDOW) for side in picture.shape[1:]))
+    return [(..., slice(top, top + WINDOW), slice(left, left + WINDOW)) for top, left in corners]
 
 
 def _gaps_elsewhere(gaps: Tensor, rng: torch.Generator) -> Tensor:
@@ -97,6 +129,15 @@ def at_withheld(trials: Sequence[Trial], pictures: Iterable[Tensor]) -> Tensor:
     """The [1, 1, values] of some pictures of the trials, at all of their withheld pixels."""
     pairs = zip(trials, pictures, strict=True)
     return torch.cat([picture[:, trial.hidden].flatten() for trial, picture in pairs])[None, None]
+
+
+def gaps_of(trials: Sequence[Trial]) -> Tensor:
+    """For each value that `at_withheld` gives, the number of its gap."""
+    numbers = (
+        (len(trials) * gap_numbers(trial.hidden[None, None])[0] + index).expand_as(trial.picture)
+        for index, trial in enumerate(trials)
+    )
+    return at_withheld(trials, numbers)
 
 
 def interpolation(trials: Sequence[Trial]) -> Peer:

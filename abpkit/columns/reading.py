@@ -1,0 +1,146 @@
+"""From a frame to the types, the rules and the quantities of its columns, under one plan."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abpkit.columns.column import KEPT, Column
+from abpkit.columns.column_types import describe_column
+from abpkit.columns.planning import Planner
+from abpkit.columns.recoding import Quantities, Recoding, describe_extras
+from abpkit.columns.rules import Rules, find_rules
+from abpkit.columns.skips import find_skips
+from abpkit.media.names import match
+from abpkit.runtime.arrays import Array
+from abpkit.runtime.errors import AbpError, AbpWarning
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a table's cells are to a model.
+
+    places: each of the model's columns' among the frame's, if it is there.
+    strange: for each column, the rows that hold something which the model does not know.
+    """
+
+    recoding: Recoding
+    places: list[int | None]
+    quantities: Quantities
+    strange: dict[int, Array]
+
+
+def read_first(planner: Planner, with_differences: bool) -> Reading:
+    """Read the table that a model is to learn from, and complete its plan."""
+    types = planner.types()
+    planner.distrust(types)
+    frame = planner.trusted()
+    recoding = _describe(frame, planner, types, with_differences)
+    return _read(frame, planner, recoding, list(range(len(planner.names))), is_new=False)
+
+
+def read_again(planner: Planner, recoding: Recoding, by_name: bool, distrusts: bool) -> Reading:
+    """Read a table as a model's own was read, and complete its plan."""
+    places = _places(recoding.columns, planner.names, by_name)
+    if distrusts:
+        pairs = zip(recoding.columns, places, strict=True)
+        known = {place: column.kind for column, place in pairs if place is not None}
+        planner.distrust(dict.fromkeys(range(len(planner.names)), KEPT[0]) | known)
+    return _read(planner.trusted(), planner, recoding, places, is_new=True)
+
+
+def _describe(
+    frame: "DataFrame", planner: Planner, types: Mapping[int, str], with_differences: bool
+) -> Recoding:
+    """The columns' types, their rules, and the extra channels that those bring."""
+    columns = [
+        describe_column(name, frame.iloc[:, place], types.get(place))
+        for place, name in enumerate(planner.names)
+    ]
+    if all(column.kind in KEPT for column in columns):
+        raise AbpError("it has only identifiers and free text. Name a column's --type.")
+    has_rules = planner.options.rules is not False
+    rules = Rules()
+    if has_rules:
+        rules, columns = find_rules(frame, columns, types)
+    quantities = {
+        place: column.quantities(frame.iloc[:, place])
+        for place, column in enumerate(columns)
+        if column.kind not in KEPT or place in rules.places
+    }
+    skips = []
+    if has_rules and planner.is_absent is None:
+        modelled = {n: own for n, own in quantities.items() if columns[n].kind not in KEPT}
+        order = planner.chronology.order if planner.chronology else None
+        skips = find_skips(modelled, columns, order)
+    extras = describe_extras(columns, quantities, rules, with_differences)
+    return Recoding(columns, rules, extras, skips)
+
+
+def _read(
+    frame: "DataFrame", planner: Planner, recoding: Recoding, places: list[int | None], is_new: bool
+) -> Reading:
+    quantities = {index: np.full(len(frame), np.nan) for index in recoding.places}
+    strange = {}
+    for index in recoding.places:
+        if (place := places[index]) is not None:
+            column = recoding.columns[index]
+            quantities[index], strange[index] = _read_column(column, frame.iloc[:, place], is_new)
+    fillable = {index: quantities[index] for index in recoding.fillable}
+    planner.leave_by_meaning(recoding.columns, places, recoding.skips, fillable)
+    planner.leave_as_asked()
+    return Reading(recoding, places, quantities, strange)
+
+
+def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int | None]:
+    """The places of the model's columns among new DATA's."""
+    wanted = [column.name for column in columns]
+    if not by_name:
+        numbers = [column.name for column in columns if column.numeric]
+        if len(names) not in (len(wanted), len(numbers)):
+            raise AbpError(
+                f"its {len(names)} columns are not the model's. Give {', '.join(wanted)}."
+            )
+        names = wanted if len(names) == len(wanted) else numbers
+    places = match(wanted, names)
+    pairs = [(x.name, n) for x, n in zip(columns, places, strict=True) if x.kind not in KEPT]
+    if absent := [name for name, place in pairs if place is None]:
+        if 2 * len(absent) > len(pairs):
+            raise AbpError(
+                f"its columns are not the model's: it lacks {', '.join(absent)}. Add them."
+            )
+        warnings.warn(f"DATA lacks {', '.join(absent)}, so the fills do without.", AbpWarning, 1)
+    return places
+
+
+def _warn_if_far(column: Column, quantities: Array) -> None:
+    known = quantities[~np.isnan(quantities)]
+    if column.levels or column.date_format or not len(known) or column.high == column.low:
+        return
+    middle = float(np.median(known))
+    if max(column.low - middle, middle - column.high) > column.high - column.low:
+        warnings.warn(
+            f"DATA: column '{column.name}' is about {middle:g}, and the model learned "
+            f"{column.low:g} to {column.high:g}. If its units differ, convert it.",
+            AbpWarning,
+            stacklevel=1,
+        )
+
+
+def _read_column(column: Column, cells: "Series", is_new: bool) -> tuple[Array, Array]:
+    """A column's quantities, and the rows that hold something else. It may be new to a model."""
+    quantities = column.quantities(cells)
+    strange = np.flatnonzero(np.isnan(quantities) & cells.notna().to_numpy())
+    if column.kind in KEPT:
+        return quantities, strange
+    if is_new:
+        _warn_if_far(column, quantities)
+    if len(strange):
+        message = f"DATA: '{cells.iloc[strange[0]]}' is new to column '{column.name}'."
+        warnings.warn(f"{message} It is kept, and not used.", AbpWarning, 1)
+    return quantities, strange

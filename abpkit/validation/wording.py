@@ -1,0 +1,50 @@
+"""The verdict in words, and the evidence for each column as a table of text."""
+
+from abpkit.validation.evaluation import ColumnScores, Evaluation
+
+COLUMN_HEADINGS = ("Column", "Gaps", "Withheld", "Error", "Peer's", "90% held", "Note")
+
+
+def verdict_of(scores: Evaluation) -> str:
+    """One sentence that says whether the model beat the best peer."""
+    peer = scores.baseline
+    if scores.generator_failed:
+        return "Training failed, so the result owes nothing to the generator."
+    if scores.baseline_used:
+        return f"The model clearly lost to {peer}, so the result is that one's."
+    interval = ""
+    if scores.lead_low is not None and scores.lead_high is not None:
+        interval = (
+            f" The 95% interval of its lead is {scores.lead_low:.0%} to {scores.lead_high:.0%}."
+        )
+        if scores.lead_low <= 0 <= scores.lead_high:
+            return f"It is too close to tell whether the model beat {peer}.{interval}"
+    if not scores.beats_baseline:
+        return f"The model did not beat {peer}.{interval}"
+    lead = 1 - scores.mae / scores.baseline_mae
+    return f"The model beat {peer}, with {lead:.0%} less error.{interval}"
+
+
+def column_cells(column: ColumnScores) -> tuple[str, ...]:
+    """One column's evidence, under the `COLUMN_HEADINGS`."""
+    notes = []
+    if not column.tested:
+        notes.append("untested")
+    if column.baseline_used:
+        notes.append(f"filled by {column.baseline}")
+    return (
+        column.name,
+        f"{column.gaps:,}",
+        f"{column.withheld:,}",
+        _in_units(column.mae, column.unit),
+        _in_units(column.baseline_mae, column.unit),
+        "" if column.coverage is None else f"{column.coverage:.0%}",
+        ", ".join(notes),
+    )
+
+
+def _in_units(error: float | None, unit: str) -> str:
+    if error is None:
+        return ""
+    figure = f"{error:,.0f}" if 100 <= error < 1e9 else f"{error:.3g}"
+    return f"{figure} {unit}".strip()
