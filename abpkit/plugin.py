@@ -1,34 +1,32 @@
 """Everything that a plugin imports. The built-in plugins use only this and `abpkit.core`."""
 
-import functools
-from collections.abc import Sequence
-from pathlib import Path
+import importlib
+from typing import TYPE_CHECKING
 
-from torch import Tensor
-
-from abpkit.core.linalg import conjugate_gradient
-from abpkit.core.mixture.model import GaussianMixture
-from abpkit.core.priors import Neighbours
-from abpkit.core.tensors import crop_centre
-from abpkit.data.measurements import Example, Measurements
-from abpkit.media import masks
 from abpkit.media.arrays import read_array
-from abpkit.media.formats import Contents, Format, Formats
-from abpkit.media.masks import masked_name
-from abpkit.model.autoregression import AutoregressivePrior
-from abpkit.model.component import Layout
-from abpkit.model.data_kind import DataKind
-from abpkit.model.field import FieldGenerator
-from abpkit.model.generator import Generator
+from abpkit.media.formats import Contents, Format
 from abpkit.model.hooks import hookimpl
-from abpkit.model.likelihood import GaussianLikelihood, Likelihood
-from abpkit.model.mixture import MixtureGenerator
-from abpkit.model.prior import Prior
-from abpkit.model.registry import Registry
-from abpkit.model.sensor import Sensor
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.limits import check_size
-from abpkit.signals.patches import PatchAverage, patch_cells
+
+if TYPE_CHECKING:
+    from abpkit.core.linalg import conjugate_gradient
+    from abpkit.core.mixture.model import GaussianMixture
+    from abpkit.core.priors import Neighbours
+    from abpkit.core.tensors import crop_centre
+    from abpkit.data.measurements import Example, Measurements
+    from abpkit.media.masks import masked_name
+    from abpkit.model.autoregression import AutoregressivePrior
+    from abpkit.model.component import Layout
+    from abpkit.model.data_kind import DataKind
+    from abpkit.model.field import FieldGenerator
+    from abpkit.model.generator import Generator
+    from abpkit.model.likelihood import GaussianLikelihood, Likelihood
+    from abpkit.model.mixture import MixtureGenerator
+    from abpkit.model.painted import read_mask
+    from abpkit.model.prior import Prior
+    from abpkit.model.sensor import Sensor
+    from abpkit.signals.patches import PatchAverage, patch_cells
 
 __all__ = [
     "AbpError",
@@ -61,20 +59,36 @@ __all__ = [
 ]
 
 
-def read_mask(path: Path, size: Sequence[int]) -> Tensor:
-    """A [1, *size] mask, which is True where a picture is painted or an .npy is not zero.
+# These need torch, which takes seconds to load, and a format does not.
+_HOMES = {
+    "AutoregressivePrior": "abpkit.model.autoregression",
+    "DataKind": "abpkit.model.data_kind",
+    "Example": "abpkit.data.measurements",
+    "FieldGenerator": "abpkit.model.field",
+    "GaussianLikelihood": "abpkit.model.likelihood",
+    "GaussianMixture": "abpkit.core.mixture.model",
+    "Generator": "abpkit.model.generator",
+    "Layout": "abpkit.model.component",
+    "Likelihood": "abpkit.model.likelihood",
+    "Measurements": "abpkit.data.measurements",
+    "MixtureGenerator": "abpkit.model.mixture",
+    "Neighbours": "abpkit.core.priors",
+    "PatchAverage": "abpkit.signals.patches",
+    "Prior": "abpkit.model.prior",
+    "Sensor": "abpkit.model.sensor",
+    "conjugate_gradient": "abpkit.core.linalg",
+    "crop_centre": "abpkit.core.tensors",
+    "masked_name": "abpkit.media.masks",
+    "patch_cells": "abpkit.signals.patches",
+    "read_mask": "abpkit.model.painted",
+}
 
-    When it is resized, a position is missing if any part of it was.
 
-    Examples:
-        >>> import numpy as np
-        >>> np.save("mask.npy", [[0, 1]])
-        >>> read_mask(Path("mask.npy"), (1, 4)).tolist()
-        [[[False, False, True, True]]]
-    """
-    return masks.read_mask(path, size, _formats())
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'abpkit.plugin' has no attribute '{name}'")
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
-@functools.cache
-def _formats() -> Formats:
-    return Registry().formats()
+def __dir__() -> list[str]:
+    return __all__

@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from abpkit import api
 from abpkit.api.inferring import fill_with
+from abpkit.api.training import train
 from abpkit.columns.column import KEPT
 from abpkit.columns.column_types import describe_column
 from abpkit.columns.frames import with_fills
-from abpkit.media.base import is_frame
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
+from abpkit.media.sources import is_frame
 from abpkit.runtime.errors import AbpError, AbpWarning
 
 __all__ = ["ABPImputer"]
@@ -81,7 +81,7 @@ class ABPImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._n_draws = 0
         self._constants = [_constant(name, cells) for name, cells in frame.items()]
         with _as_value_errors():
-            run = api.train(
+            run = train(
                 X,
                 model="table",
                 types=_numeric_identifiers(frame) | (self.types or {}),

@@ -53,7 +53,7 @@ def count_broken(rules: Rules, columns: list[Column], truth: pd.DataFrame) -> in
 
 def real_tables(paths: list[Path], n_seeds: int) -> Iterator[Row]:
     for path in paths:
-        truth = formats_for(-9999).read_frame(path).values.replace(-9999, np.nan)
+        truth = formats_for({"missing": -9999}).read_frame(path).values.replace(-9999, np.nan)
         n_broken = 0
         for seed in range(n_seeds):
             hidden = np.random.default_rng(seed).random(truth.shape) < HIDDEN

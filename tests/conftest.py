@@ -38,6 +38,8 @@ def _fewer_draws():
     """These fixed costs suit a run of minutes, and would be most of a tiny one's time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("abpkit.api.recovering.PREVIEW_DRAWS", 1)
+        # With bfloat16, results would differ from one processor to the next.
+        patch.setattr("abpkit.runtime.devices._cpu_has_bfloat16", lambda: False)
         patch.setattr("abpkit.inference.curvature.PROBES", 64)
         patch.setattr("abpkit.kinds.tables.ensemble.MAX_ENSEMBLE", 8)
         yield

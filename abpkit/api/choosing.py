@@ -1,18 +1,18 @@
 """Pick the kind of data and its settings, where the caller names none."""
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from abpkit.api.inputs import Inputs
 from abpkit.api.parts import AnySampler, Parts
 from abpkit.kinds import all_kinds
-from abpkit.media.base import Source, is_frame, is_xarray
 from abpkit.media.folders import contents_of, holds
 from abpkit.media.formats import USUAL_SUFFIX, Formats
-from abpkit.media.markers import Missing
+from abpkit.media.sources import Source, is_frame, is_xarray
 from abpkit.methods.defaults import TEMPERED, Defaults, settings_from
 from abpkit.methods.kind import Clues, Kind
 from abpkit.methods.settings import Settings, misplaced
@@ -22,12 +22,12 @@ from abpkit.runtime.errors import AbpWarning, flag, unknown_name
 from abpkit.runtime.typed_json import field_names
 
 SMALLEST_PICTURE = 32  # A noisy array of two axes is a table if it has fewer columns.
-TOLERATED = ("detail",)  # A kind that lacks one of these options warns of it, and goes on.
+TOLERATED = ("detail", "flags")  # A kind that lacks one of these options warns of it, and goes on.
 
 
-def formats_for(missing: Missing | None = None) -> Formats:
-    """The installed formats, which can tell the model for any file that is given to another."""
-    formats = Registry().formats(missing)
+def formats_for(given: Mapping[str, Any] = MappingProxyType({})) -> Formats:
+    """The installed formats under some settings. They can tell the model that suits a file."""
+    formats = Registry().formats(given.get("missing")).corrected(given)
     formats.models = {kind.holds: kind.name for kind in all_kinds() if kind.holds}
     return formats
 
@@ -45,7 +45,7 @@ def choose_model(
         return {"model": claimant}
     observation = Registry().observation(parts.obs or "full")
     is_readings = bool(inputs.shape) or observation.sensor.reads_measurements
-    formats = formats_for(given.get("missing"))
+    formats = formats_for(given)
     clues = Clues(inputs.source, formats, observation, "", is_readings, not pictures_first)
     model = given.get("model")
     if model is None:

@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from abpkit.media.base import Source
 from abpkit.media.folders import walk
+from abpkit.media.sources import Source
 from abpkit.model.registry import Registry
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning, quietly, unknown_name

@@ -17,8 +17,10 @@ from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
 from abpkit.data.stack import Stack
 from abpkit.data.store import Store
-from abpkit.media.arrays import checked, to_tensor
-from abpkit.media.base import Gaps, Medium, Prepared, Readings, Request, Signals, describe
+from abpkit.media.arrays import checked
+from abpkit.media.base import Gaps, Medium, Prepared, Readings, Request, Signals
+from abpkit.media.sources import describe
+from abpkit.media.tensors import to_tensor
 from abpkit.model.conditioning import Conditioning
 from abpkit.model.contracts import verify_sensor
 from abpkit.model.observation import Observation

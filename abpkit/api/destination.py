@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,15 @@ from abpkit.runtime.progress import Progress, Reporter
 def _names(signals: Signals) -> list[Path]:
     """The names of the results within their folder, which is one that cannot be DATA's own."""
     return [path.relative_to(os.devnull) for path in signals.paths(Path(os.devnull), True)]
+
+
+def _copied(source: Path, copy: Path) -> Path:
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    if source.is_dir():
+        shutil.copytree(source, copy, copy_function=shutil.copyfile)
+    else:
+        shutil.copyfile(source, copy)
+    return copy
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,29 @@ class Destination:
                     f"{path}: of it and the result, just one is a folder. Choose another --out."
                 )
             check_writable(path.parent)
+
+    def copy(self, signals: Signals) -> list[Path]:
+        """Put copies of DATA where the result and its completions would be."""
+        paths = self.paths(signals)
+        if self._product(signals) and paths[0].suffix.lower() != self.source.suffix.lower():
+            paths = [path.with_suffix(self.source.suffix) for path in paths]  # A lossy file's.
+            if taken := [path for path in paths if path.exists() and not self.overwrite]:
+                raise AbpError(f"{taken[0]}: it already exists. Add --overwrite.")
+        if not self.group.is_root:
+            return paths
+        written = []
+        for path in paths:
+            with writing(path), scratch_folder(paths[0]) as scratch:
+                if self._product(signals):
+                    put_in_place(_copied(self.source, scratch / "new"), path)
+                    written.append(path)
+                    continue
+                for file in signals.files:
+                    _copied(file, scratch / "new" / os.path.relpath(file, self.source))
+                written += merge_into(scratch / "new", path)
+        with writing(paths[0]):
+            Ledger(paths[0]).renew(written, self._like_results(signals, paths[0]))
+        return paths
 
     def write_all(self, recoveries: Recoveries, report: Reporter) -> list[Path]:
         """Write the result and its completions, in place of all that an earlier run wrote."""

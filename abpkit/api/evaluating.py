@@ -20,6 +20,7 @@ from abpkit.methods.settings import check_ranges, misplaced
 from abpkit.methods.validating import split_of
 from abpkit.network.marginal import Marginal
 from abpkit.network.method import NetworkMethod
+from abpkit.runtime.config import Config, configurable
 from abpkit.runtime.errors import AbpError, AbpWarning
 from abpkit.runtime.notes import Notes
 from abpkit.runtime.packages import needing_packages
@@ -34,6 +35,7 @@ from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE
 WIDE_GAP = 2.0  # In nats.
 
 
+@configurable()
 @torch.no_grad()
 @needing_packages()
 def evaluate(
@@ -51,6 +53,7 @@ def evaluate(
     device: str = "auto",
     backend: str = "auto",
     on_progress: Reporter = silent,
+    config: Config | None = None,
 ) -> Evaluation:
     """Score a model beside a simple baseline: on `data`, or else on what it was trained on.
 

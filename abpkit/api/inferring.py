@@ -32,6 +32,7 @@ from abpkit.model.likelihood import DefaultLikelihood
 from abpkit.model.observation import Observation
 from abpkit.model.registry import Registry, is_spec, pieces
 from abpkit.network.method import NetworkMethod
+from abpkit.runtime.config import Config, configurable
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.files import check_writable, make_folder
 from abpkit.runtime.ledger import Ledger, files_in
@@ -95,6 +96,7 @@ def read_new(
     request = request_for(run)
     damage = (seed, "new damage")
     dataset = read_dataset(inputs, run.medium, request, observation, damage)
+    dataset.signals.warn_of_doubts()
     if inputs.conditions and not run.record.conditioning:
         raise AbpError("--condition: the model was trained without one. Leave it out.")
     dataset = with_conditions(dataset, inputs.conditions, run.record.conditioning)
@@ -132,6 +134,7 @@ def _check_free(paths: list[Path], inputs: list[Path], out: Path) -> None:
     make_folder(out)
 
 
+@configurable()
 @torch.no_grad()
 @needing_packages()
 def infer(
@@ -155,6 +158,7 @@ def infer(
     device: str = "auto",
     backend: str = "auto",
     on_progress: Reporter = silent,
+    config: Config | None = None,
 ) -> Result:
     """Infer the latents of new data, and recover what it lacks.
 

@@ -14,10 +14,11 @@ from torch.utils.data import DataLoader, Dataset
 from abpkit.api.conditions import GivenConditions
 from abpkit.api.torch_data import is_torch_data, spill
 from abpkit.media.arrays import checked, has_nan
-from abpkit.media.base import Medium, Source, is_frame, is_xarray
+from abpkit.media.base import Medium
 from abpkit.media.markers import Markers, Missing
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
 from abpkit.media.selection import path_of
+from abpkit.media.sources import Source, are_paths, is_frame, is_xarray
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
@@ -63,7 +64,7 @@ class Inputs:
         data = to_pandas(data) if is_polars(data) else data
         data = cast(Any, data).to_frame() if _is_dated_series(data) else data
         data = [data] if isinstance(data, str | os.PathLike) else data
-        if data is None or _are_paths(data):
+        if data is None or are_paths(data):
             if mask is not None:
                 raise AbpError("mask=: it goes with an array. For files, use masked:file=PATH.")
             source = None if data is None else path_of(cast(Any, data))
@@ -112,11 +113,6 @@ class Inputs:
         return bool(np.ma.is_masked(source) or has_nan(source))
 
 
-def _are_paths(data: Any) -> bool:
-    is_listed = isinstance(data, list | tuple) and len(data) > 0
-    return is_listed and all(isinstance(name, str | os.PathLike) for name in data)
-
-
 def _is_dated_series(data: Any) -> bool:
     """Whether it is one column of pandas', with the time as its index."""
     if not hasattr(data, "to_frame") or not hasattr(data, "iloc"):
@@ -150,6 +146,8 @@ def same_kind(data: Any, filled: Any) -> Any:
     if is_polars(data):
         return with_gaps_from(data, same_kind(to_pandas(data), filled))
     if _is_dated_series(data) and np.ndim(filled) == 2:
+        if is_frame(filled) and filled.shape[1] > 1:  # It has flags or intervals.
+            return filled
         column = same_kind(data.to_frame(), filled).iloc[:, 0]
         return column.rename(data.name)
     if isinstance(data, Tensor):

@@ -5,8 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, replace
-from datetime import timedelta
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +27,10 @@ from abpkit.api.supervisor import Supervisor
 from abpkit.api.trained import Model
 from abpkit.data.store import Store
 from abpkit.kinds import kind_of
-from abpkit.media.base import Signals
-from abpkit.media.markers import Missing, parsed_markers
+from abpkit.media.base import Medium, Signals
 from abpkit.media.sheets import save_picture
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
-from abpkit.methods.settings import Size, parse_size
 from abpkit.methods.validating import Verdict
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
@@ -44,46 +41,7 @@ from abpkit.runtime.progress import Progress, Reporter, silent
 from abpkit.runtime.shard import Shard
 from abpkit.validation.problem import Problem
 
-REPEATABLE = (
-    "variables",
-    "time",
-    "by",
-    "mask_by",
-    "columns",
-    "keep",
-)  # Each takes one name, or several.
-
 log = logging.getLogger("abpkit")
-
-
-def chosen(
-    size: Size | None = None,
-    variable: Any = None,
-    types: Any = None,
-    ranges: Any = None,
-    missing: Missing | None = None,
-    **options: object,
-) -> dict[str, Any]:
-    """The settings for those of some options that were given."""
-    if isinstance(types, dict):
-        types = [f"{name}={kind}" for name, kind in types.items()]
-    if isinstance(ranges, dict):
-        ends = ([("" if end is None else repr(float(end))) for end in x] for x in ranges.values())
-        ranges = [f"{name}={':'.join(own)}" for name, own in zip(ranges, ends, strict=True)]
-    options["ranges"] = [ranges] if isinstance(ranges, str) else list(ranges or ()) or None
-    if options.get("max_gap") is not None:
-        gap: Any = options["max_gap"]
-        options["max_gap"] = f"{gap.total_seconds():f}s" if isinstance(gap, timedelta) else str(gap)
-    options["size"] = parse_size(size)
-    options["variables"] = variable
-    for name in REPEATABLE:
-        value: Any = options.get(name)
-        options[name] = [value] if isinstance(value, str) else list(value or ()) or None
-    marks = parsed_markers(missing)
-    is_one_number = len(marks) == 1 and not isinstance(marks[0], str)
-    options["missing"] = marks[0] if is_one_number else marks or None
-    options["types"] = list(types) if types else None
-    return {name: value for name, value in options.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -107,7 +65,7 @@ class Job:
     on_progress: Reporter = silent
     compile: bool = False
     draws: int = 0
-    accept: Callable[[Signals, Problem], object] = lambda signals, problem: None
+    accept: Callable[[Medium, Signals, Problem], object] = lambda medium, signals, problem: None
     report: Path | None = None
     verb: str = "train"
     notes: Notes = field(default_factory=Notes)
@@ -125,7 +83,10 @@ class Job:
             group = stack.enter_context(joined(runtime.device)) if self.distributed else ALONE
             folder = None if self.out is None else RunFolder(Path(self.out), group)
             method, dataset, store = self._set_up(folder, group)
-            self.accept(dataset.signals, method.problem(store, dataset.observation))
+            self.accept(
+                method.run.medium, dataset.signals, method.problem(store, dataset.observation)
+            )
+            dataset.signals.warn_of_doubts()
             group.barrier()  # A slow process must not find the root's new run in the folder.
             # Processes that each hold all the data leave the stages to the first, and then help.
             helpers = group if method.run.medium.replicated else ALONE
@@ -193,7 +154,7 @@ class Job:
             cause = _likely_cause(run, self.given)
             warnings.warn(f"Training failed: {cause}", AbpWarning, stacklevel=1)
         check_the_priors_draws(method)
-        run.record.evaluation = asdict(evaluation)
+        run.record.evaluation = evaluation.as_json()
         run.record.finished = True
         paths = self._write(recoveries, folder) if folder else []
         conditions = self.inputs.conditions

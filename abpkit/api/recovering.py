@@ -32,6 +32,7 @@ from abpkit.validation.scoring import Scorer
 
 PREVIEW_DRAWS = 12
 COSTLY_PREVIEW_DRAWS = 4
+INTERVAL_DRAWS = 40
 LARGEST_PEER_FILL = 2**26  # In values, for a peer that needs all the examples at once.
 FIT_BASELINE = "PCA"
 
@@ -199,6 +200,13 @@ class Recoveries:
             drawn = _appended(estimate.draws(self.draws), self.completions)
             sampled = spread_of(drawn, estimate.mean, self.problem.metric.difference)
             spread = sampled if spread is None else spread
+        if (
+            self.dataset.signals.wants_spread
+            and estimate.spread is None
+            and self.draws < INTERVAL_DRAWS
+        ):
+            drawn = estimate.draws(INTERVAL_DRAWS)
+            spread = spread_of(drawn, estimate.mean, self.problem.metric.difference)
         if spread is not None:
             self.spread.append(spread)
 
@@ -208,6 +216,7 @@ class Recoveries:
         helpers = self.helpers
         parts = self.method.parts(self.problem)
         recover = self.method.recover(self.problem, self.seed, self.trained)
+        n_draws = max(self.draws, INTERVAL_DRAWS * self.dataset.signals.wants_spread)
         share = 0.8 / (1 + self.draws / 10)  # Of a part's time, about what inference takes.
 
         def tell(rows: slice, done: float) -> None:
@@ -219,7 +228,7 @@ class Recoveries:
             own = None
             if helpers.rank < len(turn):
                 own = recover(turn[helpers.rank], partial(tell, turn[helpers.rank]))
-            shared = _exchanged(own, helpers, self.draws, store.device)
+            shared = _exchanged(own, helpers, n_draws, store.device)
             yield from zip(turn, shared, strict=True)
 
     @cached_property
@@ -329,6 +338,6 @@ def _exchanged(
 
     def received(tensors: dict[str, Tensor], drawn: list[Tensor]) -> Estimate:
         placed: dict[str, Any] = {name: tensor.to(device) for name, tensor in tensors.items()}
-        return Estimate(**placed, draws=lambda count: (draw.to(device) for draw in drawn))
+        return Estimate(**placed, draws=lambda count: (draw.to(device) for draw in drawn[:count]))
 
     return [received(*message) for message in helpers.all_gather(message) if message]

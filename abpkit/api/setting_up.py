@@ -24,8 +24,9 @@ from abpkit.api.parts import AnyObs, Parts, without_folders
 from abpkit.api.ranging import span_from_readings
 from abpkit.data.store import Store
 from abpkit.kinds import kind_named, kind_of
-from abpkit.media.base import Request, describe
+from abpkit.media.base import Request
 from abpkit.media.pixels import Span
+from abpkit.media.sources import describe
 from abpkit.methods.assembly import Assembly
 from abpkit.methods.defaults import NO_BUDGET
 from abpkit.methods.kind import FINDS_GAPS, Kind
@@ -74,7 +75,7 @@ def create(
     _check_fit_for_chains(kind, settings, prior, inputs)
     settings, inputs = _suit_the_module(generator, kind, settings, inputs, observation)
     preflight = partial(_rehearse, kind, settings, parts, registry)
-    formats = formats_for(settings.missing)
+    formats = formats_for(settings.flat())
     request = Request(formats, settings.options, group=group, preflight=preflight)
     inputs = _or_example(inputs, kind, settings, observation)
     record, dataset, store = _read(kind, settings, inputs, request, observation)
@@ -220,7 +221,7 @@ def reopen(
 
 def request_for(run: Run) -> Request:
     """The request that reads DATA as a model's own was read."""
-    formats = formats_for(run.settings.missing)
+    formats = formats_for(run.settings.flat())
     record = run.record
     return Request(formats, run.settings.options, shape=record.shape, schema=record.schema)
 

@@ -21,12 +21,14 @@ from abpkit.media.base import numbered
 from abpkit.methods.orders import Order
 from abpkit.methods.settings import Size, check_ranges, misplaced, parse_size
 from abpkit.model.registry import Registry
+from abpkit.runtime.config import Config, configurable
 from abpkit.runtime.errors import AbpError, quietly
 from abpkit.runtime.files import check_writable
 from abpkit.runtime.packages import needing_packages
 from abpkit.runtime.seeds import stream
 
 
+@configurable()
 @torch.no_grad()
 @needing_packages()
 def synthesize(
@@ -46,6 +48,7 @@ def synthesize(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     device: str = "auto",
+    config: Config | None = None,
 ) -> Samples:
     """Make new signals.
 
@@ -67,6 +70,7 @@ def synthesize(
         out: A file, whose extension gives the format, or a folder, which gets a file a sample.
             Without it, nothing is written.
         device: "auto", "cpu", "cuda" or "cuda:N".
+        config: A TOML file of options, as for `train`.
 
     Examples:
         >>> import abpkit, numpy as np

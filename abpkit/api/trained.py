@@ -12,7 +12,8 @@ from abpkit.api import checkpoints
 from abpkit.api.conditions import GivenConditions, as_values
 from abpkit.api.encoding import encoded
 from abpkit.api.inputs import Values, to_array
-from abpkit.media.arrays import checked, to_tensor
+from abpkit.media.arrays import checked
+from abpkit.media.tensors import to_tensor
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.model.checkpoint import FILE_NAME

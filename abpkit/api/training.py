@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from datetime import timedelta
 
 from abpkit.api.inputs import Condition, Data, Inputs, Values
-from abpkit.api.job import Job, chosen
+from abpkit.api.job import Job
+from abpkit.api.options import chosen
 from abpkit.api.parts import AnyGenerator, AnyKind, AnyObs, AnyPrior, AnySampler, Parts
 from abpkit.api.report.page import checked_path
 from abpkit.api.results import Result
 from abpkit.api.steering import Latents
 from abpkit.media.markers import Missing
 from abpkit.methods.settings import Size
+from abpkit.runtime.config import Config, configurable
 from abpkit.runtime.progress import Reporter, silent
 
 
+@configurable()
 def train(
     data: Data | None = None,
     *,
@@ -36,7 +39,11 @@ def train(
     log: bool | None = None,
     missing: Missing | None = None,
     types: dict[str, str] | Sequence[str] | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
     time: str | Sequence[str] | None = None,
+    time_format: str | None = None,
     by: str | Sequence[str] | None = None,
     mask_by: str | Sequence[str] | None = None,
     rules: bool | None = None,
@@ -45,6 +52,9 @@ def train(
     ranges: dict[str, tuple[float | None, float | None]] | Sequence[str] | None = None,
     max_gap: int | str | timedelta | None = None,
     extrapolate: bool | None = None,
+    add_rows: bool | None = None,
+    flags: bool | None = None,
+    intervals: float | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -70,6 +80,7 @@ def train(
     compile: bool = False,
     distributed: bool = False,
     on_progress: Reporter = silent,
+    config: Config | None = None,
 ) -> Result:
     """Learn a generator from a path or an array, and recover what the data lacks.
 
@@ -108,7 +119,11 @@ def train(
         log: For "grid", whether to model logarithms. By default, for skewed positive data.
         missing: A number or a word that marks a gap, such as -999, or a list of them.
         types: For "table", the types of some columns, such as {"zip": "category"}.
+        header: The line of a table's names, counted from 1, or 0 if it has none.
+        separator: The character between a text table's cells, or "tab" or "space".
+        decimal: Its decimal mark, "." or ",".
         time: For "timeseries", the columns that give the time. "date=%d/%m/%Y" gives a format too.
+        time_format: How they spell it, such as "%d/%m/%Y %H:%M".
         by: For "timeseries", the columns that tell one station or patient from another.
         mask_by: For "grid", a quality layer and its bad values, such as "qual=2,3" or "qa=bit3".
         rules: For "table" and "timeseries", False leaves fills free of the rules that rows obey.
@@ -118,6 +133,10 @@ def train(
             and is not learned from. None is no limit.
         max_gap: For "timeseries", the longest gap to fill: a number of steps, or such as "6h".
         extrapolate: False leaves the gaps before a series' first value and after its last.
+        add_rows: Add the rows that a regular log lacks, and fill them.
+        flags: A table's result gets NAME_filled, which is 1 at each fill, and NAME_state where
+            some cells are suspect, left or inapplicable.
+        intervals: It gets NAME_low and NAME_high, which cover so many percent, such as 90.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -148,6 +167,7 @@ def train(
         distributed: The processes that torchrun started train one model. Each one's result then
             holds its own shard of the examples, and the evaluation of them all.
         on_progress: Is called with a `Progress` about twice a second.
+        config: A TOML file of options, such as `inspect` saves. Those that are given here win.
 
     Returns:
         The model, and each example's latents, recovery and anomaly score.
@@ -168,7 +188,9 @@ def train(
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
     given |= chosen(time=time, by=by, mask_by=mask_by, rules=rules)
     given |= chosen(columns=columns, keep=keep, ranges=ranges)
-    given |= chosen(max_gap=max_gap, extrapolate=extrapolate)
+    given |= chosen(max_gap=max_gap, extrapolate=extrapolate, add_rows=add_rows or None)
+    given |= chosen(header=header, separator=separator, decimal=decimal, time_format=time_format)
+    given |= chosen(flags=flags or None, intervals=intervals)
     given |= chosen(epochs=epochs, minutes=minutes, sigma=sigma, learn_sigma=learn_sigma)
     given |= chosen(steps=steps, step_size=step_size, temperature=temperature)
     given |= chosen(batch_size=batch_size, learning_rate=learning_rate)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from abpkit.api.choosing import choose_settings
-from abpkit.api.job import chosen
+from abpkit.api.options import chosen
 from abpkit.api.parts import AnyPrior, AnySampler, Parts
 from abpkit.api.trained import Model
 from abpkit.columns.plain_medium import RowSchema

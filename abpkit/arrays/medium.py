@@ -11,10 +11,12 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import cast, to_tensor
-from abpkit.media.base import Medium, Request, Signals, Source, describe, numbered
+from abpkit.media.arrays import cast
+from abpkit.media.base import Medium, Request, Signals, numbered
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
+from abpkit.media.sources import Source, describe
+from abpkit.media.tensors import to_tensor
 from abpkit.model.data_kind import DataKind
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import abpkit
-from abpkit.cli import inspecting, running
+from abpkit.cli import inspecting, running, surveying
 from abpkit.cli.options import examples
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ _EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
         "photos --obs masked:file=masks",
         "kspace.npy --obs fourier --samples 5",
     ),
+    surveying.inspect: ("logger.dat", "station.txt --header 3 --save plan.toml"),
     running.train: ("--obs masked:p0.9", "photos --obs masked:alpha", "rain.wav --out rain"),
     running.infer: ("ckpt more-photos --out filled", "ckpt new-rows.csv --samples 10"),
     running.synthesize: ("ckpt --size 448", "rain --seconds 30 --out more-rain.flac"),

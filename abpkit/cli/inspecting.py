@@ -12,6 +12,7 @@ from abpkit.cli.options import (
     Backend,
     Checkpoint,
     Condition,
+    Config,
     Device,
     Json,
     NewObs,
@@ -44,6 +45,7 @@ def evaluate(
     device: Device = "auto",
     backend: Backend = "auto",
     as_json: Json = False,
+    config: Config = None,
 ) -> None:
     """Report mean absolute error and PSNR, beside a simple baseline."""
     with display.displaying() as progress:
@@ -69,7 +71,7 @@ def _summary(held: dict[str, Any]) -> str:
     ).format(shape, state, condition, **held) + f" It needs {', '.join(others)}." * bool(others)
 
 
-def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
+def info(checkpoint: Checkpoint, as_json: Json = False, config: Config = None) -> None:
     """Show what a checkpoint holds and how it was trained."""
     with display.displaying():
         held = abpkit.info(checkpoint)
@@ -79,7 +81,7 @@ def info(checkpoint: Checkpoint, as_json: Json = False) -> None:
         echo(_summary(held))
 
 
-def plugins(as_json: Json = False) -> None:
+def plugins(as_json: Json = False, config: Config = None) -> None:
     """List the installed observation models, priors, generators, samplers, kinds and formats."""
     with display.displaying():
         entries = abpkit.plugins()
@@ -101,7 +103,7 @@ def _kernel_row(kernel: dict[str, Any]) -> tuple[str, ...]:
     return kernel["name"], verdict, error, *times, f"{plain / fused:.1f}" if fused else ""
 
 
-def doctor(device: Device = "auto", as_json: Json = False) -> None:
+def doctor(device: Device = "auto", as_json: Json = False, config: Config = None) -> None:
     """Show the versions and the device, and check each kernel beside its twin."""
     with display.displaying():
         found = abpkit.doctor(device)

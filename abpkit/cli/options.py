@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option
 
+from abpkit.cli.display import displaying
 from abpkit.kinds import KINDS
+from abpkit.runtime.config import read_config
 
 if TYPE_CHECKING:
     from typer.models import OptionInfo
@@ -67,6 +69,19 @@ Ranges = Annotated[
 ]
 MaxGap = Annotated[str | None, option("Leave a log's longer gaps: steps, or such as 6h.", "LENGTH")]
 Extrapolate = Annotated[bool | None, Option(help="Fill the ends of a log. Default: they are.")]
+AddRows = Annotated[bool, Option("--add-rows", help="Add the rows that a regular log lacks.")]
+Flags = Annotated[bool, Option("--flags", help="Add NAME_filled to a table, which is 1 at a fill.")]
+Intervals = Annotated[
+    float | None, option("Add NAME_low and NAME_high, which cover so much, such as 90.", "PERCENT")
+]
+Header = Annotated[int | None, option("The line of a table's names, or 0.", "LINE", "inferred")]
+Separator = Annotated[
+    str | None, option("The character between cells, or tab or space.", "CHARACTER", "inferred")
+]
+Decimal = Annotated[str | None, option("The decimal mark.", ".|,", "inferred")]
+TimeFormat = Annotated[
+    str | None, option("How the time is spelled, such as '%d/%m/%Y %H:%M'.", "FORMAT", "inferred")
+]
 Time = Annotated[
     list[str] | None,
     option("A column that gives the time. It may be repeated.", "COLUMN[=FORMAT]", "inferred"),
@@ -122,7 +137,34 @@ LearningRate = Annotated[float | None, option("The step for the weights.", "X")]
 MODELS = f"One of {', '.join(sorted(KINDS))}, or a plugin's."
 
 
+_OWN = ("as_json", "config")  # These are the command line's own.
+
+
+def _take_config(context: Context, path: Path | None) -> None:
+    """Make a file's options the defaults, so that those on the command line win."""
+    if path is None:
+        return
+    parameters = {str(parameter.name): parameter for parameter in context.command.params}
+    with displaying():
+        stored = read_config(path, str(context.command.name), parameters)
+    context.default_map = {
+        name: [value] if parameters[name].multiple and not isinstance(value, list) else value
+        for name, value in stored.items()
+    }
+
+
+Config = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.toml",
+        help="Take options from a file. Those given here win.",
+        callback=_take_config,
+        is_eager=True,
+    ),
+]
+
+
 def keywords(context: Context) -> dict[str, Any]:
     """A command's options, which are the keywords of its function."""
-    given = {name: value for name, value in context.params.items() if name != "as_json"}
+    given = {name: value for name, value in context.params.items() if name not in _OWN}
     return given | {"data": given["data"] or None}

@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 
 def _show(result: "abpkit.Result | Filled", as_json: bool) -> None:
+    scores = result.evaluation
     if as_json:
-        display.show_json({"paths": result.paths, "evaluation": asdict(result.evaluation)})
-    else:
-        display.show_evaluation(result.evaluation)
-        display.show_paths(result.paths)
+        return display.show_json({"paths": result.paths, "evaluation": scores and asdict(scores)})
+    if scores:
+        display.show_evaluation(scores)
+    display.show_paths(result.paths)
 
 
 def _under_torchrun() -> tuple[bool, bool]:
@@ -52,7 +53,14 @@ def train(
     ranges: options.Ranges = None,
     max_gap: options.MaxGap = None,
     extrapolate: options.Extrapolate = None,
+    add_rows: options.AddRows = False,
+    flags: options.Flags = False,
+    intervals: options.Intervals = None,
+    header: options.Header = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
     time: options.Time = None,
+    time_format: options.TimeFormat = None,
     by: options.By = None,
     mask_by: options.MaskBy = None,
     condition: options.Condition = None,
@@ -88,6 +96,7 @@ def train(
     backend: Backend = "auto",
     compile: options.Compile = False,
     as_json: Json = False,
+    config: options.Config = None,
 ) -> None:
     """Learn a generator from DATA, and recover what DATA lacks."""
     distributed, quiet = _under_torchrun()
@@ -118,7 +127,14 @@ def fill(
     ranges: options.Ranges = None,
     max_gap: options.MaxGap = None,
     extrapolate: options.Extrapolate = None,
+    add_rows: options.AddRows = False,
+    flags: options.Flags = False,
+    intervals: options.Intervals = None,
+    header: options.Header = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
     time: options.Time = None,
+    time_format: options.TimeFormat = None,
     by: options.By = None,
     mask_by: options.MaskBy = None,
     condition: options.Condition = None,
@@ -150,6 +166,7 @@ def fill(
     backend: Backend = "auto",
     compile: options.Compile = False,
     as_json: Json = False,
+    config: options.Config = None,
 ) -> None:
     """Write DATA again, with its gaps filled."""
     from abpkit.api.filling import fill_and_report, together
@@ -189,6 +206,7 @@ def infer(
     device: Device = "auto",
     backend: Backend = "auto",
     as_json: Json = False,
+    config: options.Config = None,
 ) -> None:
     """Infer the latents of new DATA, and recover what it lacks."""
     with display.displaying() as progress:
@@ -245,6 +263,7 @@ def synthesize(
     ] = None,
     device: Device = "auto",
     as_json: Json = False,
+    config: options.Config = None,
 ) -> None:
     """Make new pictures, sounds, videos or rows."""
     with display.displaying():

@@ -19,6 +19,23 @@ if TYPE_CHECKING:
 _BYTES = re.compile(r"""b('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
 
 
+def dense(frame: "DataFrame") -> "DataFrame":
+    """A copy, in which no column is sparse."""
+    copy = frame.copy()
+    for place, kind in enumerate(frame.dtypes):
+        if hasattr(kind, "fill_value"):
+            copy.isetitem(place, frame.iloc[:, place].sparse.to_dense())
+    return copy
+
+
+def as_sparse_as(given: "DataFrame", filled: "DataFrame") -> "DataFrame":
+    """The filled frame, with each column sparse again that was so."""
+    for place, kind in enumerate(given.dtypes):
+        if hasattr(kind, "fill_value"):
+            filled.isetitem(place, filled.iloc[:, place].astype(kind))
+    return filled
+
+
 def without_marker(frame: "DataFrame", markers: Markers) -> "DataFrame":
     """The frame with gaps also wherever a number or a word marks one."""
     if not markers:

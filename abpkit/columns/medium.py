@@ -1,6 +1,5 @@
 """A table as people have it: each column of numbers, words or dates is a channel."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,39 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.columns import frames, telling
+from abpkit.columns import telling
 from abpkit.columns.column import KEPT, Column
 from abpkit.columns.new_rows import sample_frame
+from abpkit.columns.opening import open_table
 from abpkit.columns.options import ColumnOptions
 from abpkit.columns.plain_medium import NumberTables, RowSchema
+from abpkit.columns.planned import PlannedTable
 from abpkit.columns.planning import Planner
 from abpkit.columns.reading import Reading, read_again, read_first
 from abpkit.columns.recoding import Quantities
 from abpkit.columns.rows import MixedRows
 from abpkit.columns.schema import TableSchema
-from abpkit.columns.views import View
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
-from abpkit.media.arrays import to_tensor
-from abpkit.media.base import Request, Signals, Source, describe, is_frame, numbered
+from abpkit.media.base import Request, Signals, numbered
 from abpkit.media.folders import find_file
-from abpkit.media.formats import Contents, Formats, as_frame
-from abpkit.plan.chronology import Chronology
-from abpkit.runtime import limits
+from abpkit.media.formats import Contents, Formats
+from abpkit.media.sources import Source, is_frame
+from abpkit.media.tensors import to_tensor
 from abpkit.runtime.errors import AbpError, blaming, quietly
 from abpkit.runtime.shard import Shard
 
 TableRequest = Request[ColumnOptions, TableSchema]
-
-log = logging.getLogger("abpkit")
-
-
-def open_table(source: Source, request: Request) -> tuple[Contents, list[Path]]:
-    if not isinstance(source, Path):
-        contents = Contents(source.copy(), facts={"columns": is_frame(source)})
-        return contents if is_frame(source) else as_frame(contents, "DATA"), []
-    path = source if request.is_array(source) else find_file(source, "tables", request.formats)
-    return request.formats.read_frame(path), [path]
 
 
 def has_words_to_fill(source: Source | None, formats: Formats) -> bool:
@@ -85,10 +74,7 @@ def _read(
         return schema, read_again(planner, schema.recoding, by_name, schema.is_planned)
     reading = read_first(planner, with_differences=not request.gaps.simulated)
     recoding = reading.recoding
-    telling.show_columns(recoding.columns, planner.plans)
-    if spelled := recoding.spelled_rules():
-        heading = "Fills obey these rules, which hold in every row that can show it (--no-rules):"
-        log.info("\n  ".join([heading, *spelled]))
+    telling.show_plan(recoding, planner.plans)
     schema = TableSchema(
         columns=planner.names if has_header else None,
         types=recoding.columns,
@@ -110,28 +96,19 @@ class MixedTables(NumberTables):
     replicated = True
 
     def read(self, source: Source, request: Request) -> Signals:
-        return self.rows_of(source, *open_table(source, request), request)
+        opened = open_table(source, request.formats, request.options)
+        return self.rows_of(source, PlannedTable.of(opened, request.options), request)
 
-    def rows_of(
-        self,
-        source: Source,
-        contents: Contents,
-        files: list[Path],
-        request: TableRequest,
-        chronology: Chronology | None = None,
-        view: View | None = None,
-    ) -> MixedRows:
-        """The rows of some contents, or of a `view` of them. A log's have a `chronology`."""
-        given = view.frame if view else contents.values
-        frame = frames.without_marker(given, request.formats.missing)
-        where = describe(files[0] if files else source)
-        limits.check_table(frame.shape, where)
-        names = [str(name).strip() for name in frame.columns]
-        is_absent = view.is_absent if view else None
-        planner = Planner(frame, names, request.options, chronology, is_absent)
+    def rows_of(self, source: Source, table: PlannedTable, request: TableRequest) -> MixedRows:
+        """Complete a table's plan, and give its rows as the model's channels."""
+        opened = table.opened
+        where = opened.where
+        options = request.options
         with blaming(where):
-            schema, reading = _read(planner, contents, request)
-        telling.warn_of(telling.doubts(planner, view), where)
+            if options.flags or options.intervals:
+                opened.check_can_add("columns", "--flags" if options.flags else "--intervals")
+            schema, reading = _read(table.planner, opened.contents, request)
+        telling.warn_of(telling.doubts(table.planner, table.view), where)
         recoding = reading.recoding
         quantities = reading.quantities
         if request.gaps.files:
@@ -139,17 +116,12 @@ class MixedTables(NumberTables):
         channels = recoding.encode(quantities, with_differences=not request.gaps.simulated)
         values = torch.stack([to_tensor(channel, where) for channel in channels], 1)
         reading = replace(reading, quantities={n: quantities[n] for n in recoding.ruled})
-        way_back = (
-            None if files else source,
-            contents,
-            view,
-            reading,
-            planner.plans,
-            request.formats,
-        )
-        rows = MixedRows(
-            Stack([values]), numbered(len(frame)), schema, files, Shard.dealt(len(frame)), *way_back
-        )
+        given = None if opened.files else source
+        count = len(values)
+        common = Stack([values]), numbered(count), schema, opened.files, Shard.dealt(count)
+        rows = MixedRows(*common, given, table, reading, request.formats)
+        rows.doubts = opened.doubts
+        rows.wants_spread = bool(options.intervals)
         rows.count_gaps(values.isnan())
         return rows
 

@@ -32,6 +32,8 @@ class ColumnOptions:
     ranges: list[str] | None = None  # Each is NAME=LOW:HIGH.
     max_gap: str | None = None  # In a log, the longest to fill: a number of steps, or a duration.
     extrapolate: bool | None = None  # Whether a log's ends are filled. By default they are.
+    flags: bool | None = None  # Whether the result says which cells were filled.
+    intervals: float | None = None  # The coverage, in percent, of those that the result holds.
 
 
 def places_of(option: str, wanted: Sequence[str], names: list[str]) -> list[int]:
@@ -55,7 +57,9 @@ def chosen_types(options: ColumnOptions, names: list[str]) -> dict[int, str]:
     return chosen
 
 
-def chosen_ranges(options: ColumnOptions, names: list[str]) -> dict[int, tuple[float, float]]:
+def chosen_ranges(
+    options: ColumnOptions, names: list[str], may_lack: bool = False
+) -> dict[int, tuple[float, float]]:
     """The least and the greatest possible value of each column that has been given them."""
     chosen = {}
     for wish in options.ranges or ():
@@ -69,7 +73,8 @@ def chosen_ranges(options: ColumnOptions, names: list[str]) -> dict[int, tuple[f
             raise AbpError(
                 f"--range {wish}: it is no range. Write NAME=LOW:HIGH, such as rh=0:100."
             )
-        chosen[places_of("--range", [name], names)[0]] = low, high
+        if not may_lack or match([name], names)[0] is not None:
+            chosen[places_of("--range", [name], names)[0]] = low, high
     return chosen
 
 

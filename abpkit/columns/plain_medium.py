@@ -14,21 +14,14 @@ from abpkit.columns.planning import Planner
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import cast, checked, to_tensor
-from abpkit.media.base import (
-    Medium,
-    Request,
-    Signals,
-    Source,
-    blank,
-    describe,
-    is_frame,
-    shard_names,
-)
+from abpkit.media.arrays import cast, checked
+from abpkit.media.base import Medium, Request, Signals, blank, shard_names
 from abpkit.media.formats import Contents, Formats, as_frame
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import match
 from abpkit.media.schema import Schema
+from abpkit.media.sources import Source, describe, is_frame
+from abpkit.media.tensors import to_tensor
 from abpkit.plan.states import State
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
@@ -116,7 +109,7 @@ class NumberTables(Medium):
     axes = 0
     suffixes: tuple[str, ...] = (".csv", ".tsv", ".npy")
     ordered = True
-    divisible = takes_frames = True
+    divisible = takes_frames = marks_its_gaps = True
 
     def read(self, source: Source, request: Request) -> Signals:
         contents, files = request.open(source, "tables")

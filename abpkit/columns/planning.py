@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 WILD = "wild"
 STUCK = "stuck"
 OUT_OF_RANGE = "outside --range"
+UNREAD = "no numbers"
 NO_ROW = "no such row"
 SHORTEST_HISTORY = 30  # Readings. Shorter series are judged together.
 SLACK = 0.05  # Of `--max-gap`: months differ in length, and loggers' clocks waver.
@@ -40,6 +41,7 @@ class Planner:
     """Plans a frame's cells: first which to distrust, and then which blanks to leave.
 
     chronology: that of a log. is_absent: [rows, columns], the cells that DATA has no place for.
+    is_unread: likewise, the words among numbers that stand for a value.
     """
 
     frame: "DataFrame"
@@ -47,12 +49,15 @@ class Planner:
     options: ColumnOptions
     chronology: Chronology | None = None
     is_absent: Array | None = None
+    is_unread: Array | None = None
 
     def __post_init__(self) -> None:
         self.plans = [ColumnPlan.of(cells.isna().to_numpy()) for _, cells in self.frame.items()]
-        for place, plan in enumerate(self.plans if self.is_absent is not None else ()):
-            assert self.is_absent is not None
-            plan.leave(self.is_absent[:, place], NO_ROW)
+        for place, plan in enumerate(self.plans):
+            if self.is_absent is not None:
+                plan.leave(self.is_absent[:, place], NO_ROW)
+            if self.is_unread is not None:
+                plan.keep_unread(self.is_unread[:, place], UNREAD)
 
     def distrust(self, types: Mapping[int, str]) -> None:
         """Find the suspects among the numbers. Some columns' `types` are known already."""
@@ -106,7 +111,7 @@ class Planner:
         """The types that the user gave, and those of the tick boxes."""
         shares = [plan.count(State.GAP) / len(plan.states) for plan in self.plans]
         frame = self.frame
-        varied = [n for n in range(len(shares)) if frame.iloc[:1000, n].astype(str).nunique() > 2]
+        varied = [n for n in range(len(shares)) if len(set(map(str, frame.iloc[:1000, n]))) > 2]
         usual = float(np.median([shares[place] for place in varied] or [0.0]))
         ticks = {
             place: TICK_BOX

@@ -172,3 +172,23 @@ class Recoding:
                 tight = [n for n, (role, x) in enumerate(self.sources) if role and place in x]
                 plain = own[:, self.channel("", place)]
                 yield place, np.min([plain, *own[:, tight].T], 0)
+
+    def intervals(self, values: Array, reach: Array) -> Iterator[tuple[int, tuple[Array, Array]]]:
+        """For each column of numbers, the quantities that lie so far below and above its values.
+
+        An angle's interval runs from its first end upwards, and may pass through north.
+        """
+        for place, width in self.spreads(reach):
+            column = self.columns[place]
+            if column.kind == ANGLE:
+                centre = self.guess(values, place)
+                width = np.minimum(width, 0.499 * column.turn)
+                start = -column.turn / 2 * (column.low < 0)
+                low, high = (
+                    (x - start) % column.turn + start for x in (centre - width, centre + width)
+                )
+                yield place, (column.rounded(low), column.rounded(high))
+            elif column.numeric and not (column.levels or column.date_format):
+                channel = self.channel("", place)
+                seen, own = values[:, channel], reach[:, channel]
+                yield place, (column.decode(seen - own), column.decode(seen + own))

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.columns import frames
+from abpkit.columns import evidence, frames
+from abpkit.columns.planned import PlannedTable
 from abpkit.columns.reading import Reading
 from abpkit.columns.recoding import Recoding
 from abpkit.columns.schema import TableSchema
-from abpkit.columns.views import View
 from abpkit.data.stack import Stack
 from abpkit.media.arrays import cast
-from abpkit.media.base import Signals, is_frame
+from abpkit.media.base import Signals
 from abpkit.media.formats import Contents, Formats
+from abpkit.media.sources import is_frame
 from abpkit.plan.states import ColumnPlan, State
 from abpkit.runtime.arrays import Array
 
@@ -29,16 +30,21 @@ if TYPE_CHECKING:
 class MixedRows(Signals[TableSchema]):
     """The rows of one table, whose result is that table again.
 
-    given: DATA, if it is an object. view: how its cells are modelled, unless that is as they lie.
-    reading: has the quantities of the columns that rules name. plans: one for each column.
+    given: DATA, if it is an object. reading: has the quantities of the columns that rules name.
     """
 
     given: Any
-    contents: Contents
-    view: View | None
+    table: PlannedTable
     reading: Reading
-    plans: list[ColumnPlan]
     formats: Formats
+
+    @property
+    def contents(self) -> Contents:
+        return self.table.opened.contents
+
+    @property
+    def plans(self) -> list[ColumnPlan]:
+        return self.table.planner.plans
 
     @property
     def recoding(self) -> Recoding:
@@ -76,14 +82,14 @@ class MixedRows(Signals[TableSchema]):
         return unknown
 
     def _in_data(
-        self, index: int, rows: Array, values: Array
+        self, index: int, rows: Array, values: Array, are_spreads: bool = False
     ) -> Iterator[tuple[int, Array, Array]]:
         """For some numbered rows of a model's column: each place in DATA, its rows and values."""
         if (place := self.reading.places[index]) is None or not len(rows):
             return iter(())
-        return (
-            self.view.in_data(place, rows, values) if self.view else iter([(place, rows, values)])
-        )
+        if view := self.table.view:
+            values = (view.restored_spreads if are_spreads else view.restored)(place, rows, values)
+        return self.table.in_data(place, rows, values)
 
     def _with_fills(self, results: Stack, observed: Stack | None) -> tuple["DataFrame", Array]:
         """DATA with its gaps filled, and which of its [rows, columns] are new."""
@@ -106,6 +112,32 @@ class MixedRows(Signals[TableSchema]):
     def _filled(self, results: Stack, observed: Stack | None) -> "DataFrame":
         return self._with_fills(results, observed)[0].copy()
 
+    def _with_evidence(self, results: Stack, observed: Stack | None) -> tuple["DataFrame", Array]:
+        """The same, with the columns of `--flags` and `--intervals` on the right."""
+        frame, changed = self._with_fills(results, observed)
+        options = self.table.planner.options
+        added: list[tuple[int, str, Array]] = []
+        if options.flags:
+            added += evidence.flags(changed, self.table.states)
+        if options.intervals and results is self.results:
+            ends = self._interval_ends(results, evidence.half_width(options.intervals))
+            added += evidence.intervals(frame, changed, ends)
+        return evidence.appended(frame, changed, added)
+
+    def _interval_ends(self, results: Stack, half_width: float) -> dict[int, Array]:
+        """For each of DATA's columns of numbers, [2, rows] ends. A rule may leave no doubt."""
+        assert self.spread
+        values = results[:].numpy()
+        reach = half_width * self.spread[:].numpy()
+        is_certain = self._spreads(self.spread).to_numpy() == 0
+        ends: dict[int, Array] = {}
+        for index, both in self.recoding.intervals(values, reach):
+            for side, end in enumerate(both):
+                for place, rows, part in self._in_data(index, np.arange(len(end)), end):
+                    own = ends.setdefault(place, np.full((2, len(is_certain)), np.nan))
+                    own[side, rows] = np.where(is_certain[rows, place], np.nan, part)
+        return ends
+
     def _shaped(self, frame: "DataFrame") -> Any:
         """The columns of numbers as an array, unless DATA is a frame that has others."""
         given = self.contents.values
@@ -118,9 +150,9 @@ class MixedRows(Signals[TableSchema]):
         return self._shaped(self._filled(results, observed))
 
     def as_given(self, results: Stack, observed: Stack | None) -> Any:
-        frame = self._filled(results, observed)
+        frame = self._with_evidence(results, observed)[0].copy()
         if is_frame(self.given):
-            return frame
+            return frames.as_sparse_as(self.given, frame)
         given = np.asarray(self.given)
         return cast(frame.to_numpy(float), given.dtype).reshape(given.shape)
 
@@ -137,9 +169,8 @@ class MixedRows(Signals[TableSchema]):
             is_unsure = self._has(index, State.GAP, State.OBSERVED)
             if index in cells.is_open:
                 is_unsure &= cells.is_open[index] | ~gaps[index]
-            for place, rows, part in self._in_data(
-                index, np.flatnonzero(is_unsure), own[is_unsure]
-            ):
+            unsure = np.flatnonzero(is_unsure)
+            for place, rows, part in self._in_data(index, unsure, own[unsure], are_spreads=True):
                 table[rows, place] = part
         return type(frame)(table, frame.index, frame.columns)
 
@@ -163,7 +194,7 @@ class MixedRows(Signals[TableSchema]):
         return [folder / (self._like.name if self._like else "table.npy" if plain else "table.csv")]
 
     def save(self, results: Stack, observed: Stack | None, folder: Path) -> None:
-        frame, changed = self._with_fills(results, observed)
+        frame, changed = self._with_evidence(results, observed)
         contents = replace(self.contents, values=frame, missing=changed)
         original = self.contents if self._like else None
         self.formats.write_frame(contents, self.paths(folder, True)[0], self._like, original)

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from abpkit.columns.column import Column
-from abpkit.columns.planning import NO_ROW, STUCK, WILD, Planner
+from abpkit.columns.planning import NO_ROW, STUCK, UNREAD, WILD, Planner
+from abpkit.columns.recoding import Recoding
 from abpkit.columns.views import View
 from abpkit.plan.states import ColumnPlan, Finding, State
 from abpkit.runtime.arrays import Array
@@ -35,7 +36,14 @@ def summary_of(plan: ColumnPlan) -> str:
     return "; ".join(parts)
 
 
-def show_columns(columns: Sequence[Column], plans: Sequence[ColumnPlan]) -> None:
+def show_plan(recoding: Recoding, plans: Sequence[ColumnPlan]) -> None:
+    _show_columns(recoding.columns, plans)
+    if spelled := recoding.spelled_rules():
+        heading = "Fills obey these rules, which hold in every row that can show it (--no-rules):"
+        log.info("\n  ".join([heading, *spelled]))
+
+
+def _show_columns(columns: Sequence[Column], plans: Sequence[ColumnPlan]) -> None:
     """List the first columns, and any later one that has cells which will stay empty."""
     rows = [("column", "type", "gaps to fill")]
     for place, (column, plan) in enumerate(zip(columns, plans, strict=True)):
@@ -54,9 +62,11 @@ def doubts(planner: Planner, view: View | None) -> Iterator[str]:
     """A sentence or two on each column's suspects, and on each series that may have ended."""
     for place, plan in enumerate(planner.plans):
         for finding in plan.findings:
-            if finding.state == State.SUSPECT:
+            if finding.state == State.SUSPECT and finding.reason != UNREAD:
                 rows = view.rows[finding.rows, place] if view else finding.rows
-                yield _of_suspects(planner, place, finding, rows)
+                values = planner.frame.iloc[finding.rows, place].to_numpy(float)
+                values = view.restored(place, finding.rows, values) if view else values
+                yield _of_suspects(planner.names[place], finding, rows, values)
     yield from _of_long_ends(planner)
 
 
@@ -68,9 +78,7 @@ def warn_of(messages: Iterator[str], where: str) -> None:
         warnings.warn(f"{where}: {message}", AbpWarning, stacklevel=1)
 
 
-def _of_suspects(planner: Planner, place: int, finding: Finding, rows: Array) -> str:
-    name = planner.names[place]
-    values = planner.frame.iloc[finding.rows, place].to_numpy(float)
+def _of_suspects(name: str, finding: Finding, rows: Array, values: Array) -> str:
     distinct = np.unique(values)
     listed = _listed([f"{value:.8g}" for value in distinct])
     found = f"column '{name}' holds {listed} in data row{'s' * (len(rows) > 1)} {_spans(rows + 1)}"

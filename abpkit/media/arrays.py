@@ -5,11 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from abpkit.core.tensors import chunks
-from abpkit.runtime.arrays import Array
+from abpkit.runtime.arrays import Array, row_slices
 from abpkit.runtime.errors import AbpError
 
 
@@ -44,17 +41,6 @@ def checked(array: Array, where: object) -> Array:
     return array
 
 
-def to_tensor(array: Array, where: object) -> Tensor:
-    """A float32 copy. NaN marks a gap, and takes the place of a mask. Infinity is refused."""
-    with np.errstate(over="ignore"):
-        values = torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
-    if np.ma.is_masked(array):
-        values.numpy()[np.ma.getmaskarray(array)] = np.nan
-    if values.isinf().any():
-        raise AbpError(f"{where}: it holds infinite values. Make them NaN, which is missing.")
-    return values
-
-
 def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     """The nearest values that a type can hold."""
     if dtype.kind == "b":
@@ -78,7 +64,7 @@ def has_nan(array: Array) -> bool:
     """Whether any value is NaN. It reads a part at a time, as the array may exceed memory."""
     if array.dtype.kind not in "fc":
         return False
-    for rows in chunks(len(array), array[0].size):
+    for rows in row_slices(len(array), array[0].size):
         is_found = np.isnan(array[rows]).any()
         release(array)
         if is_found:

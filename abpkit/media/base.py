@@ -15,14 +15,14 @@ from abpkit.data.stack import Stack
 from abpkit.media.folders import find_file
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
+from abpkit.media.sources import Source
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.distributed import ALONE, Group
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, TwoReadings
 from abpkit.runtime.generics import OptionsT, SchemaT
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.shard import Shard
 
-Source = Path | Array  # Or one of xarray's objects.
 Restored = Array | list[Array]
 
 
@@ -109,6 +109,7 @@ class Signals(Generic[SchemaT]):
     is_suspect: [examples], whether each holds a wild value, which `values` lacks.
     results, spread: the recovery and its standard deviation.
     learned: the model's modules, of which some may help results back to their inputs' size.
+    doubts: other readings of DATA that are as plausible. wants_spread: the result holds intervals.
     report: is told how far writing has come.
 
     The methods take results at the model's size. Where `observed` is given, they return to the
@@ -128,7 +129,13 @@ class Signals(Generic[SchemaT]):
     results: Stack | None = field(default=None, kw_only=True)
     spread: Stack | None = field(default=None, kw_only=True)
     learned: Sequence[nn.Module] = field(default=(), kw_only=True)
+    doubts: Sequence[TwoReadings] = field(default=(), kw_only=True)
+    wants_spread: bool = field(default=False, kw_only=True)
     report: Report = field(default=unreported, kw_only=True)
+
+    def warn_of_doubts(self) -> None:
+        for doubt in self.doubts:
+            doubt.warn(self.files[0] if self.files else "DATA")
 
     def at_own_size(self) -> Iterator[Tensor]:
         """Inputs that were resized for the model, with NaN in their real gaps."""
@@ -176,6 +183,7 @@ class Medium:
     ordered = False
     labelled = False  # Whether it reads the coordinates of xarray's objects.
     takes_frames = False  # Or the columns of a data frame.
+    marks_its_gaps = False  # Whether a file that shows none can be taken to be whole.
     divisible = False  # Whether several processes can each take some of the examples.
     replicated = False  # Or whether they can each take all, and share the work of recovery.
 
@@ -216,23 +224,6 @@ def numbered(count: int, rows: Iterable[int] | None = None) -> list[str]:
 
 def shard_names(shard: Shard) -> list[str]:
     return numbered(shard.total, shard.rows.tolist())
-
-
-def is_xarray(values: object) -> bool:
-    """Whether this is one of xarray's objects. Importing xarray to ask would take a while."""
-    return type(values).__module__.startswith("xarray.")
-
-
-def is_frame(values: object) -> bool:
-    """Whether this is a DataFrame, without importing pandas."""
-    return any(kind.__name__ == "DataFrame" for kind in type(values).__mro__) and hasattr(
-        values, "iloc"
-    )
-
-
-def describe(source: Source | None) -> str:
-    """How a message names DATA."""
-    return str(source) if isinstance(source, Path) else "DATA"
 
 
 def copy_paths(files: list[Path], folder: Path, kind: str, formats: Formats) -> list[Path]:

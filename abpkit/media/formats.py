@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,8 +29,14 @@ USUAL_SUFFIX = {
     "grids": ".nc",
     "scans": ".h5",
 }
-
-
+_SEPARATORS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "spaces": " ",
+    "comma": ",",
+    "semicolon": ";",
+}
 READING_ERRORS = (OSError, ValueError, KeyError, EOFError, RuntimeError)
 
 
@@ -95,6 +101,10 @@ class Format:
         values, as a lossy codec does. The result is then only a PNG, WAV, MP4 or .npy file.
     longest: by extension, the most pixels a side, or rows, that a file can hold.
     gap_words: the core sets it to the words that `--missing` names, in lower case.
+    header_line, separator, decimal: it sets these to what the user says of a text table, if
+        anything. A `header_line` counts from 1, and is 0 if there is none.
+    adds: "columns" if `write_frame` takes more of them on the right, and "rows" if it takes more
+        of those. The fact "source_rows" then has each row's old place, or -1.
 
     A result is read back before it takes its place, so `read` must give what `write` was given.
 
@@ -114,6 +124,10 @@ class Format:
     holds: str = "arrays"
     writes_back: bool = True
     gap_words: frozenset[str] = frozenset()
+    header_line: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    adds: tuple[str, ...] = ()
     longest: Mapping[str, int] = MappingProxyType({})
 
     def read(self, path: Path) -> Contents:
@@ -127,7 +141,8 @@ class Format:
     def read_frame(self, path: Path) -> Contents:
         """A table as a pandas DataFrame, words and dates too. By default, what `read` gives.
 
-        The fact "columns" is true if the frame's column names come from the file.
+        The fact "columns" is true if the frame's column names come from the file. "markers" has
+        any numbers that it declares as gaps, and "types" the type of any column that it knows.
         """
         return as_frame(self.read(path), path)
 
@@ -168,6 +183,22 @@ class Formats:
         for one in self.formats:
             one.gap_words = self.missing.words
         self.models: dict[str, str] = {}
+
+    def corrected(self, given: Mapping[str, Any]) -> Self:
+        """The formats, with what the options `header`, `separator` and `decimal` say."""
+        separator = given.get("separator")
+        separator = _SEPARATORS.get(separator or "", separator)
+        if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+            raise AbpError(f"--separator '{separator}': give one character, or tab or space.")
+        if given.get("decimal") not in (None, ".", ","):
+            raise AbpError(f"--decimal '{given['decimal']}': it is no decimal mark. Give . or ,")
+        if (given.get("header") or 0) < 0:
+            raise AbpError("--header: lines count from 1. Give a line's number, or 0 for none.")
+        for one in self.formats:
+            one.header_line = given.get("header")
+            one.separator = separator
+            one.decimal = given.get("decimal")
+        return self
 
     def claiming(self, path: Path, kind: str, by_content: bool = True) -> Format | None:
         offered = [one for one in self.formats if one.holds == kind]
@@ -269,9 +300,8 @@ class Formats:
         def compare(draft: Path) -> str | None:
             if original is None or contents.missing is None:
                 return None
-            return guard.compare_tables(
-                codec.read_frame(draft).values, original.values, contents.missing
-            )
+            back = codec.read_frame(draft).values
+            return guard.compare_tables(back, original.values, contents.missing)
 
         _write_guarded(path, partial(codec.write_frame, contents), compare)
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abpkit.core.tensors import chunks
-from abpkit.runtime.arrays import Array
+from abpkit.runtime.arrays import Array, row_slices
 
 FLAGS = "{}_filled"  # The variable that says where another was filled.
 
@@ -25,7 +24,7 @@ def compare_arrays(back: Array, meant: Array) -> str | None:
     if back.shape != meant.shape:
         return f"it reads back with the shape {back.shape}, and not {meant.shape}"
     count = 0
-    for rows in chunks(len(meant), meant[0].size):
+    for rows in row_slices(len(meant), meant[0].size):
         values = np.ma.getdata(meant[rows])
         is_wanted = ~np.ma.getmaskarray(meant[rows]) & (values == values)
         is_changed = np.ma.getmaskarray(back[rows]) | (np.ma.getdata(back[rows]) != values)
@@ -34,8 +33,8 @@ def compare_arrays(back: Array, meant: Array) -> str | None:
 
 
 def compare_tables(back: Any, original: Any, filled: Array) -> str | None:
-    """Data frames. filled: [rows, columns], the only cells that may differ from the original."""
-    if back.shape != original.shape:
+    """Data frames. filled: [rows, columns], the new cells, with any that were added."""
+    if back.shape != filled.shape:
         return f"it reads back with {back.shape[0]:,} rows of {back.shape[1]:,} columns"
     for place in range(original.shape[1]):
         is_observed = original.iloc[:, place].notna().to_numpy() & ~filled[:, place]
@@ -77,7 +76,7 @@ def _blocks(variable: Any) -> list[dict[Any, slice]]:
     length = variable.shape[0]
     most = max(1, 2**24 * length // variable.size)
     stored = variable.encoding.get("preferred_chunks", {}).get(axis, 1)
-    return [{axis: rows} for rows in chunks(length, 1, most // stored * stored or most)]
+    return [{axis: rows} for rows in row_slices(length, 1, most // stored * stored or most)]
 
 
 def compare_frames(back: Iterable[Array], n_meant: int, may_merge: bool) -> str | None:

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import to_tensor
 from abpkit.media.formats import Formats
 from abpkit.media.pixels import ORDINARY
+from abpkit.media.tensors import to_tensor
 from abpkit.runtime.errors import AbpError
 
 MOST_LABELS = 64

@@ -15,8 +15,13 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int | None]:
     """Where each name stands among those offered. A repeated name is matched in order."""
     free: list[str | None] = [key_of(name) for name in offered]
     places: list[int | None] = []
-    for key in map(key_of, wanted):
-        places.append(place := free.index(key) if key in free else None)
+    for name in wanted:
+        key = key_of(name)
+        place = free.index(key) if key in free else None
+        if place is not None and offered[place] != name:  # Both MM and mm may be offered.
+            exact = (n for n, own in enumerate(offered) if own == name and free[n] is not None)
+            place = next(exact, place)
+        places.append(place)
         if place is not None:
             free[place] = None
     return places

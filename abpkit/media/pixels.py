@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.media.arrays import cast, to_tensor
+from abpkit.media.arrays import cast
+from abpkit.media.tensors import to_tensor
 from abpkit.runtime.arrays import Array
 
 

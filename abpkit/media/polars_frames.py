@@ -22,6 +22,8 @@ def with_gaps_from(frame: Any, filled: Any) -> Any:
     import polars
 
     given = to_pandas(frame)
+    if len(filled) != len(given):  # Rows were added.
+        return polars.from_pandas(filled).cast(dict(frame.schema))
     columns = []
     for place, column in enumerate(frame.get_columns()):
         cells = filled.iloc[:, place]
@@ -35,4 +37,5 @@ def with_gaps_from(frame: Any, filled: Any) -> Any:
                 new.cast(column.dtype).zip_with(polars.Series(is_new), column).alias(column.name)
             )
         columns.append(column)
+    columns += polars.from_pandas(filled.iloc[:, len(columns) :]).get_columns()
     return polars.DataFrame(columns)

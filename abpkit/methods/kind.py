@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from abpkit.data.store import Store
-from abpkit.media.base import Medium, Source
+from abpkit.media.base import Medium
 from abpkit.media.formats import Formats
+from abpkit.media.sources import Source
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run

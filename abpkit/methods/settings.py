@@ -33,6 +33,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     "frames": (1, 10**5),
     "grid": (2, 64),
     "samples": (0, 1000),
+    "intervals": (1, 99.9),
     # Only a checkpoint can name the rest.
     "copies": (1, 256),
     "updates": (1, 10**12),
@@ -64,6 +65,9 @@ class Settings(Generic[OptionsT]):
     batch_size: int
     seed: int = 0
     missing: float | list[float | str] | None = None  # What marks a gap.
+    header: int | None = None  # The line of a table's names, or 0 if it has none.
+    separator: str | None = None
+    decimal: str | None = None
     held_back: float = 0.0  # The share of the observed values that training does not see.
     epochs: int | None = None
     minutes: float | None = None

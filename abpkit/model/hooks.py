@@ -1,16 +1,20 @@
 """The pluggy hooks. A plugin is a module named in the `abpkit` entry-point group."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import pluggy
 
-from abpkit.core.samplers import Sampler
-from abpkit.media.formats import Format
-from abpkit.model.data_kind import DataKind
-from abpkit.model.generator import Generator
-from abpkit.model.likelihood import Likelihood
-from abpkit.model.prior import Prior
-from abpkit.model.sensor import Sensor
+if TYPE_CHECKING:  # They need torch, and a format does not.
+    from abpkit.core.samplers import Sampler
+    from abpkit.media.formats import Format
+    from abpkit.model.data_kind import DataKind
+    from abpkit.model.generator import Generator
+    from abpkit.model.likelihood import Likelihood
+    from abpkit.model.prior import Prior
+    from abpkit.model.sensor import Sensor
 
 hookspec = pluggy.HookspecMarker("abpkit")
 hookimpl = pluggy.HookimplMarker("abpkit")

@@ -1,71 +1,37 @@
 """Find the installed plugins, and turn `name:arguments` specs and objects into parts."""
 
-import functools
-import inspect
 import re
-import sys
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
-import pluggy
 from torch import Tensor
 
 from abpkit.core.samplers import Sampler
-from abpkit.media.formats import USUAL_SUFFIX, Format, Formats
-from abpkit.media.markers import Missing
-from abpkit.model import hooks
+from abpkit.media.formats import Format
 from abpkit.model.data_kind import DataKind
 from abpkit.model.functions import FunctionSensor
 from abpkit.model.generator import Generator
 from abpkit.model.likelihood import DefaultLikelihood, Likelihood
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
+from abpkit.model.offers import Entry, Offers
 from abpkit.model.prior import Prior
 from abpkit.model.sensor import Sensor
-from abpkit.runtime.errors import AbpError, AbpWarning, blaming, unknown_name
+from abpkit.runtime.errors import AbpError, blaming, unknown_name
 
 Part = str | Callable[..., Any] | Sampler | DataKind  # A spec, or an object.
 Obs = str | Sensor | Likelihood | Callable[..., Tensor]
 
-_KINDS = {
-    "obs": ("abp_observations", (Sensor, Likelihood)),
-    "prior": ("abp_priors", (Prior,)),
-    "generator": ("abp_generators", (Generator,)),
-    "sampler": ("abp_samplers", (Sampler,)),
-    "model": ("abp_kinds", (DataKind,)),
-    "format": ("abp_formats", (Format,)),
+_BASES: dict[str, tuple[type, ...]] = {
+    "obs": (Sensor, Likelihood),
+    "prior": (Prior,),
+    "generator": (Generator,),
+    "sampler": (Sampler,),
+    "model": (DataKind,),
+    "format": (Format,),
 }
-# In some earlier release these were free, so a package that has one of them keeps it.
-_ONCE_FREE = {
-    "obs": ("fourier", "noisy", "poisson", "radon"),
-    "prior": ("energy", "nonnegative", "recurrent", "sparse"),
-    "generator": ("coarse", "piecewise", "shortcut", "warped"),
-    "format": ("geotiff", "npz", "pages", "parquet", "xlsx"),
-}
-_LAST_RESORTS = ("npz",)  # Packages read these extensions before we did, and still do.
 _SPEC = re.compile(r"(?P<name>[A-Za-z][\w-]*)(?::(?P<arguments>.+))?", re.DOTALL)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One name that a plugin offers."""
-
-    kind: str
-    name: str
-    package: str
-    factory: type[Any]
-
-    @property
-    def is_last_resort(self) -> bool:
-        return self.package == "abpkit" and self.name in _LAST_RESORTS
-
-    @property
-    def summary(self) -> str:
-        return inspect.cleandoc(self.factory.__doc__ or "").partition("\n")[0]
 
 
 def pieces(part: Part | Sequence[Part]) -> list[Any]:
@@ -85,72 +51,17 @@ def is_spec(part: Part | Sequence[Part]) -> bool:
     return all(isinstance(one, str) for one in pieces(part))
 
 
-@functools.lru_cache(1)
-def _entry_points(
-    search: Callable[..., metadata.EntryPoints], state: tuple[str | int, ...]
-) -> list[tuple[str, metadata.EntryPoint]]:
-    """The entry points, with their packages. The slow search is repeated only if paths change."""
-    points = search(group="abpkit")
-    packages = {dist: dist.name for dist in {point.dist for point in points} if dist}
-    pairs = [(packages[point.dist] if point.dist else "unknown", point) for point in points]
-    # Our own come first, so that no other package changes what an old command means.
-    return sorted(pairs, key=lambda pair: (pair[0] != "abpkit", pair[0]))
-
-
-def _hooks_of(module: object) -> pluggy.HookRelay:
-    """The hooks of one plugin alone, so that each offer has its package."""
-    functions = tuple(getattr(module, hook, None) for hook, _ in _KINDS.values())
-    return _registered(module, functions)
-
-
-@functools.cache
-def _registered(module: object, functions: tuple[object, ...]) -> pluggy.HookRelay:
-    """Register a plugin. That is slow, so it is repeated only if its functions have changed."""
-    manager = pluggy.PluginManager("abpkit")
-    manager.add_hookspecs(hooks)
-    manager.register(module)
-    return manager.hook
-
-
 def _have_the_same_values(first: object, second: object) -> bool:
     plain = (bool, int, float, str, type(None))
     is_plain = all(isinstance(value, plain) for value in vars(second).values())
     return is_plain and vars(first) == vars(second)
 
 
-class Registry:
+class Registry(Offers):
     """The plugins that are installed now."""
 
     def __init__(self) -> None:
-        self.entries: dict[str, dict[str, Entry]] = {kind: {} for kind in _KINDS}
-        self._offers: dict[tuple[str, str, str], Entry] = {}
-        changes = (folder.stat().st_mtime_ns for folder in map(Path, sys.path) if folder.is_dir())
-        for package, point in _entry_points(metadata.entry_points, (*sys.path, *changes)):
-            try:
-                self._collect(_hooks_of(point.load()), package)
-            except Exception as error:
-                message = f"Plugin '{point.name}' of {package} is skipped: {error!r}"
-                warnings.warn(message, AbpWarning, stacklevel=1)
-
-    def _collect(self, plugin: pluggy.HookRelay, package: str) -> None:
-        for kind, (hook, bases) in _KINDS.items():
-            for offer in getattr(plugin, hook)():
-                for name, factory in offer.items():
-                    if not issubclass(factory, bases):
-                        raise TypeError(f"{hook} returned {factory}, which has the wrong base")
-                    if kind == "format" and factory.holds not in ("arrays", *USUAL_SUFFIX):
-                        raise TypeError(f"{factory} holds no kind of data that abpkit knows")
-                    self._add(Entry(kind, name, package, factory))
-
-    def _add(self, entry: Entry) -> None:
-        self._offers[entry.kind, entry.name, entry.package] = entry
-        owner = self.entries[entry.kind].setdefault(entry.name, entry)
-        if owner is entry:
-            return
-        if owner.package == "abpkit" and entry.name in _ONCE_FREE.get(entry.kind, ()):
-            self.entries[entry.kind][entry.name], owner, entry = entry, entry, owner
-        message = f"'{entry.name}' of {entry.package} is skipped: {owner.package} has the name."
-        warnings.warn(message, AbpWarning, stacklevel=1)
+        super().__init__(_BASES, metadata.entry_points)
 
     def _parse(self, kind: str, spec: str) -> list[tuple[Entry, str]]:
         parts: list[str] = []
@@ -241,10 +152,6 @@ class Registry:
                 named = entry.factory(sampler.step_size, temperature=sampler.temperature)
                 return name if _have_the_same_values(named, sampler) else None
         return None
-
-    def formats(self, missing: Missing | None = None) -> Formats:
-        entries = sorted(self.entries["format"].values(), key=lambda entry: entry.is_last_resort)
-        return Formats([entry.factory() for entry in entries], missing)
 
     def packages(self, kind: str, part: Part | Sequence[Part]) -> dict[str, str]:
         """Which package supplies each name that a part's specs use."""

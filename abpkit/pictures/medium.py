@@ -14,18 +14,10 @@ from torch import Tensor
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import sheets
-from abpkit.media.base import (
-    Gaps,
-    Medium,
-    Restored,
-    Signals,
-    Source,
-    blank,
-    describe,
-    shard_names,
-)
+from abpkit.media.base import Gaps, Medium, Restored, Signals, blank, shard_names
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.pixels import ORDINARY, Coding, as_shades, needs_16_bits, to_pixels
+from abpkit.media.sources import Source, describe
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import FilePictures, PictureRequest, PictureSource
 from abpkit.pictures.stacks import ArrayPictures

@@ -13,8 +13,9 @@ from torch import Tensor
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
 from abpkit.media.arrays import release
-from abpkit.media.base import Source, copy_paths, describe, numbered
+from abpkit.media.base import copy_paths, numbered
 from abpkit.media.pixels import Coding, Span, white_of
+from abpkit.media.sources import Source, describe
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import PictureRequest, PictureSource, Results
 from abpkit.runtime.arrays import Array

@@ -52,6 +52,10 @@ class ColumnPlan:
         """Keep empty those of some cells that are gaps. The first reason that is given stands."""
         self._change(cells & self.has(State.GAP), state, reason)
 
+    def keep_unread(self, cells: Array, reason: str) -> None:
+        """Distrust some cells that seem blank only because they could not be read."""
+        self._change(cells, State.SUSPECT, reason)
+
     def _change(self, cells: Array, state: State, reason: str) -> None:
         rows = np.flatnonzero(cells)
         if len(rows):

@@ -2,9 +2,11 @@
 
 import difflib
 import logging
+import shlex
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 
 class AbpError(Exception):
@@ -30,6 +32,23 @@ class AbpWarning(UserWarning):
         >>> said[0].category is abpkit.AbpWarning, str(said[0].message)[:7]
         (True, '--steps')
     """
+
+
+@dataclass(frozen=True)
+class TwoReadings:
+    """A `doubt` that DATA cannot settle, with the options that choose each reading."""
+
+    doubt: str
+    taken: list[str]
+    other: list[str]
+
+    def warn(self, where: object) -> None:
+        remedy = f"The first is taken. If that is wrong, add {shlex.join(self.other)}"
+        warnings.warn(f"{where}: {self.doubt}. {remedy}", AbpWarning, stacklevel=1)
+
+    def refusal(self, where: object, command: str) -> AbpError:
+        both = (f"\n  {command} {shlex.join(options)}" for options in (self.taken, self.other))
+        return AbpError(f"{where}: {self.doubt}. Say which, with one of these:{''.join(both)}")
 
 
 def unknown_name(option: str, name: str, known: Iterable[str], label: str = "Choose") -> AbpError:

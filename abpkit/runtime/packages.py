@@ -13,9 +13,11 @@ OPTIONAL = (
     "ismrmrd",
     "netCDF4",
     "openpyxl",
+    "pyreadstat",
     "rasterio",
     "soundfile",
     "soxr",
+    "tomli_w",
     "zarr",
 )
 

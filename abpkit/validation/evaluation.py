@@ -1,6 +1,7 @@
 """The scores of a recovery, beside those of the best peer."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,10 @@ class ColumnScores:
         baseline: The peer that did best on this column, whose error is `baseline_mae`.
         coverage: The share of them within their 90% intervals, if there are enough to tell.
         baseline_used: That peer clearly won, so this column has its fill.
+
+    Examples:
+        >>> ColumnScores("height", "cm", gaps=3).tested
+        False
     """
 
     name: str
@@ -85,3 +90,7 @@ class Evaluation:
         # So that `Evaluation(**stored)` undoes `asdict`.
         columns = (ColumnScores(**x) if isinstance(x, dict) else x for x in self.columns)
         object.__setattr__(self, "columns", tuple(columns))
+
+    def as_json(self) -> dict[str, Any]:
+        """Its fields, as JSON holds them."""
+        return asdict(self) | {"columns": [asdict(column) for column in self.columns]}

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abpkit
+from abpkit.columns.ordering.series import columns_of_frame, find_ordering
+from abpkit.columns.ordering.timeline import Timeline
 from abpkit.kinds.timeseries.example import weather
-from abpkit.kinds.timeseries.ordering import columns_of_frame, find_ordering
-from abpkit.kinds.timeseries.timeline import Timeline
 
 TRUTH = weather(1440, np.random.default_rng(0), gaps=False)
 LOG = weather(1440, np.random.default_rng(0))

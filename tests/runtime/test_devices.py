@@ -20,6 +20,7 @@ from helpers import (
     core,
 )
 
+REAL_TEST_FOR_BFLOAT16 = runtime._cpu_has_bfloat16  # The session's fixture replaces it.
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 presets = pytest.mark.parametrize("preset", ["fast", "paper"])
 
@@ -80,6 +81,7 @@ def test_no_more_threads_run_than_cores_are_allowed(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("features", [{}, {"avx512_bf16": True}, {"amx_bf16": True}])
 def test_precision_follows_the_processor(features, monkeypatch):
+    monkeypatch.setattr(runtime, "_cpu_has_bfloat16", REAL_TEST_FOR_BFLOAT16)
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: features)
     assert runtime.choose_runtime("cpu").bfloat16 == bool(features)
 

@@ -37,13 +37,13 @@ SHARED_FILLS = """
 import torch, abpkit
 from abpkit.cli import app
 from abpkit.kinds.maps import kriging, limits, practice
-from abpkit.kinds.objects import peers
+from abpkit.kinds.objects import trials
 from abpkit.pictures import refinement
 from abpkit.kinds.scans import method as scans, reconstruction
 from abpkit.kinds.tables import method as tables
 kriging.UPDATES, practice.FOLDS, limits.WHOLE_SERIES_VALUES = 20, 2, 1100
 torch.distributed.init_process_group("gloo")
-refinement.MOST_UPDATES, peers.MOST_DRAWS, reconstruction.ROUNDS = 5, 1, 3
+refinement.MOST_UPDATES, trials.MOST_DRAWS, reconstruction.ROUNDS = 5, 1, 3
 scans.PIXELS_AT_ONCE, tables.ROWS_AT_ONCE = 512, 25
 for line in (
     "in.nc --out shared.nc --checkpoint run",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from abpkit.media.base import Source
 from abpkit.media.selection import as_typed
+from abpkit.media.sources import Source
 from abpkit.runtime.errors import flag
 
 _KEYWORDS = {"variables": "variable"}  # Where a setting and its keyword differ.

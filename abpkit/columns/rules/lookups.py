@@ -9,8 +9,7 @@ import numpy as np
 from abpkit.columns.column import KEPT, MOST_KEYS, Column
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
-from abpkit.core.tensors import chunks
-from abpkit.runtime.arrays import Array
+from abpkit.runtime.arrays import Array, row_slices
 
 SEARCHED_ROWS = 5000
 BEYOND_CHANCE = 14.0  # In nats, on top of what the search itself could have found.
@@ -45,7 +44,7 @@ class Lookup:
     def choose(self, cells: Cells) -> None:
         key, *others = self.places
         rows = np.flatnonzero(cells.is_open[key] & ~np.isnan(cells.values[key]))
-        for part in chunks(len(rows), len(self._table), 2**22):
+        for part in row_slices(len(rows), len(self._table), 2**22):
             cells.close(key, rows[part], self._likeliest_keys(cells, rows[part]))
         self.deduce(cells)
         # Where no row shows what a key stands for, its rows must still agree.

@@ -14,8 +14,7 @@ import numpy as np
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.rules.equations import Equation
 from abpkit.columns.rules.orders import Order
-from abpkit.core.tensors import chunks
-from abpkit.runtime.arrays import Array
+from abpkit.runtime.arrays import Array, row_slices
 
 MOST_STEPS = 12
 STILL = 1e-7  # A step of less, in scales, ends the search.
@@ -34,7 +33,7 @@ def settle(equations: Sequence[Equation], orders: Sequence[Order], cells: Cells)
         outcomes = {equation.outcome for equation in system.equations}
         rows = np.flatnonzero(cells.table(places)[1].any(1))
         for place in sorted(places, key=outcomes.__contains__):
-            for part in chunks(len(rows), len(places) * (1 + len(system.equations)), 2**22):
+            for part in row_slices(len(rows), len(places) * (1 + len(system.equations)), 2**22):
                 system.project(rows[part])
             rows = np.flatnonzero(cells.is_open[place])
             cells.close(place, rows, system.rounded(place, rows))

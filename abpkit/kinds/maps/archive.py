@@ -16,10 +16,10 @@ from abpkit.datasets.series import Series
 from abpkit.kinds.maps.dating import Dates, choose_dates
 from abpkit.kinds.maps.layers import Layer, open_layer
 from abpkit.kinds.maps.schema import MapRequest
-from abpkit.media.base import Source, describe
 from abpkit.media.folders import find_files, walk
 from abpkit.media.formats import Formats
 from abpkit.media.selection import as_typed
+from abpkit.media.sources import Source, describe
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming, quietly
 

@@ -12,8 +12,8 @@ import numpy as np
 from abpkit.datasets import axes
 from abpkit.datasets.packing import Packing
 from abpkit.kinds.maps.dating import days_in
-from abpkit.media.base import Source, describe, is_xarray
 from abpkit.media.formats import Contents, Formats
+from abpkit.media.sources import Source, describe, is_xarray
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming
 

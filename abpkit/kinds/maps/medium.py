@@ -23,7 +23,8 @@ from abpkit.kinds.maps.results import MapSeries
 from abpkit.kinds.maps.schema import MapRequest, MapSchema
 from abpkit.kinds.maps.suspects import without_suspects
 from abpkit.media import plots, sheets
-from abpkit.media.base import Medium, Signals, Source, describe, numbered
+from abpkit.media.base import Medium, Signals, numbered
+from abpkit.media.sources import Source, describe
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.shard import Shard
@@ -39,7 +40,7 @@ class Grids(Medium):
     noun = "map"
     axes = 2
     suffixes = (".nc",)
-    ordered = labelled = replicated = True
+    ordered = labelled = replicated = marks_its_gaps = True
 
     def read(self, source: Source, request: MapRequest) -> Signals:
         archive = open_archive(source, request)

@@ -9,10 +9,10 @@ from abpkit.data.store import Store
 from abpkit.kinds.objects import example, recipes
 from abpkit.kinds.objects.method import ObjectMethod
 from abpkit.kinds.objects.options import ObjectOptions
-from abpkit.media.base import Source
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Formats
 from abpkit.media.masks import masks_among
+from abpkit.media.sources import Source
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import FINDS_GAPS, Kind
 from abpkit.methods.method import Method

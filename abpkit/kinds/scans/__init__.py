@@ -12,8 +12,8 @@ from abpkit.kinds.scans.network import ScanWithNetwork
 from abpkit.kinds.scans.patch_prior import USUAL_PATCH_COMPONENTS, patch_side
 from abpkit.kinds.scans.raw import sensor_for
 from abpkit.kinds.scans.schema import ScanOptions
-from abpkit.media.base import Source
 from abpkit.media.formats import Formats
+from abpkit.media.sources import Source
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import CHAIN_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method

@@ -21,21 +21,14 @@ from abpkit.kinds.scans.camera import Camera
 from abpkit.kinds.scans.raw import read_raw
 from abpkit.kinds.scans.schema import ScanRequest, ScanSchema, unfolded
 from abpkit.media import sheets
-from abpkit.media.arrays import cast, to_tensor
-from abpkit.media.base import (
-    Medium,
-    Readings,
-    Signals,
-    Source,
-    blank,
-    describe,
-    numbered,
-    shard_names,
-)
+from abpkit.media.arrays import cast
+from abpkit.media.base import Medium, Readings, Signals, blank, numbered, shard_names
 from abpkit.media.folders import find_files, holds, name_files
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.masks import masks_among
 from abpkit.media.pixels import white_of
+from abpkit.media.sources import Source, describe
+from abpkit.media.tensors import to_tensor
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.shard import Shard

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from abpkit.kinds.scans import ct, mri
-from abpkit.media.base import Readings, Request, Source, describe
+from abpkit.media.base import Readings, Request
 from abpkit.media.folders import holds
 from abpkit.media.formats import READING_ERRORS, Contents, Formats
+from abpkit.media.sources import Source, describe
 from abpkit.runtime.errors import AbpError, blaming
 
 SENSORS = {"mri": "fourier", "ct": "radon"}

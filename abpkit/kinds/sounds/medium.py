@@ -13,10 +13,12 @@ from torch.nn import functional
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media import plots, sheets
-from abpkit.media.arrays import cast, to_tensor
-from abpkit.media.base import Medium, Request, Signals, Source, copy_paths, describe, numbered
+from abpkit.media.arrays import cast
+from abpkit.media.base import Medium, Request, Signals, copy_paths, numbered
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.schema import Schema
+from abpkit.media.sources import Source, describe
+from abpkit.media.tensors import to_tensor
 from abpkit.network.options import NetworkOptions
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
@@ -138,6 +140,7 @@ class Sound(Medium):
     schema = SoundSchema
     noun = "segment"
     axes = 1
+    marks_its_gaps = True
     suffixes = (".wav", ".flac", ".ogg", ".mp3")
 
     def read(self, source: Source, request: Request[SoundOptions, SoundSchema]) -> Signals:

@@ -16,7 +16,7 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.tables.example import parcels
 from abpkit.kinds.tables.method import PiecewiseTable, TableOptions
 from abpkit.kinds.tables.network import TableWithNetwork
-from abpkit.media.base import is_frame
+from abpkit.media.sources import is_frame
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import CHAIN_OPTIONS, NOISE_OPTIONS, Clues, Kind
 from abpkit.methods.method import Method

@@ -6,11 +6,12 @@ from typing import Any
 from numpy.random import default_rng
 
 from abpkit.columns.likelihood import MixedLikelihood
+from abpkit.columns.ordering.options import FOR_LOGS, LogOptions
 from abpkit.data.store import Store
 from abpkit.kinds.timeseries.example import weather
-from abpkit.kinds.timeseries.medium import Logs, is_a_log
+from abpkit.kinds.timeseries.medium import Logs, holds_a_log
 from abpkit.kinds.timeseries.method import LogMethod
-from abpkit.kinds.timeseries.schema import LogOptions, LogSchema
+from abpkit.kinds.timeseries.schema import LogSchema
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.stations import holds_stations
 from abpkit.methods.defaults import USUAL, Defaults
@@ -54,10 +55,10 @@ class TimeSeries(Kind):
         """`fill` takes a table for a log if it has a time, and if its rows depend on that."""
         if "model" in given:
             return {}
-        if given.keys() & {"time", "by"} or (model == "grid" and holds_stations(clues)):
+        if given.keys() & FOR_LOGS or (model == "grid" and holds_stations(clues)):
             return {"model": self.name}
         could_be = model == "table" and clues.is_to_be_filled and not given.keys() & FOR_TABLES
-        if could_be and _only_has_gaps(clues.observation) and is_a_log(clues):
+        if could_be and _only_has_gaps(clues.observation) and holds_a_log(clues):
             return {"model": self.name}
         return {}
 

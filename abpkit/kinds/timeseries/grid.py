@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from abpkit.columns.ordering.timeline import Timeline
 from abpkit.core.autoregression.model import Paths
-from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.signals.interpolation import linear_in_time
 
 
@@ -17,7 +17,7 @@ class Grid:
     """
 
     def __init__(self, places: Tensor, timeline: Timeline) -> None:
-        steps, stations, ages, seconds = places.T
+        steps, stations, ages, ticks = places.T
         self.timeline = timeline
         self.steps = steps - steps.min()
         self.n_steps = int(self.steps.max()) + 1
@@ -26,7 +26,7 @@ class Grid:
         self.index = torch.arange(self.n_steps, device=places.device)
         firsts = torch.zeros_like(self.index).index_put_((self.steps,), self.steps - ages)
         self.ages = self.index - firsts.clamp(min=0).cummax(0).values
-        self._seconds = seconds
+        self._ticks = ticks
 
     def lay_out(self, values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """Lay [rows, features] out as [steps, features · stations]. Repeated rows are averaged."""
@@ -48,14 +48,16 @@ class Grid:
     @property
     def times(self) -> Tensor:
         """Each step's time, in seconds if dated. An absent row's is between its neighbours'."""
-        if not self.timeline.is_dated:
+        tick = self.timeline.tick
+        if not (tick or self.timeline.is_dated):
             return self.index.double()
-        origin = self._seconds.min()
+        origin = self._ticks.min()
         times = torch.zeros_like(self.index).scatter_reduce_(
-            0, self.steps, self._seconds - origin, "amax"
+            0, self.steps, self._ticks - origin, "amax"
         )
         is_present = torch.zeros_like(times, dtype=torch.bool).index_fill_(0, self.steps, True)
-        return origin + linear_in_time(times.double(), is_present, self.index.double())
+        ticks = origin + linear_in_time(times.double(), is_present, self.index.double())
+        return ticks * (tick or 1)
 
     def paths(self, values: Tensor, seen: Tensor) -> Paths:
         """The paths of laid-out values. The known factors are 1 and the clock's harmonics."""

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from abpkit.columns.ordering.options import LogOptions
 from abpkit.columns.plots import plot_gaps, plot_histograms
 from abpkit.columns.typical import Typical
 from abpkit.columns.validating import tying, variables_of
@@ -21,7 +22,7 @@ from abpkit.kinds.timeseries import peers, sparse, spreads, structure, withholdi
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
-from abpkit.kinds.timeseries.schema import LogOptions, LogSchema
+from abpkit.kinds.timeseries.schema import LogSchema
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.steps import PathSteps, posterior_of
 from abpkit.learning.course import MAIN

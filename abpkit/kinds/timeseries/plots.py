@@ -8,8 +8,8 @@ from PIL import Image
 from torch import Tensor
 
 from abpkit.columns.column import WORDS, Column
+from abpkit.columns.ordering.timeline import Timeline
 from abpkit.kinds.timeseries.schema import LogSchema
-from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media import charts
 from abpkit.runtime.arrays import Array
 from abpkit.validation.calibration import HALF_WIDTH

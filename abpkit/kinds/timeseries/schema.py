@@ -1,24 +1,15 @@
-"""The options of `--model timeseries`, and what its model keeps of a log."""
+"""What a model keeps of a log."""
 
 import math
 from dataclasses import dataclass
 
-from abpkit.columns.options import ColumnOptions
+from abpkit.columns.ordering.options import LogOptions
+from abpkit.columns.ordering.spellings import ISO
+from abpkit.columns.ordering.timeline import Timeline
 from abpkit.columns.schema import TableSchema
-from abpkit.kinds.timeseries.spellings import ISO
-from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.media.base import Request
 
 MOST_STATIONS = 4096
-
-
-@dataclass(frozen=True, kw_only=True)
-class LogOptions(ColumnOptions):
-    """What the user says of a log."""
-
-    time: list[str] | None = None  # The columns that give it.
-    by: list[str] | None = None  # The columns that tell one series from another.
-    variables: list[str] | None = None  # Those of a data set that are to be filled.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +17,7 @@ class LogSchema(TableSchema):
     """A table's schema, with the columns that place its rows. A data set has `variables`.
 
     is_unstacked: each series of DATA is modelled as a column of its own.
+    is_spread: rows that share a time follow one another within it.
     """
 
     time: list[str]
@@ -33,6 +25,7 @@ class LogSchema(TableSchema):
     timeline: Timeline
     variables: list[str] | None
     is_unstacked: bool = False
+    is_spread: bool = False
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         timeline = self.timeline

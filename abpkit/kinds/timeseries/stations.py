@@ -1,20 +1,22 @@
 """NetCDF and Zarr as (station, time): a row for each time and station, and back."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from abpkit.columns.opening import Opened
+from abpkit.columns.ordering.spellings import DAY
 from abpkit.columns.rows import MixedRows
 from abpkit.data.stack import Stack
 from abpkit.datasets import axes, variables
 from abpkit.datasets.series import Series
 from abpkit.kinds.timeseries.schema import LogRequest
-from abpkit.kinds.timeseries.spellings import DAY
-from abpkit.media.base import Source, is_xarray
 from abpkit.media.formats import Contents, Formats
+from abpkit.media.sources import Source, is_xarray
 from abpkit.methods.kind import Clues
 from abpkit.runtime import limits
 from abpkit.runtime.arrays import Array
@@ -42,6 +44,7 @@ def _variables(dataset: "Dataset") -> dict[int, list[str]]:
     time = axes.time_of(dataset)
     found: dict[int, list[str]] = {}
     offered = [x for x in variables.over_time(dataset, time) if x != time.name and time.size > 1]
+    offered = [x for x in offered if "instance_dimension" not in dataset.variables[x].attrs]
     aids = variables.declared_aids(dataset)
     for name in [name for name in offered if name not in aids] or offered:
         found.setdefault(len(axes.other_axes(dataset[name], time)), []).append(name)
@@ -60,11 +63,11 @@ def holds_stations(clues: Clues) -> bool:
 
 @dataclass(frozen=True)
 class Stations:
-    """A data set's `contents` as they were read, and its values as the rows of a `table`."""
+    """A data set's `contents` as they were read, and its values as an `opened` table."""
 
     contents: Contents
     series: Series
-    table: Contents
+    opened: Opened
 
     @classmethod
     def read(cls, source: Source, request: LogRequest) -> Self:
@@ -89,14 +92,39 @@ class Stations:
         frame = pandas.DataFrame(values.swapaxes(1, 2).reshape(-1, len(names)), columns=names)
         times, year = axes.days_of(series.time)
         if year:
-            times = (DAY * times).round().astype("datetime64[s]")
+            times = _as_stamps(DAY * times)
         frame[TIME] = times.repeat(n_stations)
         labels = dataset[series.axes[0]].values.astype(str) if n_axes else np.array([""])
         labels = labels if len(set(labels.flat)) == n_stations else np.arange(n_stations)
-        frame[STATION] = pandas.Categorical(np.tile(labels, series.shape[0]))
+        labels = np.tile(labels, series.shape[0])
+        ragged = None if n_axes else _ragged_stations(dataset, series.time.dims)
+        frame[STATION] = pandas.Categorical(labels if ragged is None else ragged)
         units = {name: str(dataset[name].attrs.get("units", "")) for name in names}
         facts = {"columns": True, "units": {name: unit for name, unit in units.items() if unit}}
-        return cls(contents, series, Contents(frame, facts=facts))
+        table = Contents(frame, facts=facts | {"year": DAY * (year or axes.SOLAR_YEAR)})
+        files = [source] if isinstance(source, Path) else []
+        return cls(contents, series, Opened(table, frame, files, False, ()))
+
+
+def _as_stamps(seconds: Array) -> Array:
+    """Times to the second, unless they are closer together than a minute."""
+    waits = np.diff(np.unique(seconds))
+    if len(waits) and np.median(waits) < 60:
+        return (1e6 * seconds).round().astype("datetime64[us]")
+    return seconds.round().astype("datetime64[s]")
+
+
+def _ragged_stations(dataset: "Dataset", time_axes: tuple[Hashable, ...]) -> Array | None:
+    """The station of each observation, in either of CF's ragged arrays."""
+    for variable in dataset.variables.values():
+        if variable.attrs.get("sample_dimension") in time_axes:
+            stations = np.repeat(np.arange(variable.size), variable.values.astype(int).clip(0))
+            if len(stations) != dataset.sizes[variable.attrs["sample_dimension"]]:
+                raise AbpError("its stations' counts do not add up to its rows. Correct them.")
+            return stations
+        if "instance_dimension" in variable.attrs and variable.dims == time_axes:
+            return np.asarray(variable.values)
+    return None
 
 
 @dataclass

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from abpkit.columns.ordering.timeline import Timeline
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.kinds.timeseries.grid import Grid
-from abpkit.kinds.timeseries.timeline import Timeline
 from abpkit.signals.interpolation import GapEnds
 from abpkit.validation.likeness import Likeness
 from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE, Withheld

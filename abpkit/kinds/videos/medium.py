@@ -8,10 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from abpkit.data.measurements import Example
-from abpkit.media.base import Source, copy_paths, describe
+from abpkit.media.base import copy_paths
 from abpkit.media.folders import find_file, holds
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.pixels import ORDINARY, as_shades, to_pixels
+from abpkit.media.sources import Source, describe
 from abpkit.pictures.medium import Pictures, PictureSet
 from abpkit.pictures.schema import PictureSchema
 from abpkit.pictures.sources import PictureRequest, PictureSource, Results

@@ -1,35 +1,28 @@
-"""How a CSV file spells its text and its numbers: find that out, and spell new cells alike."""
+"""How a text table spells its text and its numbers, so that new cells can be spelled alike."""
 
 import codecs
-import csv
 import functools
-import io
-import itertools
 import re
 import unicodedata
-import warnings
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from abpkit.plugin import AbpError, AbpWarning
+from abpkit.plugin import AbpError
 
-SAMPLED_CHARACTERS = 2**16
+SPACES = " "  # As a delimiter, it stands for any run of blanks.
 _BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "?", "-", "--", "."}
 _BLANKS |= {"#div/0!", "#value!", "#num!", "#ref!"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_SIMPLE_CELLS = re.compile(r"(?:(?:-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?)?\0)*+")
+_SIMPLE_CELLS = re.compile(r"(?:(?: *+-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})? *+)?\0)*+")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,'\s][0-9]{3})+(\.[0-9]*)?")
 _DEBIT = re.compile(r"\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-")  # As accountants write a minus.
 LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[0-9.,]+([eE][-+]?[0-9]+)?\s*")  # Of detection.
-_FORMULA = re.compile(r"\s*[=+@-]")
-_INERT = re.compile(
-    r'\s*([-=+@]+|[-+][$€£]?[0-9.,\s]+[%$€£]?|="[^"]*")\s*'
-)  # Such as -5% or ="007".
+_FORMULA = re.compile(r"\s*[=+@-].*\w", re.DOTALL)
+_INERT = re.compile(r'\s*([-+][$€£]?[0-9.,\s]+[%$€£*]?|="[^"]*")\s*')  # Such as -5% or ="007".
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -39,7 +32,10 @@ _MARKS = {
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a file spells a table."""
+    """How a file spells a table.
+
+    fields: where blanks align the columns, the characters that each one spans in a line.
+    """
 
     encoding: str = "utf-8"
     prefix: str = ""  # A byte-order mark, and Excel's sep= line.
@@ -47,6 +43,7 @@ class Dialect:
     decimal: str = "."
     newline: str = "\n"
     markers: frozenset[str] = frozenset()  # More words for a gap, in lower case.
+    fields: tuple[tuple[int, int], ...] = ()
 
     def is_blank(self, cell: str) -> bool:
         """Whether it is a gap in a column of numbers."""
@@ -55,10 +52,6 @@ class Dialect:
 
     def is_number(self, cell: str) -> bool:
         return _is_number(str(cell), self.decimal) if len(cell) < 64 else False
-
-    def is_reading(self, cell: str) -> bool:
-        """A number, or a limit such as <0.5."""
-        return self.is_number(cell) or LIMIT.fullmatch(cell) is not None
 
     def parse(self, cell: str) -> float:
         return np.nan if self.is_blank(cell) else float(_plain(cell, self.decimal))
@@ -76,14 +69,16 @@ class Dialect:
             )
         return digits.replace(".", self.decimal)
 
-    def escape(self, cell: str) -> str:
-        """The cell as it is written. An apostrophe keeps a spreadsheet from running text."""
-        if type(cell) is str and cell.replace(".", "", 1).isalnum():  # Most are, and it is quick.
-            return cell
-        quoted = isinstance(cell, Quoted) or re.search(f'^"|[{self.delimiter}\r\n]', cell)
-        if _FORMULA.match(cell) and not (self.is_number(cell) or _INERT.fullmatch(cell)):
+    def runs_as_a_formula(self, cell: str) -> bool:
+        """Whether a spreadsheet would run a cell's text."""
+        return bool(_FORMULA.match(cell)) and not (self.is_number(cell) or _INERT.fullmatch(cell))
+
+    def written(self, cell: str, in_quotes: bool = False) -> str:
+        """A cell as it stands in a file. An apostrophe keeps a spreadsheet from running text."""
+        if self.delimiter != SPACES and self.runs_as_a_formula(cell):
             cell = "'" + cell
-        return '"' + cell.replace('"', '""') + '"' if quoted else cell
+        needs_quotes = in_quotes or re.search(f'^"|[{re.escape(self.delimiter)}\r\n]', cell)
+        return '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
 
 
 @functools.lru_cache(2**14)
@@ -103,39 +98,6 @@ def _plain(cell: str, decimal: str) -> str:
     return re.sub(r"[,'\s]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
-class Quoted(str):
-    """A cell that stood in quotes, which tell some programs that it is text."""
-
-
-def read_lines(text: str, dialect: Dialect) -> list[list[str]]:
-    if '"' not in text:
-        return _split(text, dialect.delimiter)
-    # The csv module does not say which cells were quoted, so mark them. No text file holds a NUL.
-    start = f"(?:^|(?<=[{dialect.delimiter}\r\n]))"
-    marked = re.sub(start + '"([^"]*(?:""[^"]*)*)"', '"\0\\1"', text)
-    return [
-        [Quoted(cell[1:]) if cell.startswith("\0") else cell for cell in line]
-        for line in _split(marked, dialect.delimiter)
-    ]
-
-
-def split_records(text: str, dialect: Dialect) -> list[str]:
-    """The text of each line of the table, which in quotes may hold several of the file's."""
-    lines = re.findall(r"[^\r\n]*(?:\r\n|\n|\r)|[^\r\n]+", text.removeprefix(dialect.prefix))
-    if '"' not in text:
-        return lines
-    reader = csv.reader(lines, delimiter=dialect.delimiter)
-    ends = [0, *(reader.line_num for _ in reader)]
-    return ["".join(lines[first:last]) for first, last in itertools.pairwise(ends)]
-
-
-def write_lines(lines: Iterable[list[str]], dialect: Dialect, path: Path) -> None:
-    with path.open("w", encoding=dialect.encoding, newline="") as file:
-        file.write(dialect.prefix)
-        for line in lines:
-            file.write(dialect.delimiter.join(map(dialect.escape, line)) + dialect.newline)
-
-
 def decode(raw: bytes, path: Path) -> tuple[str, str]:
     marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
     if not marked and b"\0" in raw[:2]:
@@ -148,50 +110,3 @@ def decode(raw: bytes, path: Path) -> tuple[str, str]:
         except UnicodeDecodeError:
             continue
     raise AbpError(f"{path}: it is not a text file. Save the table as CSV or .xlsx.")
-
-
-def _split(text: str, delimiter: str) -> list[list[str]]:
-    return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
-
-
-def find_dialect(text: str, encoding: str, path: Path, markers: frozenset[str]) -> Dialect:
-    """The spelling under which the start of the file holds the most evenly split numbers."""
-    ending = re.search(r"\r\n|\n|\r", text)
-    start = re.match(r"\ufeff?(?:sep=([,;|\t])(?:\r\n|\n|\r))?", text)
-    assert start
-    base = Dialect(encoding, start[0], newline=ending[0] if ending else "\n", markers=markers)
-
-    @functools.cache
-    def split(delimiter: str) -> list[list[str]]:
-        return _split(text[start.end() : SAMPLED_CHARACTERS], delimiter)
-
-    def sample(dialect: Dialect) -> list[list[str]]:
-        return split(dialect.delimiter)
-
-    @functools.cache
-    def merit(dialect: Dialect) -> tuple[int, int]:
-        lines = sample(dialect)
-        width, even = Counter(len(line) for line in lines if line).most_common(1)[0]
-        return even * (width > 1), sum(dialect.is_number(cell) for line in lines for cell in line)
-
-    # Of equals the first wins, and semicolons usually go with decimal commas.
-    choices = [
-        replace(base, delimiter=delimiter, decimal=decimal)
-        for delimiter in start[1] or ",\t;|"
-        for decimal in (",." if delimiter == ";" else ".,")
-    ]
-    best = max(choices, key=merit)
-    rival = replace(best, decimal="," if best.decimal == "." else ".")
-    if merit(rival) == merit(best):
-        for cell in itertools.chain(*sample(best)):
-            if (
-                best.is_number(cell)
-                and rival.is_number(cell)
-                and best.parse(cell) != rival.parse(cell)
-            ):
-                message = (
-                    f"{path}: '{cell}' is read as {best.parse(cell):g}, not {rival.parse(cell):g}."
-                )
-                warnings.warn(message + " If wrong, save it without digit groups.", AbpWarning, 1)
-                break
-    return best

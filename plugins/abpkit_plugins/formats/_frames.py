@@ -45,5 +45,7 @@ class FrameFormat(Format):
         for place, new in zip(places, contents.values.T, strict=True):
             old = frame.iloc[:, place].to_numpy(float, na_value=np.nan)
             changed[:, place] = (new != old) & ~np.isnan(new)
+            for rows in whole.facts.get("unread", {}).get(place, {}).values():
+                changed[rows, place] = False
             frame.isetitem(int(place), new)
         self.write_frame(replace(whole, values=frame, missing=changed), path)

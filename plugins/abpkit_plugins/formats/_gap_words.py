@@ -25,9 +25,11 @@ def gaps_among_words(
     where: the file and the column's name.
     """
     gaps = {cell for cell in cells if not cell.strip() or cell.strip().lower() in dialect.markers}
-    others = [cell for cell in cells if not dialect.is_blank(cell)]
+    marks = {cell for cell in cells if not (dialect.is_blank(cell) or any(map(str.isalnum, cell)))}
+    gaps |= {mark for mark in marks if mark.strip() in among_numbers}  # Such as ---.
+    others = [cell for cell in cells if not dialect.is_blank(cell) and cell not in gaps]
     if all(any(map(str.isdigit, cell)) and not cell.strip()[0].isalpha() for cell in others):
-        return {cell for cell in cells if dialect.is_blank(cell)}  # They are dates or readings.
+        return set(cells) - set(others)  # They are dates or readings.
     are_quoted = all(cell in quoted for cell in others)
     has_other_gaps = bool(gaps)
     for cell in sorted(set(cells) - gaps):

@@ -82,6 +82,11 @@ class Sheet:
     def has_formulas(self) -> bool:
         return next(self.root.iter("{*}f"), None) is not None
 
+    def forget_its_size(self) -> None:
+        """Drop the range that the sheet claims, as new columns lie outside it."""
+        for claim in self.root.findall("{*}dimension"):
+            self.root.remove(claim)
+
     def styles(self, rows: list[int], columns: set[int]) -> dict[int, str]:
         """For each column, that of its first cell that holds a number or a date."""
         found: dict[int, str] = {}

@@ -103,6 +103,7 @@ class Parquet(FrameFormat):
     """A Parquet file. Its schema, metadata, index and compression are kept."""
 
     suffixes = (".parquet", ".pq")
+    adds = ("columns",)
 
     def read_frame(self, path: Path) -> Contents:
         import pandas
@@ -126,6 +127,8 @@ class Parquet(FrameFormat):
         for column, place in enumerate(places):
             if pyarrow.types.is_decimal(table.schema[place].type):
                 frame.isetitem(column, frame.iloc[:, column].astype(float))
+        if any(isinstance(name, str) for name in index):
+            frame.index = pandas.read_parquet(path, columns=[]).index
         codec = metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
         return Contents(
             frame, facts={"columns": True}, encoding=Origin(table, places, codec, has_int96)
@@ -140,7 +143,10 @@ class Parquet(FrameFormat):
         if not origin or contents.missing is None:
             return parquet.write_table(pyarrow.Table.from_pandas(frame.rename(columns=str)), path)
         table = origin.table
-        for column in np.flatnonzero(contents.missing.any(0)).tolist():
+        width = len(origin.places)
+        for name, cells in frame.iloc[:, width:].items():
+            table = table.append_column(str(name), pyarrow.Array.from_pandas(cells))
+        for column in np.flatnonzero(contents.missing[:, :width].any(0)).tolist():
             place = origin.places[column]
             filled = _with_fills(table[place], frame.iloc[:, column], contents.missing[:, column])
             table = table.set_column(place, table.schema[place], filled)

@@ -1,258 +1,158 @@
-"""Read a CSV file as people lay it out, and write it back with new text only in its gaps."""
+"""Text tables, as people and instruments lay them out."""
 
-import csv
-import itertools
-import re
+import logging
 import warnings
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from abpkit.plugin import AbpError, AbpWarning, Contents, Format, hookimpl
-from abpkit_plugins.formats._dialect import (
-    LIMIT,
-    Dialect,
-    Quoted,
-    decode,
-    find_dialect,
-    read_lines,
-    split_records,
-    write_lines,
-)
+from abpkit.plugin import AbpWarning, Contents, Format, hookimpl
+from abpkit_plugins.formats._dialect import Dialect
 from abpkit_plugins.formats._frames import FrameFormat
 from abpkit_plugins.formats._gap_words import gaps_among_words
-from abpkit_plugins.formats._layout import CODE, SAMPLED_ROWS, Layout, cell_of, find_layout
+from abpkit_plugins.formats._numbers import NumberColumn, Spelling
+from abpkit_plugins.formats._records import Quoted
+from abpkit_plugins.formats._rewriting import write_again
+from abpkit_plugins.formats._strays import declared_markers, unread_cells
+from abpkit_plugins.formats._text_table import TextTable, open_text
 
-LARGEST = 2**31  # In bytes.
-_LINES_AT_ONCE = 2**14  # Held as cells, a whole file would take many times its size.
-_UNIT = re.compile(r"([$€£¥]\s?|)([-+]?[0-9][0-9.,]*)(\s?[%€£°]|\s°?[A-Za-zµ/]{1,4}|)")
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """That of a column's numbers. decimals: how many, at least. prefix, suffix: their unit."""
-
-    dialect: Dialect
-    decimals: int = 0
-    prefix: str = ""
-    suffix: str = ""
-
-    def parse(self, cell: str) -> float:
-        """Raises `ValueError` for a word."""
-        bare = cell.strip().removeprefix(self.prefix).removesuffix(self.suffix)
-        if not (self.dialect.is_blank(bare) or self.dialect.is_number(bare)) or CODE.fullmatch(
-            bare
-        ):
-            raise ValueError(cell)
-        return self.dialect.parse(bare)
-
-    def parse_all(self, cells: NDArray[Any]) -> NDArray[Any]:
-        if self.dialect.are_simple(cells):
-            return np.array([float(cell or "nan") for cell in cells])
-        return np.array([self.parse(cell) for cell in cells])
-
-    def spell(self, value: Any) -> str:
-        if not isinstance(value, float | int) or isinstance(value, bool):
-            return str(value)
-        whole, _, fraction = self.dialect.spell(value).partition(self.dialect.decimal)
-        fraction = fraction.ljust(self.decimals, "0")
-        return self.prefix + whole + self.dialect.decimal * bool(fraction) + fraction + self.suffix
+log = logging.getLogger("abpkit")
 
 
-@dataclass(frozen=True)
-class Table:
-    """records: the text of every line of a file."""
-
-    records: list[str]
-    dialect: Dialect
-    layout: Layout
-
-    def lines(self, rows: list[int] | range) -> Iterator[list[list[str]]]:
-        """The cells of some lines, a few thousand at a time."""
-        for first in range(0, len(rows), _LINES_AT_ONCE):
-            records = (
-                self.records[row].rstrip("\r\n") for row in rows[first : first + _LINES_AT_ONCE]
-            )
-            yield read_lines("\n".join(records) + "\n", self.dialect)
-
-    def _transposed(self, lines: list[list[str]]) -> list[tuple[str, ...]]:
-        """The cells of each column, with empty ones where a line is short."""
-        columns = list(itertools.zip_longest(*lines, fillvalue=""))
-        return columns + [("",) * len(lines)] * (self.layout.width - len(columns))
-
-    @cached_property
-    def spellings(self) -> dict[int, Spelling]:
-        """For the columns that seem to hold numbers."""
-        rows = self.layout.rows
-        found = {}
-        other = replace(self.dialect, decimal="," if self.dialect.decimal == "." else ".")
-        sample = next(self.lines(rows[:: len(rows) // SAMPLED_ROWS + 1]))
-        for column in range(self.layout.width):
-            cells = [
-                cell.strip()
-                for line in sample
-                if not self.dialect.is_blank(cell := cell_of(line, column))
-            ]
-            units = {match and (match[1], match[3]) for match in map(_UNIT.fullmatch, cells)}
-            unit = (units.pop() if len(units) == 1 else None) or ("", "")
-            # A column may have its own decimal mark, if it was pasted in from elsewhere.
-            fitting = [x for x in (self.dialect, other) if all(map(x.is_number, cells))]
-            dialect = fitting[0] if fitting else self.dialect
-            if column in self.layout.numeric or any(unit) or fitting:
-                fractions = (re.search(rf"\{dialect.decimal}([0-9]+)", cell) for cell in cells)
-                lengths = Counter(len(match[1]) if match else 0 for match in fractions)
-                found[column] = Spelling(dialect, min(lengths, default=0), *unit)
-        return found
-
-    def columns(self, path: Path) -> list[Any]:
-        """Floats where all cells are numbers or blank, and else words."""
-        numbers, among_numbers = self._numbers(path)
-        width = self.layout.width
-        words = self._words([n for n in range(width) if n not in numbers], among_numbers, path)
-        return [np.concatenate(numbers.pop(n)) if n in numbers else words[n] for n in range(width)]
-
-    def _numbers(self, path: Path) -> tuple[dict[int, list[NDArray[Any]]], set[str]]:
-        """The columns that are numbers throughout, in parts, and how they spell their gaps."""
-        import pandas
-
-        numbers: dict[int, list[NDArray[Any]]] = {column: [] for column in self.spellings}
-        gaps: set[str] = set()
-        for lines in self.lines(self.layout.rows):
-            by_column = self._transposed(lines)
-            for column in list(numbers):
-                cells = np.array(by_column[column], object)
-                codes, distinct = pandas.factorize(cells)
-                try:
-                    parsed = self.spellings[column].parse_all(distinct)
-                except ValueError as stray:
-                    del numbers[column]
-                    if column in self.layout.numeric and not LIMIT.fullmatch(str(stray)):
-                        warnings.warn(
-                            f"{path}: column {column + 1} is read as words: it holds '{stray}'. "
-                            f"If that marks a gap, add --missing '{stray}'.",
-                            AbpWarning,
-                            stacklevel=1,
-                        )
-                    continue
-                numbers[column].append(parsed[codes])
-                gaps.update(cell.strip() for cell in distinct[np.isnan(parsed)])
-        return numbers, gaps
-
-    def _words(
-        self, columns: list[int], among_numbers: set[str], path: Path
-    ) -> dict[int, NDArray[Any]]:
-        """Each with None in its gaps."""
-        words: dict[int, list[str]] = {column: [] for column in columns}
-        quoted: dict[int, set[str]] = {column: set() for column in columns}
-        quotes_all = True
-        for lines in self.lines(self.layout.rows if columns else []):
-            quotes_all = quotes_all and all(type(cell) is Quoted for line in lines for cell in line)
-            by_column = self._transposed(lines)
-            for column in columns:
-                cells = by_column[column]
-                quoted[column].update(cell for cell in cells if type(cell) is Quoted)
-                shared = {cell: str(cell) for cell in cells}  # One copy of each, to save memory.
-                words[column] += [shared[cell] for cell in cells]
-        found = {}
-        for column, own in words.items():
-            name = cell_of(self.layout.header or [], column).strip() or str(column + 1)
-            told = () if quotes_all else quoted[column]
-            gaps = gaps_among_words(set(own), self.dialect, among_numbers, told, (path, name))
-            found[column] = np.array([None if cell in gaps else cell for cell in own], object)
-        return found
-
-    def filled(self, frame: Any, changed: NDArray[np.bool_]) -> Iterator[list[str]]:
-        spellings = self.spellings
-        plain = Spelling(self.dialect)
-        columns = [frame.iloc[:, column].to_numpy() for column in range(frame.shape[1])]
-        slots = np.full(len(self.records), -1)
-        slots[self.layout.rows] = np.arange(len(frame))
-        for slot, line in zip(
-            slots, itertools.chain.from_iterable(self.lines(range(len(slots)))), strict=True
-        ):
-            for column in np.flatnonzero(changed[slot]).tolist() if slot >= 0 else ():
-                line += [""] * (column + 1 - len(line))
-                line[column] = spellings.get(column, plain).spell(columns[column].item(slot))
-            yield line
+def _number_columns(table: TextTable) -> dict[int, NumberColumn]:
+    columns = {place: NumberColumn(spelling) for place, spelling in table.spellings.items()}
+    for lines in table.lines(table.layout.rows):
+        cells = table.transposed(lines)
+        for place, column in columns.items():
+            if not column.is_refuted:
+                column.add(cells[place])
+    return columns
 
 
-def _check_cells(records: list[str], dialect: Dialect, path: Path) -> None:
-    for number, record in enumerate(records, start=1):
-        if len(record) >= csv.field_size_limit():
-            try:
-                read_lines(record, dialect)
-            except csv.Error as error:
-                raise _too_long(path, f"row {number:,}") from error
+def _word_columns(
+    table: TextTable, places: list[int], among_numbers: set[str], path: Path
+) -> dict[int, NDArray[Any]]:
+    """Each with None in its gaps. among_numbers: how the other columns spell theirs."""
+    words: dict[int, list[str]] = {place: [] for place in places}
+    quoted: dict[int, set[str]] = {place: set() for place in places}
+    quotes_all = True
+    for lines in table.lines(table.layout.rows if places else []):
+        quotes_all = quotes_all and all(type(cell) is Quoted for line in lines for cell in line)
+        by_column = table.transposed(lines)
+        for place in places:
+            cells = by_column[place]
+            quoted[place].update(cell for cell in cells if type(cell) is Quoted)
+            shared = {cell: str(cell) for cell in cells}  # One copy of each, to save memory.
+            words[place] += [shared[cell] for cell in cells]
+    found = {}
+    for place, own in words.items():
+        where = path, table.names[place] or str(place + 1)
+        told = () if quotes_all else quoted[place]
+        gaps = gaps_among_words(set(own), table.dialect, among_numbers, told, where)
+        found[place] = np.array([None if cell in gaps else cell for cell in own], object)
+    return found
 
 
-def _too_long(path: Path, where: str) -> AbpError:
-    return AbpError(
-        f"{path}: {where} has a cell of over {csv.field_size_limit():,} characters. "
-        "Shorten it, or look for a quote that is never closed."
-    )
+def _warn_of_words(column: NumberColumn, name: str, path: Path) -> None:
+    """Of a column that is mostly numbers, and is read as words."""
+    n_strays = sum(map(len, column.strays.values()))
+    if not column.is_refuted and 0 < 2 * n_strays < sum(map(len, column.parts)):
+        word = next(iter(column.strays))
+        message = f"{path}: column '{name}' is read as words: it holds '{word}'."
+        warnings.warn(f"{message} If that marks a gap, add --missing '{word}'.", AbpWarning, 1)
 
 
-def read_table(path: Path, markers: frozenset[str] = frozenset()) -> Table:
-    if path.stat().st_size > LARGEST:
-        raise AbpError(f"{path}: it has over {LARGEST >> 30} GiB. Split it.")
-    text, encoding = decode(path.read_bytes(), path)
-    no_table = AbpError(f"{path}: it has no rows. Give a CSV file with some.")
-    if not text[: 2**17].strip("\ufeff\r\n \t"):
-        raise no_table
-    try:
-        dialect = find_dialect(text, encoding, path, markers)
-        records = split_records(text, dialect)
-        nothing = f'\r\n \t"{dialect.delimiter}'
-        rows = [row for row, record in enumerate(records) if record.strip(nothing)]
-        lone = re.compile(f'(?:"(?:[^"]|"")*"|[^{dialect.delimiter}]*)[{nothing}]*')
-        sparse = {row for row in rows if lone.fullmatch(records[row])}
-        _check_cells(records, dialect, path)
-        layout = find_layout(
-            lambda row: read_lines(records[row], dialect)[0], rows, sparse, dialect
+def _layout_facts(table: TextTable, path: Path) -> dict[str, Any]:
+    """Where the table lies in its file. It says what else the file holds."""
+    layout = table.layout
+    header_row = layout.header_row
+    first = table.line_number(layout.rows[0])
+    if layout.asides:
+        line = table.line_number(layout.asides[0])
+        others = f", like {len(layout.asides) - 1:,} more" * (len(layout.asides) > 1)
+        log.info(f"{path}: line {line:,} is no row of the table, and stays as it is{others}.")
+    if layout.another is not None:
+        warnings.warn(
+            f"{path}: the table from line {first:,} is read. "
+            f"Line {table.line_number(layout.another):,} is in another, which stays as it is. "
+            "To fill that one, give its --header LINE.",
+            AbpWarning,
+            stacklevel=1,
         )
-    except csv.Error as error:
-        if "field larger" in str(error):
-            raise _too_long(path, "it") from error
-        raise AbpError(f"{path}: it is not valid CSV. Check its quotes.") from error
-    if not layout.rows:
-        raise no_table
-    return Table(records, dialect, layout)
+    return {
+        "header_line": None if header_row is None else table.line_number(header_row),
+        "first_data_line": first,
+        "separator": table.dialect.delimiter,
+        "decimal": table.dialect.decimal,
+        "encoding": table.dialect.encoding,
+    }
+
+
+def _rival_readings(table: TextTable, path: Path) -> list[tuple[str, list[str], list[str]]]:
+    """A number that both decimal marks read. Between commas, that is surely a thousand's."""
+    dialect = table.dialect
+    if table.either is None:
+        return []
+    other = Dialect(decimal="," if dialect.decimal == "." else ".")
+    ours, theirs = (one.parse(table.either) for one in (dialect, other))
+    if dialect.delimiter == ",":
+        if "," in table.either:
+            message = f"{path}: '{table.either}' is read as {ours:g}, not {theirs:g}."
+            warnings.warn(f"{message} If that is wrong, add --decimal ,", AbpWarning, stacklevel=1)
+        return []
+    doubt = f"'{table.either.strip()}' could be {ours:g} or {theirs:g}"
+    return [(doubt, ["--decimal", dialect.decimal], ["--decimal", other.decimal])]
 
 
 class Csv(FrameFormat):
-    """Text tables, as people and spreadsheets lay them out."""
+    """Text tables, with any preamble, split by a delimiter or aligned by blanks."""
 
     suffixes = (".csv", ".tsv")
+    adds = ("columns", "rows")
 
     def read_frame(self, path: Path) -> Contents:
         import pandas
 
-        header = (table := read_table(path, self.gap_words)).layout.header
-        frame = pandas.DataFrame(dict(enumerate(table.columns(path))), copy=False)
-        frame.columns = [cell_of(header, n).strip() if header else str(n + 1) for n in frame]
-        spelled = {
-            frame.columns[n]: (x.prefix + x.suffix).strip() for n, x in table.spellings.items()
+        table = open_text(path, self)
+        gathered = _number_columns(table)
+        numbers = {n: own for n, x in gathered.items() if (own := x.numbers()) is not None}
+        for place in gathered.keys() - numbers.keys():
+            _warn_of_words(gathered[place], table.names[place], path)
+        gaps = {
+            gap for place in numbers for gap in (*gathered[place].gaps, *gathered[place].strays)
         }
-        units = {name: unit for name, unit in spelled.items() if unit}
-        return Contents(frame, facts={"columns": bool(header), "units": units}, encoding=table)
+        places = range(table.layout.width)
+        words = _word_columns(table, [n for n in places if n not in numbers], gaps, path)
+        frame = pandas.DataFrame({n: numbers[n] if n in numbers else words[n] for n in places})
+        frame.columns = table.names
+        units = {table.names[n]: (x.prefix + x.suffix).strip() for n, x in table.spellings.items()}
+        facts = {
+            "columns": table.layout.header is not None,
+            "units": {name: unit for name, unit in units.items() if unit},
+            "layout": _layout_facts(table, path),
+            "markers": declared_markers(table.records[: table.layout.rows[0]]),
+            "unread": unread_cells({place: gathered[place].strays for place in numbers}, path),
+            "rivals": _rival_readings(table, path),
+        }
+        return Contents(frame, facts=facts, encoding=table)
 
     def write_frame(self, contents: Contents, path: Path) -> None:
+        if contents.encoding:
+            return write_again(contents.encoding, contents, path)
         frame = contents.values
-        table = contents.encoding
-        if table:
-            return write_lines(table.filled(frame, contents.missing), table.dialect, path)
-        plain = Spelling(Dialect(delimiter="\t" if path.suffix.lower() == ".tsv" else ","))
+        dialect = Dialect(delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
+        spell = Spelling(dialect).spell
         rows = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
-        header = [list(map(str, frame.columns))] * bool(contents.facts.get("columns"))
-        write_lines(
-            itertools.chain(header, ([*map(plain.spell, row)] for row in rows)), plain.dialect, path
-        )
+        with path.open("w", encoding=dialect.encoding, newline="") as file:
+            if contents.facts.get("columns"):
+                file.write(_line(list(map(str, frame.columns)), dialect))
+            file.writelines(_line(list(map(spell, row)), dialect) for row in rows)
+
+
+def _line(cells: list[str], dialect: Dialect) -> str:
+    return dialect.delimiter.join(map(dialect.written, cells)) + dialect.newline
 
 
 @hookimpl

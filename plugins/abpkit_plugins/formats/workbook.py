@@ -2,10 +2,11 @@
 
 import datetime
 import io
+import itertools
 import warnings
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -13,11 +14,14 @@ from typing import Any
 import numpy as np
 
 from abpkit.plugin import AbpError, AbpWarning, Contents, Format, hookimpl
-from abpkit_plugins.formats._dialect import Dialect
+from abpkit_plugins.formats._dialect import LIMIT, Dialect
 from abpkit_plugins.formats._frames import FrameFormat
 from abpkit_plugins.formats._gap_words import gaps_among_words
 from abpkit_plugins.formats._layout import Layout, find_layout
+from abpkit_plugins.formats._layout import Sheet as Grid
+from abpkit_plugins.formats._numbers import are_stray
 from abpkit_plugins.formats._sheet_xml import Place, Sheet, merged_ranges
+from abpkit_plugins.formats._strays import declared_markers, unread_cells
 
 LARGEST = 2**29  # Unpacked bytes.
 MOST_CELLS = 2**24  # In the rows and columns that hold anything.
@@ -36,6 +40,7 @@ class Origin:
     rows: list[int]
     columns: list[int]
     covered: frozenset[Place]
+    header_row: int | None
 
 
 def _read_sheets(path: Path) -> tuple[dict[str, Cells], datetime.datetime]:
@@ -96,12 +101,34 @@ def _spread_merged(
     return frozenset(covered)
 
 
-def _layout(cells: Cells, columns: list[int], dialect: Dialect) -> Layout:
+def _layout(cells: Cells, columns: list[int], header_line: int | None) -> Layout:
     def line(row: int) -> list[str]:
-        return [str(cells[row].get(column, "")) for column in columns]
+        return [str(cells.get(row, {}).get(column, "")) for column in columns]
 
-    sparse = {row for row in cells if cells[row].keys() == {columns[0]}}
-    return find_layout(line, sorted(cells), sparse, dialect)
+    def is_plain(row: int, profile: object) -> bool:
+        return any(not isinstance(cell, str) for cell in cells[row].values())
+
+    grid = Grid(line, [row for row in sorted(cells) if cells[row]], is_plain)
+    layout = find_layout(grid, header_line or None, has_header=header_line != 0)
+    if not layout.rows:
+        return layout
+    covered = [row for row in cells if not cells[row] and row > layout.rows[0]]
+    return replace(layout, rows=sorted({*layout.rows, *covered}))
+
+
+def _strays(column: list[Any], dialect: Dialect) -> dict[str, list[int]]:
+    """The rows of each word in a column of numbers. There are none in a column of words."""
+    strays: dict[str, list[int]] = {}
+    numbers = []
+    for row, cell in enumerate(column):
+        if type(cell) in (int, float):
+            numbers.append(cell)
+        elif cell is not None and not dialect.is_blank(text := str(cell).strip()):
+            strays.setdefault(text, []).append(row)
+    is_text_of_numbers = any(dialect.is_number(x) or LIMIT.fullmatch(x) for x in strays)
+    if is_text_of_numbers or not (numbers and are_stray(strays, np.array(numbers, float))):
+        return {}
+    return strays
 
 
 def _columns(values: list[list[Any]], names: list[str], dialect: Dialect, path: Path) -> list[Any]:
@@ -128,6 +155,7 @@ class Workbook(FrameFormat):
     """The sheet of an .xlsx file that has the most values. Only its filled cells change."""
 
     suffixes = (".xlsx",)
+    adds = ("columns",)
     longest = MappingProxyType({".xlsx": LAST_ROW - 1})
 
     def read_frame(self, path: Path) -> Contents:
@@ -145,21 +173,33 @@ class Workbook(FrameFormat):
         if len(cells) * len(columns) > MOST_CELLS:
             raise _too_large(path)
         dialect = Dialect(markers=self.gap_words)
-        layout = _layout(cells, columns, dialect)
+        layout = _layout(cells, columns, self.header_line)
         if not layout.rows:
             raise AbpError(f"{path}: its sheet '{title}' has no rows. Give a table.")
         if any(len(other) > 2 for other in sheets.values()):
             warnings.warn(f"{path}: only its largest sheet, '{title}', is filled.", AbpWarning, 1)
         covered = _spread_merged(cells, ranges, columns, path)
         names = [str(place + 1) for place in range(len(columns))]
-        if layout.header_row is not None:
-            header = [cells[layout.header_row].get(column) for column in columns]
+        header_row = layout.header_row
+        if header_row is not None:
+            header = [cells.get(header_row, {}).get(column) for column in columns]
             names = ["" if name is None else str(name).strip() for name in header]
-        values = [[cells[row].get(column) for row in layout.rows] for column in columns]
+        values = [[cells.get(row, {}).get(column) for row in layout.rows] for column in columns]
+        strays = {place: _strays(column, dialect) for place, column in enumerate(values)}
+        for place, words in strays.items():
+            for row in itertools.chain(*words.values()):
+                values[place][row] = None
         frame = pandas.DataFrame(dict(enumerate(_columns(values, names, dialect, path))))
         frame.columns = names
-        origin = Origin(path, title, epoch, layout.rows, columns, covered)
-        return Contents(frame, facts={"columns": bool(layout.header)}, encoding=origin)
+        preamble = (cells[row].values() for row in cells if row < layout.rows[0])
+        facts = {
+            "columns": header_row is not None,
+            "layout": {"header_line": header_row, "first_data_line": layout.rows[0]},
+            "markers": declared_markers(" ".join(map(str, line)) for line in preamble),
+            "unread": unread_cells(strays, path),
+        }
+        origin = Origin(path, title, epoch, layout.rows, columns, covered, header_row)
+        return Contents(frame, facts=facts, encoding=origin)
 
     def write_frame(self, contents: Contents, path: Path) -> None:
         if contents.encoding and contents.missing is not None:
@@ -174,6 +214,14 @@ def _plain(value: Any) -> Any:
 
 def _fill(frame: Any, changed: Any, origin: Origin) -> Sheet:
     sheet = Sheet(origin.path, origin.title, origin.epoch)
+    added = list(map(str, frame.columns[len(origin.columns) :]))
+    places = range(origin.columns[-1] + 1, origin.columns[-1] + 1 + len(added))
+    origin = replace(origin, columns=[*origin.columns, *places])
+    for column, name in zip(places, added, strict=True):
+        if origin.header_row is not None:
+            sheet.put((origin.header_row, column), name, {})
+    if added:
+        sheet.forget_its_size()
     indices = np.flatnonzero(changed.any(0)).tolist()
     styles = sheet.styles(origin.rows, {origin.columns[index] for index in indices})
     n_formulas = 0

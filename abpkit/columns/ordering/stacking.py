@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from abpkit.columns.ordering.parts import Columns
+from abpkit.columns.ordering.series import Ordering
 from abpkit.columns.views import View
-from abpkit.kinds.timeseries.ordering import Ordering
-from abpkit.kinds.timeseries.timing import Columns
 from abpkit.media.names import words_of
 from abpkit.runtime.arrays import Array
 

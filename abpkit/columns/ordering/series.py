@@ -1,35 +1,35 @@
-"""Tell the series of a stacked table apart, and whether its rows depend on their order at all."""
+"""Tell the series of a stacked table apart, and how much its rows depend on their order."""
 
 import itertools
-import logging
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from abpkit.kinds.timeseries.timing import Columns, Timing, candidates, read_timing
+from abpkit.columns.ordering.parts import Columns
+from abpkit.columns.ordering.spellings import holds_dates
+from abpkit.columns.ordering.timing import Timing
 from abpkit.media.names import key_of, match
 from abpkit.runtime.arrays import Array
-from abpkit.runtime.errors import AbpError, AbpWarning, unknown_name
+from abpkit.runtime.errors import AbpError, unknown_name
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 MOST_REPEATED = 0.1  # The share of rows that may repeat their series' time.
 MOST_KEYS = 8  # Of the columns that could tell series apart, so many are tried in pairs.
 FEWEST_ROWS = 2  # Of a series, on average.
-LEAST_MEMORY = 0.3  # The correlation between successive values that makes a table a log.
+LEAST_MEMORY = 0.3  # The correlation between successive values that makes a table a log,
+LEAST_MEMORY_UNAIDED = 0.8  # and that which does so where no column plainly gives the time.
 TRIED_ROWS = 20_000
+TRIED_COLUMNS = 40
 INDEX = "(index)"
 _KEYS = re.compile(
     r"(?<![a-z])(id|station|site|sensor|device|meter|patient|subject|well|unit|name|code)(?![a-z])"
 )
-
-log = logging.getLogger("abpkit")
 
 
 def columns_of_frame(frame: "DataFrame") -> Columns:
@@ -38,22 +38,35 @@ def columns_of_frame(frame: "DataFrame") -> Columns:
 
     found = {}
     for level, name in enumerate(frame.index.names):
-        values = frame.index.get_level_values(level)
-        if name is not None or values.dtype.kind in "mM" or hasattr(values.dtype, "freq"):
-            found[INDEX if name is None else str(name)] = pandas.Series(values)
+        values = _starts(pandas.Series(frame.index.get_level_values(level)))
+        if name is not None:
+            found[str(name)] = values
+        elif INDEX not in found and (values.dtype.kind in "fm" or holds_dates(values)):
+            found[INDEX] = values
+        elif frame.index.nlevels > 1:
+            found[f"(index {level + 1})"] = values
     for place, name in enumerate(frame.columns):
-        found.setdefault(str(name).strip(), frame.iloc[:, place].reset_index(drop=True))
+        found.setdefault(str(name).strip(), _starts(frame.iloc[:, place].reset_index(drop=True)))
     return found
+
+
+def _starts(cells: "Series") -> "Series":
+    """The cells, or the start of each if they are intervals."""
+    return type(cells)(cells.array.left) if hasattr(cells.array, "left") else cells
 
 
 @dataclass(frozen=True)
 class Ordering:
-    """by: the columns that tell series apart. series: [rows], each one's place among `labels`."""
+    """by: the columns that tell series apart. series: [rows], each one's place among `labels`.
+
+    is_spread: the file's times were too coarse, and rows that shared one now have each their own.
+    """
 
     timing: Timing
     by: list[str]
     series: Array
     labels: list[str]
+    is_spread: bool = False
 
     @classmethod
     def of(cls, columns: Columns, timing: Timing, by: Sequence[str]) -> Self:
@@ -87,22 +100,42 @@ class Ordering:
         is_repeat = (np.diff(self.timing.seconds[order]) == 0) & (np.diff(self.series[order]) == 0)
         return float(is_repeat.sum() / len(order))
 
-    def memory(self, columns: Columns) -> float:
+    def spread_out(self) -> Self:
+        """The rows that share a time, in the file's order and evenly spaced up to the next time."""
+        order = self.order
+        seconds = self.timing.seconds[order]
+        waits = np.diff(seconds, prepend=np.nan)
+        begins = (waits != 0) | (np.diff(self.series[order], prepend=-1) != 0)
+        groups = begins.cumsum() - 1
+        sizes = np.bincount(groups)
+        places = np.arange(len(order)) - np.flatnonzero(begins)[groups]
+        usual = max(np.median(sizes), sizes[0])
+        places[groups == 0] += int(usual) - sizes[0]  # The file may begin in the middle of one.
+        resolution = np.nanmin(waits[waits > 0], initial=np.inf)
+        spread = np.empty(len(order))
+        shares = places / np.maximum(sizes, usual)[groups]
+        spread[order] = seconds + shares * (resolution if np.isfinite(resolution) else 1.0)
+        return replace(self, timing=replace(self.timing, seconds=spread), is_spread=True)
+
+    def memory(self, columns: Columns, lag: int = 1) -> float:
         """The correlation between successive ranks of a column, at the columns' upper quartile.
 
         Columns that only label a series, or that count along with the time, do not count.
         """
         order = self.order[:TRIED_ROWS]
-        follows = np.diff(self.series[order]) == 0
+        placing = (*self.timing.names, *self.by)
+        numbers = [
+            x for name, x in columns.items() if name not in placing and x.dtype.kind in "iuf"
+        ]
         correlations = []
-        for name, cells in columns.items():
-            if name in (*self.timing.names, *self.by) or cells.dtype.kind not in "iuf":
-                continue
+        for cells in numbers[:: len(numbers) // TRIED_COLUMNS + 1]:
             ranks = cells.iloc[order].astype(float).rank().to_numpy()
-            is_pair = follows & ~np.isnan(ranks[1:] + ranks[:-1])
-            earlier = ranks[:-1][is_pair]
-            later = ranks[1:][is_pair]
-            only_counts = (later >= earlier).all() and not np.isnan(ranks).any()
+            is_known = ~np.isnan(ranks)
+            series = self.series[order][is_known]
+            is_pair = series[lag:] == series[:-lag]
+            earlier = ranks[is_known][:-lag][is_pair]
+            later = ranks[is_known][lag:][is_pair]
+            only_counts = (later >= earlier).all() and is_known.all()
             if len(later) > 2 and earlier.std() and later.std() and not only_counts:
                 chance = 2 / math.sqrt(len(later))
                 correlation = abs(np.corrcoef(earlier, later)[0, 1])
@@ -129,62 +162,33 @@ def _possible_keys(columns: Columns, timing: Timing) -> Iterator[list[str]]:
 def with_series(columns: Columns, timing: Timing, by: Sequence[str] | None) -> Ordering:
     """Unless `by` is given, the fewest columns under which no series repeats its times."""
     whole = Ordering.of(columns, timing, by or ())
-    if by:
-        return whole
     is_distinct = whole.repeated_share <= MOST_REPEATED
+    usual = whole if is_distinct else _spread_if_coarse(whole, columns)
+    if by:
+        return usual
     for keys in _possible_keys(columns, timing):
         # Patients' visits may all differ in time, so a column that is named as a key is tried too.
         if is_distinct and not (len(keys) == 1 and _KEYS.search(keys[0].lower())):
             break
         ordering = Ordering.of(columns, timing, keys)
         is_apart = ordering.repeated_share <= min(MOST_REPEATED, whole.repeated_share / 4)
-        is_long_enough = len(ordering.series) >= FEWEST_ROWS * len(ordering.labels)
-        if (
-            is_apart
-            and is_long_enough
-            and (not is_distinct or ordering.memory(columns) > whole.memory(columns) + 0.05)
-        ):
+        if not (is_apart and len(ordering.series) >= FEWEST_ROWS * len(ordering.labels)):
+            continue
+        if usual.repeated_share > MOST_REPEATED:
             return ordering
-    return whole
+        # A key with more values than there are rows to a time sets them apart only by chance.
+        is_chance = usual.is_spread and len(ordering.labels) > 2 / (1 - whole.repeated_share)
+        if not is_chance and ordering.memory(columns) > usual.memory(columns) + 0.05 * is_distinct:
+            return ordering
+    return usual
 
 
-def find_ordering(columns: Columns, by: Sequence[str] | None) -> Ordering | None:
-    """By the first time under which the rows depend on their order, or else by the best one."""
-    found = []
-    for names in candidates(columns):
-        timing = read_timing(columns, names)
-        if timing.is_unread.mean() < 0.5:
-            ordering = with_series(columns, timing, by)
-            if is_serial(ordering, columns):
-                return ordering
-            found.append(ordering)
-    return min(found, key=lambda one: one.repeated_share > MOST_REPEATED, default=None)
-
-
-def is_serial(ordering: Ordering, columns: Columns) -> bool:
-    # Some loggers write many rows twice, but records of one day or year are no series.
-    return ordering.repeated_share <= 0.5 and ordering.memory(columns) >= LEAST_MEMORY
-
-
-def has_an_order(columns: Columns) -> bool:
-    """Whether a table is a log. If it has a time and is none, that is said."""
-    if len(columns) == 1:
-        return True
-    with warnings.catch_warnings(action="ignore"):  # Reading proper says the same.
-        ordering = find_ordering(columns, None)
-    if ordering is None:
-        return False
-    timing = ordering.timing
-    if not is_serial(ordering, columns):
-        if timing.is_dated:
-            log.info(
-                f"The rows hardly depend on the time in '{timing.names[0]}', so they are taken as "
-                "unordered. For a time series, add --time or --by."
-            )
-        return False
-    is_empty = np.any([columns[name].isna().to_numpy() for name in timing.names], 0)
-    if timing.is_unread.any() and is_empty[timing.is_unread].all():
-        message = f"DATA: {timing.complaint(columns)}, so the rows are taken as unordered."
-        warnings.warn(f"{message} For a time series, give each its time.", AbpWarning, 1)
-        return False
-    return True
+def _spread_if_coarse(whole: Ordering, columns: Columns) -> Ordering:
+    """A spreadsheet drops the seconds. Each row is then most like the next, and not a later one."""
+    n_sharing = round(1 / (1 - whole.repeated_share))
+    is_sorted = (np.diff(whole.timing.seconds)[np.diff(whole.series) == 0] >= 0).all()
+    if n_sharing < 2 or not is_sorted or len(whole.series) < 4 * n_sharing:
+        return whole
+    spread = whole.spread_out()
+    near, far = (spread.memory(columns, lag) for lag in (1, n_sharing))
+    return spread if near > LEAST_MEMORY_UNAIDED and 1 - near < 0.75 * (1 - far) else whole

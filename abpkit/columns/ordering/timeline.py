@@ -5,16 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from abpkit.kinds.timeseries.ordering import Ordering
-from abpkit.kinds.timeseries.spellings import DAY
+from abpkit.columns.ordering.series import Ordering
+from abpkit.columns.ordering.spellings import DAY, HOUR, YEAR
 from abpkit.runtime.arrays import Array
 
-HOUR = 3600.0
-YEAR = 365.2425 * DAY
-HARMONICS = {DAY: 4, 7 * DAY: 2, YEAR: 2}
 LONGEST_BREAKS = (256, 16, 2)  # In steps. A longer one is shortened, so that the grid stays small.
 MOST_STEPS_A_ROW = 8
 FEWEST_SHARED_STEPS = 50
+TICKS_A_STEP = 1024
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Timeline:
 
     stations: those that share one clock. Separate histories have none, and share one model.
     frequencies: of the clock's harmonics, in cycles a second. period: of its season, in steps.
+    tick: the unit in which `places` gives times. At 0, that is a second, and only for dates.
     """
 
     step: float
@@ -30,6 +29,7 @@ class Timeline:
     frequencies: list[float]
     period: int
     is_dated: bool
+    tick: float = 0.0
 
     @classmethod
     def of(cls, ordering: Ordering) -> Self:
@@ -40,26 +40,30 @@ class Timeline:
         is_long = n_steps >= max(FEWEST_SHARED_STEPS, n_series)
         on_one_clock = n_series > 1 and is_long and 3 * len(seconds) > max(n_series, 4) * n_steps
         stations = ordering.labels if on_one_clock else []
+        tick = max(step / TICKS_A_STEP, np.abs(seconds).max() / 2**60)
         if not ordering.timing.is_dated:
-            return cls(step, stations, [], 0, False)
+            return cls(step, stations, [], 0, False, tick)
         span = np.ptp(seconds) + step
+        year = ordering.timing.year
+        harmonics = {DAY: 4, 7 * DAY: 2, year: 2}
         cycles = [
             cycle
-            for cycle in HARMONICS
-            if 2.5 * step < cycle and span >= (0.95 if cycle == YEAR else 3) * cycle
+            for cycle in harmonics
+            if 2.5 * step < cycle and span >= (0.95 if cycle == year else 3) * cycle
         ]
         frequencies = [
             order / cycle
             for cycle in cycles
-            for order in range(1, HARMONICS[cycle] + 1)
+            for order in range(1, harmonics[cycle] + 1)
             if 2.05 * step * order < cycle
         ]
-        return cls(step, stations, frequencies, round(cycles[0] / step) if cycles else 0, True)
+        period = round(cycles[0] / step) if cycles else 0
+        return cls(step, stations, frequencies, period, True, tick)
 
     def places(self, ordering: Ordering, stations: Array) -> Array:
-        """[rows, 4]: the step, the station, the steps since its history began, and the second."""
+        """[rows, 4]: the step, the station, the steps since its history began, and the tick."""
         seconds = ordering.timing.seconds
-        elapsed = _without_clock_changes(ordering, self.step) if self.is_dated else seconds
+        elapsed = elapsed_times(ordering, self.step)
         if self.stations:
             elapsed = _snapped(elapsed, self.step) * self.step
         histories = np.zeros_like(ordering.series) if self.stations else ordering.series
@@ -77,7 +81,7 @@ class Timeline:
         places[order, 0] = steps
         places[:, 1] = stations
         places[order, 2] = ages
-        places[:, 3] = np.round(seconds) if self.is_dated else 0
+        places[:, 3] = np.round(seconds / (self.tick or 1)) * bool(self.tick or self.is_dated)
         return places
 
     def spelled_step(self) -> str:
@@ -112,7 +116,7 @@ def _snapped(seconds: Array, step: float) -> Array:
     return np.round(turns - phase)
 
 
-def _without_clock_changes(ordering: Ordering, step: float) -> Array:
+def elapsed_times(ordering: Ordering, step: float) -> Array:
     """Local times as the time that has really passed.
 
     Summer time skips an hour or repeats one, early on a Sunday in spring or autumn.
@@ -120,7 +124,7 @@ def _without_clock_changes(ordering: Ordering, step: float) -> Array:
     import pandas
 
     seconds = ordering.timing.seconds
-    if step > HOUR:
+    if step > HOUR or not ordering.timing.is_dated:
         return seconds
     rows = pandas.DataFrame({"series": ordering.series, "seconds": seconds})
     is_repeat = rows.duplicated().to_numpy()
