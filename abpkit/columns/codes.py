@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pandas import Series
 
 BEYOND_CHANCE = 3.5  # In standard errors.
+MOSTLY_BLANK = 0.9
 _TICKS = {"x", "y", "yes", "true", "1", "on", "checked", "selected", "ticked"}
 _NAMING = {"id", "key", "code", "zip", "zipcode", "postcode", "postal", "plz", "fips", "geoid"}
 _NAMING |= {"phone", "telephone", "tel", "fax", "ssn", "isbn", "ean", "upc", "sku", "iban"}
@@ -37,6 +38,11 @@ def is_a_tick_box(cells: "Series", usual_blank_share: float) -> bool:
         return False
     standard_error = math.sqrt(usual_blank_share * (1 - usual_blank_share) / len(cells))
     return bool(cells.isna().mean() > usual_blank_share + BEYOND_CHANCE * standard_error)
+
+
+def is_for_remarks(blank_share: float, usual_blank_share: float) -> bool:
+    """Whether a column of words is so much emptier than the others that a blank may say nothing."""
+    return blank_share > max(MOSTLY_BLANK, usual_blank_share + 0.5)
 
 
 def names_things(name: str, values: Array) -> bool:

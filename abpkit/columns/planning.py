@@ -108,7 +108,7 @@ class Planner:
         return frame
 
     def types(self) -> dict[int, str]:
-        """The types that the user gave, and those of the tick boxes."""
+        """The types that the user gave, and those of the tick boxes and of occasional remarks."""
         shares = [plan.count(State.GAP) / len(plan.states) for plan in self.plans]
         frame = self.frame
         varied = [n for n in range(len(shares)) if len(set(map(str, frame.iloc[:1000, n]))) > 2]
@@ -118,7 +118,12 @@ class Planner:
             for place, share in enumerate(shares)
             if share and codes.is_a_tick_box(frame.iloc[~self._absent(place), place], usual)
         }
-        return ticks | chosen_types(self.options, self.names)
+        remarks = {
+            place: "text"
+            for place, share in enumerate(shares)
+            if frame.dtypes.iloc[place].kind in "OUT" and codes.is_for_remarks(share, usual)
+        }
+        return remarks | ticks | chosen_types(self.options, self.names)
 
     def _absent(self, place: int) -> Array:
         return (

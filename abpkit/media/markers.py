@@ -66,8 +66,8 @@ def warn_of_markers(name: str, values: Array) -> None:
         is_lone_sign = marker < -1 and others.min() >= 0 and n_distinct > 5
         if is_far or is_lone_sign:
             warnings.warn(
-                f"Column '{name}' holds {marker:g} {count:,} time{'s' * (count > 1)}, far from its "
-                f"other values. If that marks a gap, add --missing {marker:g}.",
+                f"Column '{name}' holds {marker:.10g} {count:,} time{'s' * (count > 1)}, far from "
+                f"its other values. If that marks a gap, add --missing {marker:.10g}.",
                 AbpWarning,
                 stacklevel=1,
             )

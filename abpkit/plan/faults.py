@@ -9,6 +9,7 @@ LONGEST_SPIKE = 3  # In readings.
 USUAL_RETURN = 3.0  # After a spike, a series is within so many large steps of where it was.
 SHORTEST_STUCK = 12
 STUCK_BEYOND_USUAL = 6  # A stuck run is so many times as long as nearly every other.
+RISING = 0.95
 NEIGHBOURING = 0.05  # So large a share of the runs on each side have values like a run's own.
 
 
@@ -64,7 +65,8 @@ def stuck_readings(readings: Array) -> Array:
     values, lengths = _runs(readings)
     is_stuck = np.zeros(len(values), bool)
     is_long = lengths >= SHORTEST_STUCK
-    if is_long.any() and (~is_long).sum() > 10 * is_long.sum() + SHORTEST_STUCK:
+    only_rises = (np.diff(values) > 0).sum() >= RISING * (len(values) - 1)  # As a total does.
+    if is_long.any() and not only_rises and (~is_long).sum() > 10 * is_long.sum() + SHORTEST_STUCK:
         is_long &= lengths >= STUCK_BEYOND_USUAL * np.quantile(lengths, 0.9)
         is_long &= (values != 0) | (values.min() < 0)
         order = values.argsort(kind="stable")

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abpkit
-from abpkit.columns.ordering.series import columns_of_frame, find_ordering
+from abpkit.columns.ordering.choosing import choose_time
+from abpkit.columns.ordering.series import columns_of_frame
 from abpkit.columns.ordering.timeline import Timeline
 from abpkit.kinds.timeseries.example import weather
 
@@ -86,7 +87,7 @@ def test_any_spelling_gives_the_true_times_in_any_order(spelling, first_day, see
     )
     frame = pd.DataFrame(SPELLINGS[spelling](times)).assign(x=TRUTH.temperature[:400])
     frame = frame.sample(frac=0.9, random_state=seed)
-    seconds = find_ordering(columns_of_frame(frame), None).timing.seconds
+    seconds = choose_time(columns_of_frame(frame), None).timing.seconds
     np.testing.assert_array_equal(seconds.astype("datetime64[s]"), times[frame.index])
 
 
@@ -94,7 +95,7 @@ def test_any_spelling_gives_the_true_times_in_any_order(spelling, first_day, see
 def test_a_change_of_the_clocks_is_no_gap_and_no_repeat(start):
     local = pd.date_range(start, periods=400, freq="30min", tz="Europe/Berlin").tz_localize(None)
     frame = pd.DataFrame({"time": local, "x": TRUTH.temperature[:400]})
-    ordering = find_ordering(columns_of_frame(frame), None)
+    ordering = choose_time(columns_of_frame(frame), None).ordering
     steps = Timeline.of(ordering).places(ordering, ordering.series)[:, 0]
     assert steps.tolist() == list(range(400))
 

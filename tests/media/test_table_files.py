@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import abpkit
-from abpkit_plugins.formats.table import Csv, read_table
+from abpkit_plugins.formats._text_table import open_text
+from abpkit_plugins.formats.table import Csv
 
 TABLE = """name,höhe,zip,mass,k
 "Lee, A",1.50,007,NA,4
@@ -35,7 +36,7 @@ def test_a_filled_table_differs_only_in_its_gaps(text, encoding):
     np.testing.assert_array_equal(table.values, expected)
 
     abpkit.train("in.csv", model="linear", obs="masked:nan", latent_dim=1, epochs=5, out="run")
-    after, before = (read_table(Path(name)) for name in ("run/recovered/in.csv", "in.csv"))
+    after, before = (open_text(Path(name), Csv()) for name in ("run/recovered/in.csv", "in.csv"))
     assert after.dialect == before.dialect
     pairs = zip(*(next(x.lines(range(len(x.records)))) for x in (after, before)), strict=True)
     changed = [old for line in pairs for new, old in zip(*line, strict=True) if new != old]

@@ -32,10 +32,9 @@ def dated(columns: Columns, has_a_format: bool = False) -> Iterator[list[str]]:
     names = [name for name in columns if columns[name].notna().any()]
     named = parts.named_parts(columns, names)
     clocks = [name for name in names if spellings.holds_a_clock(columns[name])]
-    within_day = [[name] for name in clocks[:MOST_DATES]]
+    within_day = [[], *([name] for name in clocks[:MOST_DATES])]
     if "%H" in named:
         within_day.append([named[code] for code in CLOCK_PARTS if code in named])
-    within_day.append([])
     dates = [[name] for name in names if name not in clocks and _holds_dates(columns, name)]
     dates = dates[:MOST_DATES] + _named_dates(named)
     if has_a_format:

@@ -83,7 +83,7 @@ def choose_time(
 
 
 def _by_evenness(columns: Columns, offered: Iterable[list[str]]) -> list[Timing]:
-    """The readable ones of some times, from the evenest. Of equals, the finer comes first."""
+    """The readable ones of some times, from the evenest. A coarser one comes after a finer."""
     timings = (read_timing(columns, wishes) for wishes in offered)
     readable = [timing for timing in timings if timing.is_unread.mean() < MOST_UNREAD]
     counts = [len(np.unique(timing.seconds[~timing.is_unread])) for timing in readable]

@@ -34,9 +34,9 @@ CLOCK_PARTS = ("%H", "%M", "%S")
 SEARCHED_COLUMNS = 10  # Parts that have no names are among so many first columns.
 # The orders in which files without a header give a date.
 _DATE_ORDERS = (
+    ("%Y", "%j", "%m", "%d"),
     ("%Y", "%m", "%d"),
     ("%Y", "%j"),
-    ("%Y", "", "%m", "%d"),
     ("%d", "%m", "%Y"),
     ("%m", "%d", "%Y"),
     ("%Y", "%m"),
@@ -109,7 +109,16 @@ def unnamed_dates(columns: Columns) -> Iterator[Roles]:
             pairs = list(zip((*order, *CLOCK_PARTS), names[first:], strict=False))
             fitting = list(itertools.takewhile(lambda x: _is_whole_part(*x, columns), pairs))
             for count in range(len(order), len(fitting) + 1) if first >= 0 else ():
-                yield {code: own for code, own in fitting[:count] if code}
+                if _is_consistent(roles := dict(fitting[:count]), columns):
+                    yield roles
+
+
+def _is_consistent(roles: Roles, columns: Columns) -> bool:
+    """Whether any day of the year is that of the month and the day beside it."""
+    by_month = {code: name for code, name in roles.items() if code != "%j"}
+    if "%j" not in roles or "%m" not in roles:
+        return True
+    return np.array_equal(date_from(roles, columns), date_from(by_month, columns))
 
 
 def holds_years(cells: "Series") -> bool:
@@ -118,7 +127,7 @@ def holds_years(cells: "Series") -> bool:
 
 def _is_whole_part(code: str, name: str, columns: Columns) -> bool:
     is_whole = bool((as_numbers(columns[name].iloc[:2000]) % 1 == 0).all())
-    return is_whole and (not code or could_be(code, columns[name]))
+    return is_whole and could_be(code, columns[name])
 
 
 def date_from(roles: Roles, columns: Columns) -> Array:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from abpkit.columns.ordering.parts import Columns
-from abpkit.columns.ordering.spellings import holds_dates
+from abpkit.columns.ordering.spellings import DAY, holds_dates
 from abpkit.columns.ordering.timing import Timing
 from abpkit.media.names import key_of, match
 from abpkit.runtime.arrays import Array
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 MOST_REPEATED = 0.1  # The share of rows that may repeat their series' time.
+STACKED = 0.4  # With so large a share, a table surely holds several series.
 MOST_KEYS = 8  # Of the columns that could tell series apart, so many are tried in pairs.
 FEWEST_ROWS = 2  # Of a series, on average.
 LEAST_MEMORY = 0.3  # The correlation between successive values that makes a table a log,
@@ -117,6 +118,15 @@ class Ordering:
         spread[order] = seconds + shares * (resolution if np.isfinite(resolution) else 1.0)
         return replace(self, timing=replace(self.timing, seconds=spread), is_spread=True)
 
+    def _keeps_time(self, values: Array) -> bool:
+        """Whether a column gains one a day, as any other date does that is held as a number."""
+        is_known = np.isfinite(values)
+        if not (self.timing.is_dated and is_known.sum() > 2):
+            return False
+        days = self.timing.seconds[is_known] / DAY
+        own = values[is_known]
+        return bool(1e4 < np.median(own) < 1e5 and _is_flat(days, own - days))
+
     def memory(self, columns: Columns, lag: int = 1) -> float:
         """The correlation between successive ranks of a column, at the columns' upper quartile.
 
@@ -131,16 +141,27 @@ class Ordering:
         for cells in numbers[:: len(numbers) // TRIED_COLUMNS + 1]:
             ranks = cells.iloc[order].astype(float).rank().to_numpy()
             is_known = ~np.isnan(ranks)
+            if self._keeps_time(cells.to_numpy(float, na_value=np.nan)):
+                continue
             series = self.series[order][is_known]
             is_pair = series[lag:] == series[:-lag]
             earlier = ranks[is_known][:-lag][is_pair]
             later = ranks[is_known][lag:][is_pair]
-            only_counts = (later >= earlier).all() and is_known.all()
+            only_counts = (later == earlier).all() or ((later >= earlier).all() and is_known.all())
             if len(later) > 2 and earlier.std() and later.std() and not only_counts:
                 chance = 2 / math.sqrt(len(later))
                 correlation = abs(np.corrcoef(earlier, later)[0, 1])
                 correlations.append(correlation * (correlation > chance))
         return float(np.quantile(correlations, 0.75)) if correlations else 0.0
+
+
+def _is_flat(days: Array, values: Array) -> bool:
+    """Whether some values change by far less than one a day."""
+    is_later = days > np.median(days)
+    if is_later.all() or not is_later.any():
+        return False
+    rise, wait = (np.median(x[is_later]) - np.median(x[~is_later]) for x in (values, days))
+    return bool(abs(rise) < 0.3 * wait)
 
 
 def _possible_keys(columns: Columns, timing: Timing) -> Iterator[list[str]]:
@@ -174,11 +195,12 @@ def with_series(columns: Columns, timing: Timing, by: Sequence[str] | None) -> O
         is_apart = ordering.repeated_share <= min(MOST_REPEATED, whole.repeated_share / 4)
         if not (is_apart and len(ordering.series) >= FEWEST_ROWS * len(ordering.labels)):
             continue
-        if usual.repeated_share > MOST_REPEATED:
+        if usual.repeated_share > STACKED:
             return ordering
         # A key with more values than there are rows to a time sets them apart only by chance.
         is_chance = usual.is_spread and len(ordering.labels) > 2 / (1 - whole.repeated_share)
-        if not is_chance and ordering.memory(columns) > usual.memory(columns) + 0.05 * is_distinct:
+        margin = 0.0 if usual.is_spread else 0.05
+        if not is_chance and ordering.memory(columns) > usual.memory(columns) + margin:
             return ordering
     return usual
 

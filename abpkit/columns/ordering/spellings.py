@@ -162,8 +162,11 @@ def read_stamps(numbers: Array, form: str | None = None) -> Dates | None:
     return Dates(numbers * UNIX_TIMES[digits]) if digits in UNIX_TIMES else None
 
 
-def read_dates(cells: "Series", form: str | None) -> Dates:
-    """A column of dates, in the format that spaces them most evenly unless a `form` is given."""
+def read_dates(cells: "Series", form: str | None, clock: Array | float = 0.0) -> Dates:
+    """A column of dates, in the format that spaces them most evenly unless a `form` is given.
+
+    clock: each row's time of day, if other columns tell it.
+    """
     import pandas
 
     if hasattr(cells.dtype, "freq"):
@@ -175,10 +178,11 @@ def read_dates(cells: "Series", form: str | None) -> Dates:
     codes, distinct = pandas.factorize(cells)
     text, shifts = _plain_dates(pandas.Series(distinct).astype(str).str.strip())
     forms = [form] if form else _likely_forms(text)
-    readings = {one: _read(text, one) + shifts for one in forms}
-    best, *others = sorted(readings, key=lambda one: untidiness(readings[one]))
-    rivals = (other for other in others if _are_rivals(readings[best], readings[other]))
-    return Dates(np.append(readings[best], np.nan)[codes], best, next(rivals, None))
+    readings = {one: np.append(_read(text, one) + shifts, np.nan)[codes] for one in forms}
+    times = {one: seconds + clock for one, seconds in readings.items()}
+    best, *others = sorted(times, key=lambda one: untidiness(times[one])) if forms[1:] else forms
+    rivals = (other for other in others if _are_rivals(times[best], times[other]))
+    return Dates(readings[best], best, next(rivals, None))
 
 
 def _of_a_models_calendar(cells: "Series") -> Dates:

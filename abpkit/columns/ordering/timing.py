@@ -85,17 +85,21 @@ def read_timing(columns: Columns, wishes: Sequence[str]) -> Timing:
     if len(names) == 1 and (undated := _undated(first, names[0], forms[names[0]])):
         return undated
     clock = next((x for x in names if len(names) > 1 and _is_a_clock(columns[x], forms[x])), None)
-    date_name, dates = _first_dates(columns, {x: forms[x] for x in names if x != clock})
+    date_name = next((x for x in names if x != clock and _holds_dates(columns[x], forms[x])), None)
     others = [name for name in names if name not in (clock, date_name)]
-    roles = _roles(columns, {name: forms[name] for name in others}, has_a_date=bool(dates))
-    if dates is None and not roles.keys() - set(parts.CLOCK_PARTS):
+    roles = _roles(columns, {name: forms[name] for name in others}, date_name is not None)
+    time_of_day = (
+        spellings.read_clock(columns[clock]) if clock else parts.clock_from(roles, columns)
+    )
+    if date_name is not None:
+        dates = _dates(columns[date_name], date_name, forms[date_name], time_of_day)
+    elif roles.keys() - set(parts.CLOCK_PARTS):
+        dates = Dates(parts.date_from(roles, columns))
+    else:
         dates = Dates(np.zeros(len(first)))
-    dates = dates or Dates(parts.date_from(roles, columns))
-    seconds = dates.seconds
-    if clock:
-        seconds = seconds // DAY * DAY + spellings.read_clock(columns[clock])
-    elif roles.keys() & set(parts.CLOCK_PARTS) and not np.nansum(seconds % DAY):
-        seconds = seconds + parts.clock_from(roles, columns)
+    seconds = dates.seconds // DAY * DAY if clock else dates.seconds
+    if not np.nansum(seconds % DAY):  # Otherwise the date has its own time of day.
+        seconds = seconds + time_of_day
     named = parts.named_parts(columns, others)
     forms |= {name: None if named.get(code) == name else code for code, name in roles.items()}
     if date_name is not None:
@@ -154,22 +158,21 @@ def _mostly_numbers(cells: "Series") -> bool:
     return bool(np.isfinite(parts.part_numbers(cells.dropna().iloc[:100])).mean() > 0.5)
 
 
-def _first_dates(columns: Columns, forms: Forms) -> tuple[str | None, Dates | None]:
-    """The first of some columns that holds whole dates, with those."""
-    for name, form in forms.items():
-        cells = columns[name]
-        if form in (*parts.PARTS, *parts.SAME_PARTS):
-            continue
-        try:
-            if not _mostly_numbers(cells):
-                return name, spellings.read_dates(cells, form)
-            if stamps := spellings.read_stamps(spellings.as_numbers(cells), form):
-                return name, stamps
-        except (ValueError, re.error) as error:
-            raise AbpError(f"--time {name}={form}: {error}. Write such as %d/%m/%Y.") from error
-        if form:
-            return name, Dates(np.full(len(cells), np.nan), form)
-    return None, None
+def _holds_dates(cells: "Series", form: str | None) -> bool:
+    """Whether a column has whole dates, and not one part of each."""
+    if form:
+        return form not in (*parts.PARTS, *parts.SAME_PARTS)
+    return not _mostly_numbers(cells) or bool(spellings.read_stamps(spellings.as_numbers(cells)))
+
+
+def _dates(cells: "Series", name: str, form: str | None, time_of_day: Array) -> Dates:
+    try:
+        if not _mostly_numbers(cells):
+            return spellings.read_dates(cells, form, time_of_day)
+        stamps = spellings.read_stamps(spellings.as_numbers(cells), form)
+    except (ValueError, re.error) as error:
+        raise AbpError(f"--time {name}={form}: {error}. Write such as %d/%m/%Y.") from error
+    return stamps or Dates(np.full(len(cells), np.nan), form)
 
 
 def _roles(columns: Columns, forms: Forms, has_a_date: bool) -> Roles:

@@ -199,7 +199,17 @@ def _trimmed(run: list[int], roles: dict[int, Role], line: Line, profile: Profil
         rows.pop()
     while len(rows) > 2 and rows[0] - 1 in roles and _goes_on_from_above(rows, line, profile):
         rows = rows[1:]
+    while len(rows) > 2 and _is_a_stub(rows, line, profile):
+        rows = rows[1:]
     return rows
+
+
+def _is_a_stub(rows: list[int], line: Line, profile: Profile) -> bool:
+    """Whether the first row is far shorter than the next ones, as a station's position is."""
+    first, *others = (sum(bool(x.strip()) for x in line(row)) for row in rows[:LAST_LINES])
+    cells = line(rows[0])
+    is_odd = 2 * len(cells) < profile.width or profile.agreement(cells).n_strange > 0
+    return is_odd and 2 * first < min(others)
 
 
 def _goes_on_from_above(rows: list[int], line: Line, profile: Profile) -> bool:

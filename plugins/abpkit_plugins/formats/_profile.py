@@ -96,13 +96,14 @@ class Profile:
         rows = [(cells, types) for cells, types in typed if len(cells) == width]
         anchored = (n for n, row in enumerate(rows[:MOST_HEADER_LINES]) if has_anchors(row[1]))
         rows = rows[next(anchored, 0) :]
+        columns = [Counter(column) for column in zip(*(types for _, types in rows), strict=True)]
+        usual = "".join(map(_usual_type, columns))
+        firsts = [cells[0].lstrip() for cells, types in rows[1:] if _mostly_agree(types, usual)]
         marks = tuple(
             mark
             for mark in COMMENT_MARKS
-            if 10 * sum(cells[0].lstrip().startswith(mark) for cells, _ in rows[1:]) <= len(rows)
+            if 10 * sum(first.startswith(mark) for first in firsts) <= len(firsts)
         )
-        columns = [Counter(column) for column in zip(*(types for _, types in rows), strict=True)]
-        usual = "".join(map(_usual_type, columns))
         recurring = []
         for place, kind in enumerate(usual):
             has_strays = kind in ANCHORS and columns[place][WORD] > 1
@@ -133,7 +134,11 @@ class Profile:
         n_agreeing, n_strange, lacks_the_time = self.agreement(cells)
         is_full = len(cells) == self.width
         is_marked = filled[0].lstrip().startswith(self.comment_marks)
-        if is_marked and type_of(filled[0]) == WORD and not (is_full and n_agreeing > n_strange):
+        if (
+            is_marked
+            and type_of(filled[0]) not in ANCHORS
+            and not (is_full and n_agreeing > n_strange)
+        ):
             return Role.LABELS if is_full and n_strange > 1 else Role.ASIDE
         if n_agreeing and not n_strange:
             return Role.ROW
@@ -153,6 +158,10 @@ class Profile:
             return Role.ASIDE
         is_a_sentence = len(cells[0].split()) > 3 or ":" in cells[0]
         return Role.POSSIBLE if is_a_sentence else Role.LIKELY
+
+
+def _mostly_agree(types: str, usual: str) -> bool:
+    return 2 * sum(own == kind for own, kind in zip(types, usual, strict=False)) >= len(usual)
 
 
 def _usual_type(counts: Counter[str]) -> str:

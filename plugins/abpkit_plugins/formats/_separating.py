@@ -27,7 +27,7 @@ def best_delimiter(lines: list[str], base: Dialect) -> str:
         mark: _merits(lines, replace(base, delimiter=mark)) for mark in DELIMITERS if mark in text
     }
     scores = {mark: even * (0.3 + anchored) for mark, (even, anchored) in merits.items()}
-    whole = sum(type_of(line) in ANCHORS for line in lines) / len(lines)
+    whole = sum(type_of(line) == NUMBER for line in lines) / len(lines)
     scores[""] = 0.9 * whole * 1.3
     even, anchored = _merits(lines, replace(base, delimiter=SPACES))
     has_a_rival = any(share > 0.8 for share, _ in merits.values())

@@ -21,7 +21,7 @@ from abpkit_plugins.formats._layout import (
     sampled,
 )
 from abpkit_plugins.formats._numbers import Spelling
-from abpkit_plugins.formats._profile import Profile, has_anchors
+from abpkit_plugins.formats._profile import MOST_HEADER_LINES, Profile, has_anchors
 from abpkit_plugins.formats._records import cells_of, in_fields, lines_of, records_of, tokens_of
 from abpkit_plugins.formats._separating import aligned_fields, best_delimiter, decimal_marks
 
@@ -226,8 +226,8 @@ def _names_in(records: list[str], dialect: Dialect, row: int) -> list[str]:
 def _completed(layout: Layout, records: list[str], dialect: Dialect) -> Header | None:
     """The header, with any first line of names that take two, or else the preamble's list."""
     header = layout.header
-    if header is None:
-        return listed_names(records[: layout.rows[0]], layout.profile.width)
+    if header is None or layout.rows[0] - (header.row or 0) > MOST_HEADER_LINES:
+        return listed_names(records[: layout.rows[0]], layout.profile.width) or header
     names = header.names
     if not (dialect.fields and header.row) or len(set(names)) == len(names):
         return header

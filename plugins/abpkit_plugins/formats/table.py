@@ -58,7 +58,7 @@ def _word_columns(
 def _warn_of_words(column: NumberColumn, name: str, path: Path) -> None:
     """Of a column that is mostly numbers, and is read as words."""
     n_strays = sum(map(len, column.strays.values()))
-    if not column.is_refuted and 0 < 2 * n_strays < sum(map(len, column.parts)):
+    if not column.is_refuted and 0 < n_strays < sum(np.isfinite(x).sum() for x in column.parts):
         word = next(iter(column.strays))
         message = f"{path}: column '{name}' is read as words: it holds '{word}'."
         warnings.warn(f"{message} If that marks a gap, add --missing '{word}'.", AbpWarning, 1)
