@@ -206,7 +206,7 @@ def _accept(
     if destination:
         destination.check(signals)
     if is_whole:
-        cause = "nothing is missing from it" if problem.complete else "none of its blanks is filled"
+        cause = "nothing is missing from it" if problem.complete else "no blank is to be filled"
         message = (
             f"{where}: {cause}, so the result is a copy. If a value marks gaps, add --missing."
         )

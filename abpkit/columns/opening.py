@@ -109,7 +109,9 @@ def _without_sentinels(opened: Opened, options: ColumnOptions) -> "DataFrame":
         counts.update(numbers[place][is_gap].tolist())
         frame.isetitem(place, frame.iloc[:, place].mask(is_gap))
     if counts:
-        listed = ", ".join(f"{x:.10g} ({n:,} cells)" for x, n in counts.most_common(LISTED))
+        listed = ", ".join(
+            f"{x:.10g} ({n:,} cell{'s' * (n > 1)})" for x, n in counts.most_common(LISTED)
+        )
         more = f" and {len(counts) - LISTED} more" * (len(counts) > LISTED)
         log.info(
             f"{opened.where}: gaps are marked by {listed}{more}, far from all else. "

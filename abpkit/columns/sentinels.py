@@ -11,6 +11,7 @@ from abpkit.runtime.arrays import Array
 FEWEST_OTHERS = 5
 FEWEST_REPEATS = 2  # In the whole file. One alone is only suspect.
 LIKE_PRICES = 0.3  # Where so large a share of the values end in a 9, 999 is one of them.
+STRAY = 0.002  # Of a column's values.
 TINY = 1e-20  # Some instruments mark a gap with a number too small to be measured.
 
 
@@ -25,7 +26,7 @@ def find_sentinels(
             if _stands_apart(distinct[place], distinct, n_each, distinct[place] in declared):
                 counts[float(distinct[place])] += int(n_each[place])
     markers = [x for x, count in counts.items() if count >= FEWEST_REPEATS or x in declared]
-    found = {place: _outside(markers, distinct) for place, (distinct, _) in tallies.items()}
+    found = {place: _outside(markers, *tally) for place, tally in tallies.items()}
     return {place: own for place, own in found.items() if own}
 
 
@@ -51,8 +52,17 @@ def _stands_apart(value: float, distinct: Array, n_each: Array, is_declared: boo
         return bool(distance > 0)
     if value <= -9 and others[0] >= 0:
         return True
-    is_far = distance >= max(np.ptp(others), 5) and (is_nines or len(others) >= FEWEST_OTHERS)
+    is_far = distance >= max(_usual_range(others, n_each[is_other]), 5) and (
+        is_nines or len(others) >= FEWEST_OTHERS
+    )
     return bool(is_far and (value < 0 or not _are_like_prices(others)))
+
+
+def _usual_range(distinct: Array, n_each: Array) -> float:
+    """The range of some values, but for the few at each end that may be wild themselves."""
+    ranks = n_each.cumsum() / n_each.sum()
+    low, high = distinct[np.searchsorted(ranks, [STRAY, 1 - STRAY])]
+    return float(high - low)
 
 
 def _are_like_prices(values: Array) -> bool:
@@ -60,13 +70,14 @@ def _are_like_prices(values: Array) -> bool:
     return len(values) >= FEWEST_OTHERS and bool(np.mean(endings) > LIKE_PRICES)
 
 
-def _outside(markers: list[float], distinct: Array) -> list[float]:
+def _outside(markers: list[float], distinct: Array, n_each: Array) -> list[float]:
     """Those of a file's markers that one column has, and not among its other values."""
-    others = distinct[~np.isin(distinct, markers)]
+    is_other = ~np.isin(distinct, markers)
+    others = distinct[is_other]
     own = [marker for marker in markers if marker in distinct]
     if not len(others):
         return own
-    margin = np.ptp(others) / 4
+    margin = _usual_range(others, n_each[is_other]) / 4
 
     def is_outside(marker: float) -> bool:
         is_lone_sign = marker < 0 <= others[0]

@@ -147,7 +147,7 @@ def test_each_kind_of_file_gets_its_model_and_a_result_beside_it(abp, scenes, rn
     for job, choice in jobs.items():
         result = abp("fill", *job.split(), "--epochs", 2)
         assert (f"Chose {choice}" in result.stderr, "writing 100%" in result.stderr) == (True, True)
-    names = sorted(path.name for path in Path().glob("*fill*"))
+    names = sorted(path.name for path in Path().glob("in-fill*"))
     assert names == ["in-filled", "in-filled.csv", "in-filled.mp4", "in-filled.wav"]
     assert 1 <= pd.read_csv("in-filled.csv").b[1] <= 9
     assert np.isfinite(soundfile.read("in-filled.wav")[0]).all()
@@ -157,13 +157,11 @@ def test_each_kind_of_file_gets_its_model_and_a_result_beside_it(abp, scenes, rn
 
 def test_nothing_is_replaced_unasked_or_left_half_written(abp, monkeypatch):
     Path("in.csv").write_text("a,b\n1,5\n,2\n3,4\n9,1\n")
-    Path("whole.csv").write_text("a,b\n1,5\n3,4\n9,1\n")
     Path("in-filled.csv").write_text("mine")
     refusals = {
         "in.csv": "already exists",
         "in.csv --out in.csv --overwrite": "replace or join DATA",
         "in.csv --out in.png": "is a .csv file",
-        "whole.csv": "nothing is missing",
         "nowhere.csv": "no such file",
     }
     for job, cause in refusals.items():
@@ -176,7 +174,7 @@ def test_nothing_is_replaced_unasked_or_left_half_written(abp, monkeypatch):
     monkeypatch.setattr("abpkit_plugins.formats.table.Csv.write_frame", half)
     assert abp("fill", "in.csv", "--overwrite", "--epochs", 1).exit_code == 130
     assert Path("in-filled.csv").read_text() == "mine"
-    assert len(list(Path().iterdir())) == 3
+    assert len(list(Path().iterdir())) == 2
 
 
 def test_training_stops_when_held_back_values_stop_improving(rng):

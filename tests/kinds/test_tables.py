@@ -127,9 +127,10 @@ def test_fills_are_spelled_as_their_neighbours_are(abp):
 
 
 def test_a_likely_marker_is_named_and_can_be_made_a_gap():
-    TABLE.fillna({"price": -999}).to_csv("in.csv", index=False)
+    marked = TABLE.fillna({"price": -999})
     with pytest.warns(abpkit.AbpWarning, match="--missing -999"):
-        abpkit.fill("in.csv")
+        assert abpkit.fill(marked).price.min() == -999
+    marked.to_csv("in.csv", index=False)
     assert_sensible(pandas.read_csv(abpkit.fill("in.csv", missing=-999, overwrite=True)))
 
 

@@ -179,8 +179,9 @@ def test_a_bad_time_is_named_by_its_row_and_nothing_falls_back_in_silence(abp, r
     refusal = abp("fill", "bad.csv")
     assert refusal.exit_code == 1
     assert "data row 42, the time (time) cannot be read: '2024-04-31 17:00:00'" in refusal.stderr
-    with pytest.warns(abpkit.AbpWarning, match="data row 8, .* is empty, so the rows are taken as"):
-        abpkit.fill(text.assign(time=text.time.mask(text.index == 7)), epochs=1)
+    with pytest.warns(abpkit.AbpWarning, match="data row 8, .* is empty, so it stays as it is"):
+        filled = abpkit.fill(text.mask(text.index.to_series() == 7, axis=0), epochs=1)
+    assert filled.isna().any(axis=1).tolist() == (text.index == 7).tolist()
     text.assign(time=rng.permutation(text.time)).to_csv("records.csv", index=False)
     said = abp("fill", "records.csv", "--epochs", 1).stderr
     assert "taken as unordered" in said
@@ -192,7 +193,7 @@ def test_a_date_that_could_be_either_gets_a_warning_and_an_option():
         {"date": [f"0{n}/01/2020" for n in range(1, 10)], "x": np.arange(9.0) ** 2}
     )
     frame.loc[4, "x"] = np.nan
-    with pytest.warns(abpkit.AbpWarning, match="--time 'date=%m/%d/%Y'"):
+    with pytest.warns(abpkit.AbpWarning, match="--time date=%m/%d/%Y"):
         abpkit.fill(frame, model="timeseries")
     run = abpkit.train(frame, time="date=%m/%d/%Y")
     assert run.model._run.schema.timeline.step == pytest.approx(30.5 * 86400, rel=0.01)

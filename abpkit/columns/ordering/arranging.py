@@ -14,7 +14,7 @@ from abpkit.columns.ordering.choosing import Choice, choose_time, timed_rows
 from abpkit.columns.ordering.options import LogOptions
 from abpkit.columns.ordering.parts import Columns
 from abpkit.columns.ordering.series import MOST_REPEATED, Ordering, columns_of_frame
-from abpkit.columns.ordering.spellings import ISO, holds_dates
+from abpkit.columns.ordering.spellings import ISO, holds_dates, read_stamps
 from abpkit.columns.ordering.stacking import has_unlike_series, side_by_side
 from abpkit.columns.ordering.timeline import Timeline, usual_step
 from abpkit.columns.ordering.timing import Timing, read_timing, with_format
@@ -94,9 +94,7 @@ def arrange(opened: Opened, options: LogOptions, learned: Learned | None = None)
     view = None
     if len(choice.rows) < len(opened.frame):
         view = View.of_rows(opened.frame, choice.rows)
-        log.info(
-            f"{len(opened.frame) - len(choice.rows):,} rows have no time, and stay as they are."
-        )
+        _warn_of_untimed(opened, choice)
     if (share := ordering.repeated_share) > MOST_REPEATED:
         message = f"{share:.0%} of the rows repeat another's time, and are averaged with it."
         warnings.warn(f"{message} If they are of other series, add --by.", AbpWarning, 1)
@@ -126,6 +124,13 @@ def arrange(opened: Opened, options: LogOptions, learned: Learned | None = None)
     return arrangement
 
 
+def _warn_of_untimed(opened: Opened, choice: Choice) -> None:
+    complaint = choice.timing.complaint(columns_of_frame(opened.frame))
+    n_more = len(opened.frame) - len(choice.rows) - 1
+    others = f", like {n_more:,} more" * bool(n_more)
+    warnings.warn(f"{opened.where}: {complaint}, so it stays as it is{others}.", AbpWarning, 1)
+
+
 def _of_a_panel(opened: Opened, view: View, learned: Learned | None) -> Arrangement:
     columns = columns_of_frame(view.frame)
     ordering = Ordering.of(columns, read_timing(columns, [panels.TIME]), [panels.SERIES])
@@ -134,8 +139,15 @@ def _of_a_panel(opened: Opened, view: View, learned: Learned | None) -> Arrangem
     log.info(
         f"The columns '{first}' to '{last}' are the time, with a step of "
         f"{timeline.spelled_step()}. The rows hold {len(ordering.labels):,} series, whose errors "
-        "are given in their own spreads. To fill other columns, add --model table."
+        "are given in their own spreads."
     )
+    is_outside = opened.frame.isna().to_numpy(copy=True)
+    is_outside[view.rows[:, -1], view.places[:, -1]] = False
+    if count := int(is_outside.sum()):
+        log.info(
+            f"{count:,} blanks stay, in empty rows and columns or outside the series. "
+            "To fill other columns, add --model table."
+        )
     return Arrangement(opened, view, columns, ordering, timeline, ordering.by)
 
 
@@ -227,5 +239,10 @@ def _only_counts(cells: "Series", ordering: Ordering) -> bool:
         return False
     if cells.dtype.kind not in "iuf":
         return holds_dates(cells)
+    numbers = cells.to_numpy(float)
+    stamps = read_stamps(numbers)
     with np.errstate(all="ignore"):
-        return bool(np.corrcoef(cells.to_numpy(float), ordering.timing.seconds)[0, 1] > 1 - 1e-7)
+        return bool(
+            np.corrcoef(stamps.seconds if stamps else numbers, ordering.timing.seconds)[0, 1]
+            > 1 - 1e-7
+        )

@@ -35,14 +35,20 @@ def melted(frame: "DataFrame") -> View | None:
         return None
     places, times, series = found
     values = frame.iloc[:, places].to_numpy(float, na_value=np.nan)
-    rows, own_places = (x.ravel() for x in np.meshgrid(range(len(frame)), places, indexing="ij"))
-    own_series = series[rows]
-    scales = _scales(values.ravel(), own_series)
-    standardised = (values.ravel() - scales.centres) / scales.units
-    table = {TIME: np.broadcast_to(times, values.shape).ravel(), SERIES: own_series + 1}
+    # Nothing tells of a series, or of a column, that has no value at all.
+    is_known = ~np.isnan(values)
+    rows, columns = np.nonzero(np.isin(series, series[is_known.any(1)])[:, None] & is_known.any(0))
+    if not len(rows):
+        return None
+    scales = _scales(values[rows, columns], np.unique(series[rows], return_inverse=True)[1])
+    standardised = (values[rows, columns] - scales.centres) / scales.units
+    table = {TIME: np.broadcast_to(times, values.shape)[rows, columns], SERIES: series[rows] + 1}
     view = pandas.DataFrame(table | {VALUE: standardised})
     absent = np.full(len(rows), -1)
-    cells = np.column_stack([absent, absent, rows]), np.column_stack([own_places] * 3)
+    cells = (
+        np.column_stack([absent, absent, rows]),
+        np.column_stack([np.array(places)[columns]] * 3),
+    )
     return View(view, *cells, {2: scales})
 
 

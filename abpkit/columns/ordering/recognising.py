@@ -6,7 +6,7 @@ import numpy as np
 
 from abpkit.columns.opening import Opened
 from abpkit.columns.ordering import panels
-from abpkit.columns.ordering.candidates import FEWEST_COUNTED, is_named_as_a_time
+from abpkit.columns.ordering.candidates import is_named_as_a_time
 from abpkit.columns.ordering.choosing import choose_time
 from abpkit.columns.ordering.parts import Columns
 from abpkit.columns.ordering.series import (
@@ -18,6 +18,9 @@ from abpkit.columns.ordering.series import (
 from abpkit.columns.ordering.spellings import holds_dates
 from abpkit.columns.ordering.timing import Timing, read_timing
 from abpkit.columns.views import View
+
+FEWEST_ROWS = 100
+SURELY_IN_ORDER = 0.95  # With so much memory in most columns, a file needs no time.
 
 log = logging.getLogger("abpkit")
 
@@ -31,6 +34,9 @@ def is_a_log(opened: Opened) -> bool:
     choice = choose_time(columns, None, counts=opened.is_labelled)
     if choice and choice.is_serial:
         return True
+    memory = _memory_in_the_files_order(columns)
+    if not choice and opened.files and opened.is_labelled and memory >= SURELY_IN_ORDER:
+        return True
     if choice:
         log.info(
             f"The rows hardly depend on the time in '{choice.timing.names[0]}', so they are taken "
@@ -41,7 +47,7 @@ def is_a_log(opened: Opened) -> bool:
             f"'{name}' cannot be read as the rows' time, so they are taken as unordered. "
             "For a time series, add --time and --time-format, or --model timeseries."
         )
-    elif _follow_one_another(columns):
+    elif memory >= LEAST_MEMORY_UNAIDED:
         log.info(
             "Each row is much like the last, but none has a time, so they are taken as unordered. "
             "For a time series, add --model timeseries."
@@ -61,7 +67,7 @@ def _is_serial(panel: View) -> bool:
     return False
 
 
-def _follow_one_another(columns: Columns) -> bool:
+def _memory_in_the_files_order(columns: Columns) -> float:
     rows = np.arange(len(next(iter(columns.values()))), dtype=float)
     ordering = Ordering.of(columns, Timing([], [], rows, False), ())
-    return len(rows) >= FEWEST_COUNTED and ordering.memory(columns) >= LEAST_MEMORY_UNAIDED
+    return ordering.memory(columns, share=0.5) if len(rows) >= FEWEST_ROWS else 0.0

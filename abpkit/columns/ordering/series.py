@@ -127,8 +127,8 @@ class Ordering:
         own = values[is_known]
         return bool(1e4 < np.median(own) < 1e5 and _is_flat(days, own - days))
 
-    def memory(self, columns: Columns, lag: int = 1) -> float:
-        """The correlation between successive ranks of a column, at the columns' upper quartile.
+    def memory(self, columns: Columns, lag: int = 1, share: float = 0.75) -> float:
+        """The correlation between successive ranks of a column, which so large a share are below.
 
         Columns that only label a series, or that count along with the time, do not count.
         """
@@ -152,7 +152,7 @@ class Ordering:
                 chance = 2 / math.sqrt(len(later))
                 correlation = abs(np.corrcoef(earlier, later)[0, 1])
                 correlations.append(correlation * (correlation > chance))
-        return float(np.quantile(correlations, 0.75)) if correlations else 0.0
+        return float(np.quantile(correlations, share)) if correlations else 0.0
 
 
 def _is_flat(days: Array, values: Array) -> bool:

@@ -118,10 +118,7 @@ def _wishes(forms: Forms) -> list[str]:
 
 
 def _as_options(forms: Forms) -> list[str]:
-    name, *others = forms
-    if others:
-        return [word for wish in _wishes(forms) for word in ("--time", wish)]
-    return ["--time", name, "--time-format", str(forms[name])]
+    return [word for wish in _wishes(forms) for word in ("--time", wish)]
 
 
 def _forms_by_column(columns: Columns, wishes: Sequence[str]) -> Forms:

@@ -132,7 +132,8 @@ def are_stray(words: Collection[str], numbers: NDArray[Any], has_letters: bool =
     """
     distinct = np.unique(numbers[~np.isnan(numbers)])
     if all(map(_NO_VALUE.fullmatch, words)) and not has_letters:
-        return bool(len(distinct)) or not any(map(str.isalnum, "".join(words)))
+        are_rules = all(len(word) > 1 and not any(map(str.isalnum, word)) for word in words)
+        return bool(len(distinct)) or are_rules  # A lone + or * is a tick.
     is_measured = (distinct % 1 != 0).any() or len(distinct) >= FEWEST_MEASURED
     return bool(is_measured and len(distinct) > 2 * len(words) and len(words) <= MOST_STRAYS)
 

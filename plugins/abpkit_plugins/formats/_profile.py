@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -88,11 +88,11 @@ class Profile:
     def of(cls, lines: Sequence[list[str]]) -> Self:
         """The profile of the commonest sort among some lines, of which none is empty."""
         typed = [(cells, types_of(cells)) for cells in lines]
-        votes = Counter[int]()
+        votes: dict[int, float] = defaultdict(float)
         for cells, types in typed:
             votes[len(cells)] += 1 if len(cells) == 1 and not has_anchors(types) else 4
-            votes[len(cells)] += has_anchors(types)
-        width = votes.most_common(1)[0][0]
+            votes[len(cells)] += sum(map(types.count, ANCHORS)) ** 0.75
+        width = max(votes, key=votes.__getitem__)
         rows = [(cells, types) for cells, types in typed if len(cells) == width]
         anchored = (n for n, row in enumerate(rows[:MOST_HEADER_LINES]) if has_anchors(row[1]))
         rows = rows[next(anchored, 0) :]
@@ -144,6 +144,8 @@ class Profile:
             return Role.ROW
         if len(filled) == 1 and self.width > 1 and cells[0].strip():
             return self._role_of_a_lone_word(cells, n_strange)
+        if n_strange and 8 * len(cells) < self.width:  # It is a record of another sort.
+            return Role.ASIDE
         if n_strange > n_agreeing + 1 and 2 * len(cells) > self.width:
             return Role.LABELS
         if n_agreeing > n_strange and not lacks_the_time:

@@ -16,12 +16,22 @@ from abpkit_plugins.formats._records import Span, cells_of, records_of, tokens_o
 DELIMITERS = ",\t;|"
 JUDGED_CHARACTERS = 2000  # Of a line.
 JUDGED_CELLS = 20_000
+FEW_NUMBERS = 0.2  # Of a table's text.
 LEAST_ANCHORED = 0.5  # Beside a delimiter, blanks must split off so large a share as numbers.
 
 
 def best_delimiter(lines: list[str], base: Dialect) -> str:
     """The one that splits most of some lines evenly, and most of their text into numbers."""
     lines = [line for line in lines if line.strip()]
+    best = _best_for(lines, base)
+    if _merits(lines, replace(base, delimiter=best))[1] < FEW_NUMBERS and len(lines) > 40:
+        last = lines[-len(lines) // 5 :]  # A preamble may be longer than the table.
+        rival = _best_for(last, base)
+        return rival if min(_merits(last, replace(base, delimiter=rival))) > 0.8 else best
+    return best
+
+
+def _best_for(lines: list[str], base: Dialect) -> str:
     text = "".join(lines)
     merits = {
         mark: _merits(lines, replace(base, delimiter=mark)) for mark in DELIMITERS if mark in text
