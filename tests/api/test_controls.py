@@ -15,7 +15,8 @@ TIMES = pd.date_range("2031-03-01", periods=600, freq="h")
 @pytest.fixture
 def truth(rng):
     level = pd.Series(rng.normal(size=700)).ewm(alpha=0.1).mean().to_numpy()[100:]
-    return pd.DataFrame({"time": TIMES, "a": (20 + 10 * level).round(2), "b": (5 + level).round(3)})
+    other = 5 + level + rng.normal(0, 0.05, 600)
+    return pd.DataFrame({"time": TIMES, "a": (20 + 10 * level).round(2), "b": other.round(3)})
 
 
 @pytest.fixture

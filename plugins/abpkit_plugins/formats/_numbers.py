@@ -61,7 +61,9 @@ class Spelling:
                 return None
         fractions = (re.search(rf"\{own.decimal}([0-9]+)(?![0-9eE])", cell) for cell in with_digits)
         lengths = Counter(len(match[1]) if match else 0 for match in fractions)
-        return cls(own, min(lengths, default=0), *unit)
+        # A marker such as -9999 says nothing of how many decimals a value has.
+        usual = [n for n, count in lengths.items() if count > (lengths.total() > FEWEST_MEASURED)]
+        return cls(own, min(usual, default=0), *unit)
 
     def parse(self, cell: str) -> float | None:
         """A cell's number, without any unit or flag. A gap gives NaN, and a word None."""
