@@ -12,13 +12,14 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from abpkit.api.inferring import fill_with
+from abpkit.api.surveying import inspect
 from abpkit.api.training import train
 from abpkit.columns.column import KEPT
 from abpkit.columns.column_types import describe_column
 from abpkit.columns.frames import with_fills
 from abpkit.media.polars_frames import is_polars, to_pandas, with_gaps_from
 from abpkit.media.sources import is_frame
-from abpkit.runtime.errors import AbpError, AbpWarning
+from abpkit.runtime.errors import AbpError, AbpWarning, quietly
 
 __all__ = ["ABPImputer"]
 
@@ -29,7 +30,8 @@ class ABPImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill the NaNs of an array, or the gaps of a DataFrame that may hold words and dates.
 
     No gap is left. A column that was empty in `fit` is filled with 0, with a warning, and one of
-    names or free text with "missing_value".
+    names or free text with "missing_value". A box that is not ticked and a question that does not
+    apply get 0, False or "missing_value".
 
     Args:
         types: The types of some columns, such as {"zip": "category"}. The others are inferred.
@@ -79,17 +81,23 @@ class ABPImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         frame = X if is_frame(X) else pandas.DataFrame(X, columns=range(1, X.shape[1] + 1))
         self._seed = int(check_random_state(self.random_state).randint(2**31))
         self._n_draws = 0
-        self._constants = [_constant(name, cells) for name, cells in frame.items()]
+        types = _numeric_identifiers(frame) | (self.types or {})
         with _as_value_errors():
             run = train(
                 X,
                 model="table",
-                types=_numeric_identifiers(frame) | (self.types or {}),
+                types=types,
                 latent_dim=self.latent_dim,
                 epochs=self.epochs,
                 seed=self._seed,
             )
         self.model_ = run.model
+        with quietly():  # Training has said the same.
+            plans = inspect(frame, model="table", types=types)["columns"]
+        self._constants = [
+            _nothing(cells) if plan["inapplicable"] else _constant(name, cells)
+            for (name, cells), plan in zip(frame.items(), plans, strict=True)
+        ]
         return self
 
     def transform(self, X: Any) -> Any:
@@ -136,6 +144,14 @@ def _numeric_identifiers(frame: Any) -> dict[str, str]:
     with warnings.catch_warnings(action="ignore"):  # Training says the same.
         columns = [describe_column(str(name), cells, None) for name, cells in numbers.items()]
     return {column.name: "real" for column in columns if column.kind in KEPT}
+
+
+def _nothing(cells: Any) -> Any:
+    """What stands for a blank that means no, or that the column does not apply."""
+    first = cells.dropna().iloc[0]
+    if isinstance(first, bool | np.bool_):
+        return False
+    return 0 if cells.dtype.kind in "iuf" else _constant(cells.name, cells)
 
 
 def _constant(name: object, cells: Any) -> Any:

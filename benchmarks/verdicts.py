@@ -22,6 +22,7 @@ from timeseries import four_logs
 
 HIDDEN = 0.15
 TOLERANCE = 0.25
+NO_READINGS = ("identifier", "time", "series")
 
 Row = dict[str, object]
 Pairs = Iterator[tuple[float, float]]  # The stated error and the true one, for each run.
@@ -134,11 +135,19 @@ def false_findings(folder: Path) -> Iterator[Row]:
         yield {"Table": path.stem, "As published": sorted(own), "With cuts": sorted(found - own)}
 
 
+def as_table(path: Path) -> Path | pd.DataFrame:
+    """Stations in NetCDF have the plan of a table with a row for each station and time."""
+    if path.suffix != ".nc":
+        return path
+    dataset = xarray.load_dataset(path).reset_coords(drop=True)
+    return dataset[[name for name in dataset if dataset[name].ndim == 2]].to_dataframe()
+
+
 def suspects(folder: Path) -> Iterator[Row]:
     for path in sorted((folder / "series").iterdir()):
-        columns = abpkit.inspect(path)["columns"]
+        columns = abpkit.inspect(as_table(path))["columns"]
         count = sum(column["suspect"] for column in columns)
-        total = sum(column["observed"] for column in columns if column["type"] != "identifier")
+        total = sum(column["observed"] for column in columns if column["type"] not in NO_READINGS)
         named = {column["name"]: column["suspect"] for column in columns if column["suspect"]}
         yield {"Series": path.stem, "Suspect": f"{count / total:.3%}", "In": named}
 

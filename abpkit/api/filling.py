@@ -206,7 +206,8 @@ def _accept(
     if destination:
         destination.check(signals)
     if is_whole:
-        cause = "nothing is missing from it" if problem.complete else "no blank is to be filled"
+        has_blanks = signals.left is not None and signals.left.any()
+        cause = "no blank is to be filled" if has_blanks else "nothing is missing from it"
         message = (
             f"{where}: {cause}, so the result is a copy. If a value marks gaps, add --missing."
         )

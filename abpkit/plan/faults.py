@@ -10,6 +10,7 @@ USUAL_RETURN = 3.0  # After a spike, a series is within so many large steps of w
 SHORTEST_STUCK = 12
 STUCK_BEYOND_USUAL = 6  # A stuck run is so many times as long as nearly every other.
 RISING = 0.95
+NEAR_ZERO = 0.05  # Of the high readings. There a series may rest at its limit of detection.
 NEIGHBOURING = 0.05  # So large a share of the runs on each side have values like a run's own.
 
 
@@ -60,7 +61,7 @@ def stuck_readings(readings: Array) -> Array:
     """Whether each of a series' readings only repeats the last, for far longer than is usual.
 
     A series may rest at some levels, as rain does at zero and a soil at freezing. So a run is
-    also compared with the others near its value, and one at a floor of zero is never stuck.
+    also compared with the others near its value, and one near a floor of zero is never stuck.
     """
     values, lengths = _runs(readings)
     is_stuck = np.zeros(len(values), bool)
@@ -68,7 +69,7 @@ def stuck_readings(readings: Array) -> Array:
     only_rises = (np.diff(values) > 0).sum() >= RISING * (len(values) - 1)  # As a total does.
     if is_long.any() and not only_rises and (~is_long).sum() > 10 * is_long.sum() + SHORTEST_STUCK:
         is_long &= lengths >= STUCK_BEYOND_USUAL * np.quantile(lengths, 0.9)
-        is_long &= (values != 0) | (values.min() < 0)
+        is_long &= (values > NEAR_ZERO * np.quantile(values, 0.99)) | (values.min() < 0)
         order = values.argsort(kind="stable")
         ordered = values[order]
         reach = max(int(NEIGHBOURING * len(values)), 5)
