@@ -64,6 +64,8 @@ def _files_and_short_runs(brief, folder, scenes, rng, monkeypatch):
     "page",
     [
         "README.md",
+        "docs/reading.md",
+        "docs/plan.md",
         *(
             f"docs/{x}.md"
             for x in ("timeseries", "recover", "synthesize", "tables", "maps", "scans", "report")

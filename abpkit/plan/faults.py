@@ -10,6 +10,7 @@ USUAL_RETURN = 3.0  # After a spike, a series is within so many large steps of w
 SHORTEST_STUCK = 12
 STUCK_BEYOND_USUAL = 6  # A stuck run is so many times as long as nearly every other.
 RISING = 0.95
+ADJACENT = 5  # Runs, before one and after it.
 NEAR_ZERO = 0.05  # Of the high readings. There a series may rest at its limit of detection.
 NEIGHBOURING = 0.05  # So large a share of the runs on each side have values like a run's own.
 
@@ -60,8 +61,9 @@ def _spikes(readings: Array) -> Array:
 def stuck_readings(readings: Array) -> Array:
     """Whether each of a series' readings only repeats the last, for far longer than is usual.
 
-    A series may rest at some levels, as rain does at zero and a soil at freezing. So a run is
-    also compared with the others near its value, and one near a floor of zero is never stuck.
+    A series may rest at some levels, as a soil does at freezing, and at some times, as a well does
+    in a drought. So a run is also compared with those near it in value and in time. One near a
+    floor of zero is never stuck.
     """
     values, lengths = _runs(readings)
     is_stuck = np.zeros(len(values), bool)
@@ -78,7 +80,8 @@ def stuck_readings(readings: Array) -> Array:
             last = np.searchsorted(ordered, values[run], "right")
             alike = order[max(first - reach, 0) : last + reach]
             equal = order[first:last]
-            is_stuck[run] = all(_stands_out(run, own, lengths) for own in (alike, equal))
+            adjacent = np.arange(max(run - ADJACENT, 0), min(run + ADJACENT + 1, len(values)))
+            is_stuck[run] = all(_stands_out(run, x, lengths) for x in (alike, equal, adjacent))
     is_repeat = np.append(False, readings[1:] == readings[:-1])
     return np.asarray(is_stuck.repeat(lengths) & is_repeat)
 

@@ -116,6 +116,8 @@ def test_heavy_tails_floods_and_dry_spells_are_true(rng):
     assert not wild_readings(river).any()
     rain = rng.gamma(0.5, 4, 2000).round(1) * (rng.random(2000) < 0.3)
     rain[500:800] = 0
+    pace = np.where(np.arange(2000) // 200 == 5, 0.0005, 0.02)
+    assert not stuck_readings((400 + (pace * rng.normal(size=2000)).cumsum()).round(2)).any()
     sulphur = rng.gamma(1, 15, 2000).round().clip(min=2)
     sulphur[300:450] = 2  # Its limit of detection.
     assert not stuck_readings(sulphur).any()
