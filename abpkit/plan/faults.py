@@ -10,7 +10,7 @@ USUAL_RETURN = 3.0  # After a spike, a series is within so many large steps of w
 SHORTEST_STUCK = 12
 STUCK_BEYOND_USUAL = 6  # A stuck run is so many times as long as nearly every other.
 RISING = 0.95
-ADJACENT = 5  # Runs, before one and after it.
+DRIFT = 2.5  # In the finest steps. A series that leaves a run by less may truly have stood still.
 NEAR_ZERO = 0.05  # Of the high readings. There a series may rest at its limit of detection.
 NEIGHBOURING = 0.05  # So large a share of the runs on each side have values like a run's own.
 
@@ -61,9 +61,9 @@ def _spikes(readings: Array) -> Array:
 def stuck_readings(readings: Array) -> Array:
     """Whether each of a series' readings only repeats the last, for far longer than is usual.
 
-    A series may rest at some levels, as a soil does at freezing, and at some times, as a well does
-    in a drought. So a run is also compared with those near it in value and in time. One near a
-    floor of zero is never stuck.
+    A series may rest at some levels, as a soil does at freezing, so a run is also compared with
+    the others near its value. One near a floor of zero is never stuck, and nor is one that ends
+    without a jump, as a well's does after a drought.
     """
     values, lengths = _runs(readings)
     is_stuck = np.zeros(len(values), bool)
@@ -72,6 +72,8 @@ def stuck_readings(readings: Array) -> Array:
     if is_long.any() and not only_rises and (~is_long).sum() > 10 * is_long.sum() + SHORTEST_STUCK:
         is_long &= lengths >= STUCK_BEYOND_USUAL * np.quantile(lengths, 0.9)
         is_long &= (values > NEAR_ZERO * np.quantile(values, 0.99)) | (values.min() < 0)
+        steps = np.abs(np.diff(values))
+        is_long[:-1] &= steps > DRIFT * np.quantile(steps, 0.05)
         order = values.argsort(kind="stable")
         ordered = values[order]
         reach = max(int(NEIGHBOURING * len(values)), 5)
@@ -80,8 +82,7 @@ def stuck_readings(readings: Array) -> Array:
             last = np.searchsorted(ordered, values[run], "right")
             alike = order[max(first - reach, 0) : last + reach]
             equal = order[first:last]
-            adjacent = np.arange(max(run - ADJACENT, 0), min(run + ADJACENT + 1, len(values)))
-            is_stuck[run] = all(_stands_out(run, x, lengths) for x in (alike, equal, adjacent))
+            is_stuck[run] = all(_stands_out(run, own, lengths) for own in (alike, equal))
     is_repeat = np.append(False, readings[1:] == readings[:-1])
     return np.asarray(is_stuck.repeat(lengths) & is_repeat)
 
