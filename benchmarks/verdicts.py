@@ -82,7 +82,8 @@ def maps(folder: Path) -> Pairs:
             is_cut = is_gap[rng.permutation(len(is_gap))] & ~is_gap
             is_cut[rng.random(len(is_cut)) > 0.4] = False
             filled, scores = abpkit.fill(truth.where(~is_cut), seed=seed, return_evaluation=True)
-            yield scores.mae, float(np.nanmean(abs(filled - truth).to_numpy()[is_cut]))
+            errors = abs(filled - truth).to_numpy()[is_cut]
+            yield scores.columns[0].mae, float(np.nanmean(errors))
 
 
 def of_pictures(truth: np.ndarray, hidden: np.ndarray, **options: object) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from abpkit.columns import dates, detection
 from abpkit.columns.times import DURATION
 from abpkit.media.names import key_of
+from abpkit.plan.quantities import ANGLE, CENSORED, CLASS, OFTEN_ZERO, TOTAL, Bounds
 from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -17,8 +18,9 @@ if TYPE_CHECKING:
 TICK_BOX = "tick box"  # Its second level is the blank.
 WORDS = ("yes/no", "category", TICK_BOX)
 KEPT = ("identifier", "text")
-ANGLE = "angle"
-KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", ANGLE, *WORDS, *KEPT)
+KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", ANGLE, TOTAL, *WORDS, *KEPT)
+KIND_OF_A_QUANTITY = {OFTEN_ZERO: "heaped", CLASS: "category"}  # Where the two names differ.
+REACH = 10.0  # In ranges seen so far: how far past them an open column's fill may lie at most.
 ONE_HOT = "one-hot"  # Only a rule gives it. The model sees its probability, as it does a level's.
 MOST_KEYS = 10_000  # Of an identifier, for a rule to look other columns up by it.
 
@@ -33,6 +35,7 @@ class Column:
     offsets: for times that spell theirs from UTC, each day on which it changes, and its minutes.
     turn: an angle's whole one. limits: of detection, each with its side as -1 or 1.
     decimal_mark: of numbers that are text, as they are beside such limits.
+    bounds: of the quantity itself. is_open: fills may leave the range so far, up to those.
     """
 
     name: str
@@ -52,6 +55,37 @@ class Column:
     turn: float = 0.0
     limits: list[list[float]] = field(default_factory=list)
     decimal_mark: str = ""
+    bounds: Bounds = field(default_factory=Bounds)
+    is_open: bool = False
+
+    @property
+    def quantity(self) -> str:
+        """What it is, in the words that maps share. Dates and text keep their own."""
+        if self.limits:
+            return CENSORED
+        if self.kind in ("real", "skewed"):
+            return self.bounds.quantity
+        if self.kind in ("yes/no", "category", "ordered"):
+            return CLASS
+        return OFTEN_ZERO if self.kind == "heaped" else self.kind
+
+    @property
+    def label(self) -> str:
+        """Its quantity, and its kind if that says more."""
+        says_more = self.kind in ("skewed", "yes/no", "ordered")
+        return f"{self.quantity}, {self.kind}" if says_more else self.quantity
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest fill."""
+        if not self.is_open:
+            return self.low, self.high
+        reach = REACH * (self.high - self.low)
+        least, most = self.bounds.least, self.bounds.most
+        return (
+            self.low - reach if least is None else min(least, self.low),
+            self.high + reach if most is None else max(most, self.high),
+        )
 
     @property
     def is_a_channel(self) -> bool:
@@ -130,7 +164,7 @@ class Column:
             return np.where(np.isnan(quantities), np.nan, nearest)
         rounded = self.rounded(quantities)
         if not self.turn:
-            return rounded.clip(self.low, self.high)
+            return rounded.clip(*self.ends)
         # North is 0 or 360, as the column has it.
         north = self.turn if self.high == self.turn else 0.0
         is_north = (rounded >= self.turn) | ((rounded == 0) & (self.low > 0))

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abpkit.columns import angles, codes, dates, detection
-from abpkit.columns.column import ANGLE, KEPT, MOST_KEYS, TICK_BOX, WORDS, Column
+from abpkit.columns.column import KEPT, MOST_KEYS, TICK_BOX, WORDS, Column
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import key_of
+from abpkit.plan.quantities import ANGLE, BOUNDED, CENSORED, POSITIVE, TOTAL, is_often_zero
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
@@ -23,7 +24,6 @@ FEW_VALUES = 12
 COMPASS_POINTS = 37
 MOST_LIMITS = 200
 SKEWED = 1.0
-HEAPED = 0.1
 _NOTES = re.compile(r"(?<![a-z])(comments?|notes?|remarks?|description)(?![a-z])", re.IGNORECASE)
 _KEYS = re.compile(r"(?<![a-z])(id|key|index)$|^unnamed: 0$|^$", re.IGNORECASE)
 _LADDERS = (
@@ -56,9 +56,11 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
             name, "date", numeric, date_format=form, offsets=dates.find_offsets(present, form)
         )
         return _measured(column, column.quantities(present))
-    could_be_measured = kind in (None, "real", "skewed") and not (numeric or is_categorical)
-    if could_be_measured and detection.has_limits(present):
-        return _with_limits(name, present, kind)
+    could_be_measured = kind in (None, "real", "skewed", CENSORED)
+    if could_be_measured and not (numeric or is_categorical) and detection.has_limits(present):
+        return _with_limits(name, present, None if kind == CENSORED else kind)
+    if kind == CENSORED:
+        raise AbpError(f"--type {name}={kind}: it has no cell such as <0.5. Choose another type.")
     if kind == "date" or (kind not in (None, "ordered", *WORDS) and not numeric):
         raise AbpError(f"--type {name}={kind}: it holds '{present.iloc[0]}'. Choose another type.")
     if not numeric or kind in WORDS or (kind is None and present.nunique() == 2 < len(present) / 4):
@@ -71,6 +73,8 @@ def describe_column(name: str, cells: "Series", kind: str | None) -> Column:
     warn_of_markers(name, quantities)
     if kind == ANGLE or (kind is None and angles.seems_an_angle(name, quantities)):
         return _of_angles(name, quantities)
+    if kind in (POSITIVE, BOUNDED):
+        kind = "skewed" if _skewness(quantities) > SKEWED else "real"
     kind = kind or _kind_of_numbers(name, quantities, len(cells))
     return (
         Column(name, kind, True)
@@ -187,11 +191,7 @@ def _kind_of_numbers(name: str, values: Array, rows: int) -> str:
         return (
             "count" if whole and distinct[0] == 0 and _skewness(values) > SKEWED / 2 else "ordered"
         )
-    if (
-        distinct[0] == 0
-        and len(distinct) > 2
-        and (values == 0).mean() > max(HEAPED, 2 / len(values))
-    ):
+    if len(distinct) > 2 and is_often_zero(values):
         return "heaped"
     return (
         "count"
@@ -209,6 +209,7 @@ def _measured(column: Column, values: Array) -> Column:
     is_few = len(distinct) <= FEW_VALUES and (
         len(values) > 4 * len(distinct) or column.kind == "ordered"
     )
+    is_few &= column.kind != TOTAL
     is_skewed = column.kind in ("heaped", "count") and not is_few and _skewness(values) > SKEWED
     if (is_skewed or column.kind == "skewed") and len(distinct) > 1:
         shifts = [share * (values.mean() - low) - low for share in (4, 2, 1, 0.5, 0.25)] + [0.0] * (

@@ -11,6 +11,7 @@ from torch.nn import functional
 from abpkit.columns.column import ONE_HOT, WORDS, Column
 from abpkit.data.measurements import Measurements
 from abpkit.model.likelihood import Likelihood
+from abpkit.plan.quantities import TOTAL
 from abpkit_kernels.mixed import LEAST_SCALE
 
 FINEST = 1e-3  # The half-width that stands for a real number, in standard deviations.
@@ -44,6 +45,7 @@ class MixedLikelihood(Likelihood):
     is_word: Tensor
     is_heaped: Tensor
     is_one_hot: Tensor
+    is_total: Tensor
     censored: (
         Tensor  # [limits, 4]: a column, the value that stands for a limit, that limit, its side.
     )
@@ -53,7 +55,7 @@ class MixedLikelihood(Likelihood):
     def __init__(self, columns: list[Column]) -> None:
         super().__init__()
         counts = torch.tensor([len(x.levels) * (x.kind in WORDS) for x in columns])
-        ends = torch.tensor([x.encode(np.array([x.low, x.high])).tolist() for x in columns]).T
+        ends = torch.tensor([x.encode(np.array(x.ends)).tolist() for x in columns]).T
         steps = torch.tensor(
             [
                 min((b - a for a, b in itertools.pairwise(x.values)), default=x.step) / x.deviation
@@ -79,6 +81,7 @@ class MixedLikelihood(Likelihood):
             "is_word": counts > 0,
             "is_heaped": torch.tensor([x.kind == "heaped" for x in columns]),
             "is_one_hot": torch.tensor([x.kind == ONE_HOT for x in columns]),
+            "is_total": torch.tensor([x.kind == TOTAL for x in columns]),
             "censored": _censored(columns),
             "ends": ends,
             "curves": curves.T,

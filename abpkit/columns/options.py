@@ -5,9 +5,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from abpkit.columns.column import KINDS
+from abpkit.columns.column import KIND_OF_A_QUANTITY, KINDS
 from abpkit.media.names import match
 from abpkit.plan.chronology import Chronology
+from abpkit.plan.quantities import QUANTITIES
 from abpkit.runtime.errors import AbpError, unknown_name
 
 _SECONDS = {
@@ -51,9 +52,9 @@ def chosen_types(options: ColumnOptions, names: list[str]) -> dict[int, str]:
     chosen = {}
     for wish in options.types or ():
         name, _, kind = wish.rpartition("=")
-        if kind not in KINDS:
-            raise unknown_name(f"--type {wish}", kind, KINDS, "Write NAME=TYPE, with")
-        chosen[places_of("--type", [name], names)[0]] = kind
+        if kind not in (known := dict.fromkeys((*QUANTITIES, *KINDS))):
+            raise unknown_name(f"--type {wish}", kind, known, "Write NAME=TYPE, with")
+        chosen[places_of("--type", [name], names)[0]] = KIND_OF_A_QUANTITY.get(kind, kind)
     return chosen
 
 

@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abpkit.columns.bounding import bounded
 from abpkit.columns.column import KEPT, Column
 from abpkit.columns.column_types import describe_column
+from abpkit.columns.options import chosen_ranges
 from abpkit.columns.planning import Planner
 from abpkit.columns.recoding import Quantities, Recoding, describe_extras
 from abpkit.columns.rules import Rules, find_rules
 from abpkit.columns.skips import find_skips
 from abpkit.media.names import match
+from abpkit.plan.quantities import TOTAL
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning
 
@@ -58,10 +61,12 @@ def _describe(
     frame: "DataFrame", planner: Planner, types: Mapping[int, str], with_differences: bool
 ) -> Recoding:
     """The columns' types, their rules, and the extra channels that those bring."""
-    columns = [
-        describe_column(name, frame.iloc[:, place], types.get(place))
-        for place, name in enumerate(planner.names)
-    ]
+    ranges = chosen_ranges(planner.options, planner.names)
+    columns = []
+    for place, name in enumerate(planner.names):
+        cells, chosen = frame.iloc[:, place], types.get(place)
+        column = describe_column(name, cells, chosen)
+        columns.append(bounded(column, cells, chosen, ranges.get(place), planner.chronology))
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
     has_rules = planner.options.rules is not False
@@ -120,6 +125,8 @@ def _places(columns: list[Column], names: list[str], by_name: bool) -> list[int 
 
 def _warn_if_far(column: Column, quantities: Array) -> None:
     known = quantities[~np.isnan(quantities)]
+    if column.kind == TOTAL:
+        return
     if column.levels or column.date_format or not len(known) or column.high == column.low:
         return
     middle = float(np.median(known))

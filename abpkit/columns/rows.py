@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from abpkit.columns import evidence, frames
+from abpkit.columns.bounding import without_slips
 from abpkit.columns.planned import PlannedTable
 from abpkit.columns.reading import Reading
 from abpkit.columns.recoding import Recoding
@@ -19,6 +20,7 @@ from abpkit.media.arrays import cast
 from abpkit.media.base import Signals
 from abpkit.media.formats import Contents, Formats
 from abpkit.media.sources import is_frame
+from abpkit.plan.quantities import TOTAL
 from abpkit.plan.states import ColumnPlan, State
 from abpkit.runtime.arrays import Array
 
@@ -98,10 +100,16 @@ class MixedRows(Signals[TableSchema]):
         unknown = self._unknown(observed)
         recoding = self.recoding
         decoded = recoding.decode(results[:].numpy(), self.reading.quantities, unknown)
-        for index, quantities in decoded:
+        for index, guesses in decoded:
+            quantities = guesses
             is_wanted = unknown[index] & self._has(index, State.GAP, State.OBSERVED)
             is_wanted &= ~np.isnan(quantities)
-            cells = recoding.columns[index].cells(quantities[is_wanted])
+            column = recoding.columns[index]
+            if column.kind == TOTAL and (chronology := self.table.planner.chronology):
+                own = self.table.planner.frame.iloc[:, self.reading.places[index] or 0]
+                whole = np.where(unknown[index], quantities, column.quantities(own))
+                quantities = without_slips(column, whole, unknown[index], chronology)
+            cells = column.cells(quantities[is_wanted])
             for place, rows, fills in self._in_data(index, np.flatnonzero(is_wanted), cells):
                 is_new = np.zeros(len(frame), bool)
                 is_new[rows] = True

@@ -45,8 +45,7 @@ class TableSchema(RowSchema):
     def findings(self) -> list[tuple[str, str]]:
         by_kind: dict[str, list[str]] = {}
         for column in self.types:
-            kind = "with limits of detection" if column.limits else column.kind
-            by_kind.setdefault(kind, []).append(column.name or "(unnamed)")
+            by_kind.setdefault(column.label, []).append(column.name or "(unnamed)")
         types = [(f"Columns: {kind}", ", ".join(names)) for kind, names in by_kind.items()]
         return types + [("Rule", line) for line in self.recoding.spelled_rules()]
 
@@ -57,5 +56,5 @@ def _is_sound(column: Column) -> bool:
         column.kind in (*KINDS, ONE_HOT)
         and len(column.levels) <= MOST_LEVELS
         and column.scale > 0
-        and all(map(math.isfinite, numbers))
+        and all(map(math.isfinite, (*numbers, *column.ends)))
     )

@@ -91,7 +91,7 @@ def _columns(
     for place, (column, plan) in enumerate(pairs):
         everything = np.arange(len(plan.states))
         for own_place, _, _ in table.in_data(place, everything, everything):
-            listed[own_place]["type"] = column.kind
+            listed[own_place]["type"] = column.label
         for finding in (x for x in plan.findings if x.reason != NO_ROW):
             for own_place, rows, _ in table.in_data(place, finding.rows, finding.rows):
                 found = {"state": finding.state.name.lower(), "reason": finding.reason}

@@ -48,12 +48,9 @@ def _show_columns(columns: Sequence[Column], plans: Sequence[ColumnPlan]) -> Non
     rows = [("column", "type", "gaps to fill")]
     for place, (column, plan) in enumerate(zip(columns, plans, strict=True)):
         if place < LISTED_COLUMNS or (plan.findings and len(rows) < 2 * LISTED_COLUMNS):
-            limits = "; it has limits of detection" * bool(column.limits)
-            rows.append(
-                (column.name[:30] or f"({place + 1})", column.kind, summary_of(plan) + limits)
-            )
-    width = max(len(row[0]) for row in rows)
-    lines = [f"{name:{width}}  {kind:10}  {summary}" for name, kind, summary in rows]
+            rows.append((column.name[:30] or f"({place + 1})", column.label, summary_of(plan)))
+    width, type_width = (max(len(row[n]) for row in rows) for n in range(2))
+    lines = [f"{name:{width}}  {kind:{type_width}}  {summary}" for name, kind, summary in rows]
     n_more = len(columns) + 1 - len(rows)
     log.info("\n".join(lines + [f"... and {n_more:,} more"] * bool(n_more)))
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from abpkit.columns.column import ANGLE, KEPT
+from abpkit.columns.column import KEPT
 from abpkit.columns.recoding import DIFFERENCE, PARTS, Recoding
 from abpkit.data.store import Store
+from abpkit.plan.quantities import ANGLE
 from abpkit.validation.judging import Variable
 from abpkit.validation.withholding import Pattern, Withheld
 

@@ -31,6 +31,7 @@ class Calibration:
     shrinkage: float = 0.0  # Then it moves this far towards the mean, if both have overfitted.
     spread: float = 1.5  # Scales how far completions stray from a recovery.
     relative_spreads: list[float] = field(default_factory=list)  # On top, for each sort of gap.
+    blend: list[float] = field(default_factory=list)  # By channel: the weights of two estimates.
     peer: str | None = None  # The best one's name.
     peer_strength: float | None = None
     peer_won: bool = False  # Its fill is then the result.

@@ -11,6 +11,8 @@ from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 
 LEAST_SHARE = 0.75  # Of a column's gaps must be of a sort that was withheld, or it is untested.
+SPREAD_SORTS = 8
+SAMPLED_SPREADS = 2**16
 
 
 @dataclass(frozen=True)
@@ -49,3 +51,26 @@ def by_column(store: Store, known: Measurements, held: Measurements) -> Likeness
     is_withheld = held.observed.cpu()
     real = store.to_fill(slice(None)).sum(0)
     return Likeness.of(real[:, None], torch.zeros_like(is_withheld, dtype=torch.long), is_withheld)
+
+
+def by_spread(spread: Tensor, known: Measurements, held: Measurements) -> Likeness:
+    """The likeness where a model tells how hard each value is, by its `spread`.
+
+    Each tensor is [examples, channels, ...]. The sorts are quantiles of the real gaps' spreads.
+    """
+    spread, is_known, is_withheld = (
+        x.cpu().movedim(1, -1).flatten(0, -2) for x in (spread, known.observed, held.observed)
+    )
+    is_real = spread.isfinite() & ~is_known & ~is_withheld
+    real = torch.zeros(spread.shape[1], SPREAD_SORTS, dtype=torch.long)
+    sorts = torch.zeros_like(is_withheld, dtype=torch.long)
+    for channel in is_real.any(0).nonzero()[:, 0].tolist():
+        own = spread[:, channel].contiguous()
+        of_gaps = own[is_real[:, channel]]
+        sample = of_gaps[:: 1 + len(of_gaps) // SAMPLED_SPREADS]
+        edges = sample.quantile(torch.arange(1, SPREAD_SORTS) / SPREAD_SORTS)
+        sorts[:, channel] = torch.bucketize(own, edges)
+        real[channel] = sorts[is_real[:, channel], channel].bincount(minlength=SPREAD_SORTS)
+    flat = Likeness.of(real, sorts, is_withheld)
+    weights = flat.weights.view(held.observed.movedim(1, -1).shape).movedim(-1, 1)
+    return Likeness(weights, flat.is_alike)

@@ -124,7 +124,9 @@ class _System:
         cells = self.cells
         column = cells.columns[place]
         values = cells.values[place][rows]
-        is_as_guessed = (values >= column.low) & (values <= column.high) & (not self.equations)
+        is_as_guessed = (
+            (values >= column.ends[0]) & (values <= column.ends[1]) & (not self.equations)
+        )
         values = np.where(is_as_guessed, column.nearest(values), column.rounded(values))
         for order in (order for order in self.orders if place in order.places):
             is_lower = place == order.places[0]

@@ -47,7 +47,8 @@ from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import stream
 from abpkit.signals.processes import PictureProcess
-from abpkit.validation.judging import Judge, Metric
+from abpkit.validation.judging import Metric
+from abpkit.validation.likeness import by_spread
 from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.withholding import Withheld
 
@@ -185,12 +186,21 @@ class MapMethod(Method[MapOptions, MapSchema]):
         yield Stage(kriging_steps(self.kriging, cases, carried), schedule)
 
     def validate(self, split: Split) -> Verdict | None:
-        verdict = verdict_on(self.run, split, partial(self._estimate_withheld, split.shown))
+        """Few dates are withheld, so each value counts for the real gaps that are as hard."""
+        self.run.calibration.forget_the_verdict()
+        self.run.calibration.spread = 1.0
+        judge = split.judge
+        if judge is None:
+            return None
+        estimate = self._estimate_withheld(split.shown)
+        assert estimate.spread is not None
+        judge = replace(judge, likeness=by_spread(estimate.spread, judge.known, judge.held))
+        verdict = verdict_on(self.run, replace(split, judge=judge), lambda _: estimate)
         if verdict:
             log.info(f"Under held-back clouds, the result's error is {verdict[0].mae:.4g}.")
         return verdict
 
-    def _estimate_withheld(self, shown: Problem, judge: Judge) -> Estimate:
+    def _estimate_withheld(self, shown: Problem) -> Estimate:
         everything = slice(0, len(shown.store))
         factors = self._factors(self._mosaic())
         filler = self._filler(factors, shown.store, [everything], trained=True)

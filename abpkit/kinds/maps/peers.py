@@ -53,7 +53,9 @@ def like_clouds(store: Store, share: float, rng: torch.Generator) -> Withheld:
     seen = store.on_host(slice(None)).observed
     dates = clear_dates(seen, rng)
     n_clouded = max(2, round(2.5 * share * len(dates)))
-    return Withheld(torch.arange(len(seen)), borrowed_clouds(seen, dates[:n_clouded], rng))
+    light = borrowed_clouds(seen, dates[:n_clouded:2], rng)
+    heavy = borrowed_clouds(seen & ~light, dates[1:n_clouded:2], rng, heavy=1)
+    return Withheld(torch.arange(len(seen)), light | heavy)
 
 
 def clear_dates(seen: Tensor, rng: torch.Generator) -> Tensor:

@@ -1,6 +1,7 @@
 """Lay rows out as paths of even steps, with the stations side by side, and take them back."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,6 +9,9 @@ from torch import Tensor
 from abpkit.columns.ordering.timeline import Timeline
 from abpkit.core.autoregression.model import Paths
 from abpkit.signals.interpolation import linear_in_time
+
+UNEVEN = 0.1  # Months differ in length by less.
+WAITS = (1e-3, 1e3)
 
 
 class Grid:
@@ -45,7 +49,15 @@ class Grid:
         by_slot = laid_out.reshape(self.n_steps, -1, self.n_stations).mT.flatten(0, 1)
         return by_slot[self.slots]
 
-    @property
+    @cached_property
+    def waits(self) -> Tensor:
+        """The time since the step before, in usual steps. It is 1 in a log that is regular."""
+        times = self.times
+        waits = (times.diff(prepend=times[:1]) / self.timeline.step).float()
+        is_uneven = ((waits - 1).abs() > UNEVEN) & (self.ages > 0) & bool(self.timeline.tick)
+        return waits.clamp(*WAITS).where(is_uneven, 1)
+
+    @cached_property
     def times(self) -> Tensor:
         """Each step's time, in seconds if dated. An absent row's is between its neighbours'."""
         tick = self.timeline.tick

@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from abpkit.columns.ordering.options import LogOptions
 from abpkit.columns.plots import plot_gaps, plot_histograms
 from abpkit.columns.typical import Typical
 from abpkit.columns.validating import tying, variables_of
 from abpkit.core.autoregression.inference import GapPosterior
-from abpkit.core.autoregression.model import Paths
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
 from abpkit.kinds.timeseries import peers, sparse, spreads, structure, withholding
+from abpkit.kinds.timeseries.blending import Blend
 from abpkit.kinds.timeseries.grid import Grid
-from abpkit.kinds.timeseries.guessing import first_guess
+from abpkit.kinds.timeseries.layout import Layout, Standardisation
+from abpkit.kinds.timeseries.levels import Level, levels_of
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
 from abpkit.kinds.timeseries.schema import LogSchema
 from abpkit.kinds.timeseries.state import State
@@ -50,48 +51,18 @@ USUAL_EPOCHS = 4
 ITERATIONS = 40  # Of conjugate gradients, at most.
 DRAW_ITERATIONS = 24
 SPREAD_DRAWS = 12
-ROWS_AT_ONCE = 2**14
 CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
 CALIBRATING_STRETCHES = 4
-
-
-class Standardisation(nn.Module):
-    """The centre and the unit of each feature at each station, and the season's `period` or 0."""
-
-    centres: Tensor
-    units: Tensor
-    period: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("centres", torch.empty(0))
-        self.register_buffer("units", torch.empty(0))
-        self.register_buffer("period", torch.zeros((), dtype=torch.long))
-
-    def fit(self, values: Tensor, seen: Tensor, n_stations: int) -> None:
-        """A station that never has a feature takes the mean over those that do."""
-        counts = seen.sum(0).clamp(min=1)
-        has_any = seen.any(0).view(-1, n_stations)
-
-        def completed(moments: Tensor) -> Tensor:
-            moments = moments.view(-1, n_stations)
-            mean = moments.sum(1, keepdim=True) / has_any.sum(1, keepdim=True).clamp(min=1)
-            return moments.where(has_any, mean).flatten()
-
-        self.centres = completed(values.sum(0) / counts)
-        deviations = completed((((values - self.centres) * seen).square().sum(0) / counts).sqrt())
-        self.units = deviations.where(deviations > 1e-6, 1)
 
 
 @dataclass(frozen=True)
 class Smoothed:
     """The posterior of some rows' paths. mean: [steps, features], standardised."""
 
-    known: Measurements
-    grid: Grid
-    seen: Tensor
+    layout: Layout
     mean: Tensor
     posteriors: list[GapPosterior]
+    levels: list[Level]
 
 
 class LogMethod(Method[LogOptions, LogSchema]):
@@ -117,39 +88,20 @@ class LogMethod(Method[LogOptions, LogSchema]):
     def period(self) -> int:
         return int(self.scaling.period)
 
-    def _paths(self, known: Measurements) -> tuple[Grid, Paths]:
-        assert known.acquisition is not None
-        grid = Grid(known.acquisition, self.timeline)
-        values, seen = grid.lay_out(*self.state.encode(known))
-        values.sub_(self.scaling.centres).div_(self.scaling.units).mul_(seen)
-        return grid, grid.paths(values, seen)
-
-    def _states(self, grid: Grid, values: Tensor) -> Tensor:
-        return grid.rows(self.scaling.centres.addcmul(self.scaling.units, values))
-
-    def _rows(self, known: Measurements, grid: Grid, values: Tensor) -> Tensor:
-        """The rows of standardised paths. A fill keeps within the range of old and new data."""
-        low, high = self.state.likelihood.ends
-        low = low.minimum(known.values.where(known.observed, low).amin(0))
-        high = high.maximum(known.values.where(known.observed, high).amax(0))
-        state = self.state
-        parts = self._states(grid, values).split(ROWS_AT_ONCE)
-        rows = torch.cat([state.decode(part, self.means_and_modes.typical) for part in parts])
-        return known.values.where(known.observed, rows.clamp_(low, high))
-
-    def _guess(self, known: Measurements) -> tuple[Grid, Paths]:
-        grid, paths = self._paths(known)
-        return grid, first_guess(paths, grid.times, grid.n_stations)
+    def _layout(self, known: Measurements) -> Layout:
+        return Layout(known, self.timeline, self.state, self.scaling, self.means_and_modes.typical)
 
     def problem(self, store: Store, observation: Observation) -> Problem:
         def linear(known: Measurements) -> Tensor:
-            grid, paths = self._paths(known)
-            return self._rows(known, grid, peers.straight_lines(paths, grid.times))
+            layout = self._layout(known)
+            return layout.rows(layout.straight_lines())
 
         def seasonal(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
-            grid, paths = self._paths(known)
-            for lines in peers.seasonal_lines(paths, grid.times, self.period or 1, strengths):
-                yield self._rows(known, grid, lines)
+            layout = self._layout(known)
+            lines = peers.seasonal_lines(
+                layout.paths(), layout.grid.times, self.period or 1, strengths
+            )
+            return map(layout.rows, lines)
 
         like_its_gaps = partial(withholding.like_its_gaps, timeline=self.timeline)
         schema = self.run.schema
@@ -184,15 +136,15 @@ class LogMethod(Method[LogOptions, LogSchema]):
         schedule = self.run.schedule(
             MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
         )
-        _, guess = self._guess(known)
-        yield Stage(PathSteps(self.processes, guess, self.period), schedule)
+        layout = self._layout(known)
+        steps = PathSteps(self.processes, layout.guess(), self.period, layout.grid.waits)
+        yield Stage(steps, schedule)
 
     def _initialise(self, problem: Problem, known: Measurements) -> None:
-        assert known.acquisition is not None
         self.means_and_modes.count(known, self.state.features)
-        grid = Grid(known.acquisition, self.timeline)
-        self.scaling.fit(*grid.lay_out(*self.state.encode(known)), grid.n_stations)
-        _, guess = self._guess(known)
+        layout = self._layout(known)
+        self.scaling.fit(layout.values, layout.seen, layout.grid.n_stations)
+        guess = layout.guess()
         self.scaling.period.fill_(self.timeline.period or structure.find_period(guess.values))
         blocks = structure.related_blocks(guess.values, self.block_sizes)
         for process, features in zip(self.processes, blocks, strict=True):
@@ -206,57 +158,79 @@ class LogMethod(Method[LogOptions, LogSchema]):
         summarise(self.run, guesses, Units(0 * ones, ones, UNBOUNDED.to(ones.device)))
 
     def _smooth(self, known: Measurements, report: Report = unreported) -> Smoothed:
-        grid, guess = self._guess(known)
+        layout = self._layout(known)
+        guess = layout.guess()
         mean = guess.values  # The blocks do not overlap, so each may overwrite its own guess.
         posteriors = []
         for index, process in enumerate(self.processes, start=1):
-            posterior, start = posterior_of(process, guess.only(process.features), self.period)
+            own = guess.only(process.features)
+            posterior, start = posterior_of(process, own, self.period, layout.grid.waits)
             mean[:, process.features] = posterior.mean(start, ITERATIONS)
             posteriors.append(posterior)
             report(index / len(self.processes))
-        return Smoothed(known, grid, guess.seen, mean, posteriors)
+        levels = list(levels_of(guess, self.processes, self._wandering(layout), self.period))
+        for level in levels:
+            level.correct_mean(mean)
+        return Smoothed(layout, mean, posteriors, levels)
+
+    def _wandering(self, layout: Layout) -> Tensor:
+        """The features of the columns that are open, whose levels may leave their range."""
+        is_open = torch.tensor([column.is_open for column in self.run.schema.recoding.channels])
+        n_numbers = self.state.features.n_numbers * layout.grid.n_stations
+        return is_open[layout.columns[:n_numbers].cpu()].nonzero()[:, 0].to(layout.columns.device)
+
+    def _blended(self, smoothed: Smoothed) -> Smoothed:
+        """With its mean as near to the straight line as validation chose."""
+        weights = self.run.calibration.blend
+        if not weights:
+            return smoothed
+        blend = Blend.of(smoothed.layout, smoothed.mean)
+        return replace(smoothed, mean=blend.at(torch.tensor(weights).view(-1, len(spreads.SORTS))))
 
     def _draws(self, smoothed: Smoothed, seed: int, count: int) -> Iterator[Tensor]:
         calibration = self.run.calibration
-        sorts, _ = spreads.sorts_of_gap(smoothed.seen)
+        layout = smoothed.layout
+        sorts, _ = spreads.sorts_of_gap(layout.seen)
         relative = smoothed.mean.new_tensor(
             calibration.relative_spreads or [1.0] * len(spreads.SORTS)
         )
-        by_column = calibration.spreads(smoothed.known.values.shape[1]).to(relative.device)
-        by_feature = by_column[self.state.owners].repeat_interleave(smoothed.grid.n_stations)
+        by_column = calibration.spreads(layout.known.values.shape[1]).to(relative.device)
+        by_feature = by_column[layout.columns]
         scales = by_feature * relative[sorts]
-        sparse_features = sparse.sparse_features(smoothed.seen)
+        sparse_features = sparse.sparse_features(layout.seen)
         for index in range(count):
             rng = stream(seed, "draw", index)
             deviation = torch.empty_like(smoothed.mean)
             for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
                 deviation[:, process.features] = posterior.deviation(rng, DRAW_ITERATIONS)
             deviation = spreads.widened(deviation, scales, sorts)
+            for level in smoothed.levels:
+                level.correct_deviation(deviation, rng)
             for feature in sparse_features:
-                own = smoothed.mean[:, feature], smoothed.seen[:, feature], smoothed.grid.ages
+                own = smoothed.mean[:, feature], layout.seen[:, feature], layout.grid.ages
                 drawn = sparse.sparse_deviation(*own, rng).to(deviation)
                 deviation[:, feature] = by_feature[feature] * drawn
-            yield self._rows(smoothed.known, smoothed.grid, smoothed.mean + deviation)
+            yield layout.rows(smoothed.mean + deviation)
 
     def _spread(self, smoothed: Smoothed, seed: int) -> Tensor:
-        mean = self._rows(smoothed.known, smoothed.grid, smoothed.mean)
+        mean = smoothed.layout.rows(smoothed.mean)
         draws = self._draws(smoothed, seed, SPREAD_DRAWS)
         return spread_of(draws, mean, self.state.likelihood.difference)
 
     def _estimate(self, smoothed: Smoothed, seed: int) -> Estimate:
-        grid = smoothed.grid
-        mean = self._rows(smoothed.known, grid, smoothed.mean)
+        layout = smoothed.layout
+        mean = layout.rows(smoothed.mean)
         squares = torch.empty_like(smoothed.mean)
         for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
             shocks = posterior.innovations.shocks(smoothed.mean[:, process.features])
             squares[:, process.features] = posterior.innovations.whiten(shocks).square()
-        anomaly = grid.rows(squares).mean(1) / 2
+        anomaly = layout.grid.rows(squares).mean(1) / 2
         draws = partial(self._draws, smoothed, seed)
-        return Estimate(mean, self._states(grid, smoothed.mean), mean, anomaly, draws)
+        return Estimate(mean, layout.states(smoothed.mean), mean, anomaly, draws)
 
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
         def recover(rows: Rows, report: Report) -> Estimate:
-            smoothed = self._smooth(problem.store[rows], report)
+            smoothed = self._blended(self._smooth(problem.store[rows], report))
             estimate = self._estimate(smoothed, seed)
             if self.run.schema.variables:  # A data set holds each fill's spread too.
                 return replace(estimate, spread=self._spread(smoothed, seed))
@@ -270,6 +244,9 @@ class LogMethod(Method[LogOptions, LogSchema]):
         calibration.relative_spreads = []
         seed = self.run.settings.seed
         smoothed = self._smooth(judge.known)
+        weights, mean = Blend.of(smoothed.layout, smoothed.mean).chosen_by(judge)
+        calibration.blend = weights.flatten().tolist()
+        smoothed = replace(smoothed, mean=mean)
         estimate = self._estimate(smoothed, seed)
         if not judge.has_enough:
             return estimate
@@ -306,7 +283,7 @@ class LogMethod(Method[LogOptions, LogSchema]):
         return grid.rows(sorts), grid.rows(sizes)
 
     def _calibrating_rows(self, smoothed: Smoothed) -> list[Tensor]:
-        grid = smoothed.grid
+        grid = smoothed.layout.grid
         n_stretches = CALIBRATING_STRETCHES * smoothed.mean.numel() // CALIBRATING_VALUES
         if n_stretches <= CALIBRATING_STRETCHES:
             return [torch.arange(len(grid.steps), device=grid.steps.device)]

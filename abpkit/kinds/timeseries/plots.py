@@ -70,7 +70,7 @@ def _plot_one(
     is_gap = np.isnan(panels["observed"])
     values = column.decode(panels["recovered"])
     reach = HALF_WIDTH * column.deviation * panels["spread"] * is_gap
-    low, high = (np.clip(values + side * reach, column.low, column.high) for side in (-1, 1))
+    low, high = (np.clip(values + side * reach, *column.ends) for side in (-1, 1))
     # A fill's line and band reach to the observed values on either side.
     is_near = np.convolve(is_gap, np.ones(3))[1:-1] > 0
 

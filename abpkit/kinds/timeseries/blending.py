@@ -1,0 +1,87 @@
+"""How far a fill moves from the straight line towards the model's, by column and by sort of gap.
+
+A weight is the least-squares one on withheld values, w = Σ d e / Σ d², where d is the model's fill
+and e the truth, each less the line. With few gaps it leans to that of all columns, and that to 1.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from abpkit.kinds.timeseries.layout import Layout
+from abpkit.kinds.timeseries.spreads import SORTS, sorts_of_gap
+from abpkit.signals.interpolation import GapEnds
+from abpkit.validation.judging import Judge
+
+TELLING_GAPS = 8  # With so many withheld, a weight has half the say.
+FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The model's paths and the straight lines, with the sort and the length of each gap.
+
+    Each is [steps, features]. Beyond a series' ends there is no line, so it is the model's path.
+    """
+
+    layout: Layout
+    paths: Tensor
+    lines: Tensor
+    sorts: Tensor
+    lengths: Tensor
+
+    @classmethod
+    def of(cls, layout: Layout, paths: Tensor) -> Self:
+        ages = layout.grid.ages
+        counts = layout.seen.cumsum(0, dtype=torch.int32)
+        firsts = torch.arange(len(ages), device=ages.device) - ages
+        lasts = torch.searchsorted(firsts, firsts, right=True) - 1
+        has_before = counts > counts[firsts] - layout.seen[firsts].int()
+        sorts, lengths = sorts_of_gap(layout.seen)
+        has_line = (
+            has_before & (counts < counts[lasts]) & ~layout.state.likelihood.is_word[layout.columns]
+        )
+        return cls(layout, paths, layout.straight_lines().where(has_line, paths), sorts, lengths)
+
+    def at(self, weights: Tensor) -> Tensor:
+        """The paths under some [columns, sorts] weights."""
+        return self.lines.lerp(self.paths, weights.to(self.paths)[self.layout.columns, self.sorts])
+
+    def chosen_by(self, judge: Judge) -> tuple[Tensor, Tensor]:
+        """The weights that withheld values choose, and paths in which no gap chose its own."""
+        layout = self.layout
+        gaps = GapEnds.of(layout.seen)
+        folds = torch.zeros_like(self.sorts)
+        folds[gaps.steps, gaps.columns] = (gaps.before.unique(return_inverse=True)[1] % FOLDS).int()
+        sorts, lengths, own_folds = map(self._by_column, (self.sorts, self.lengths, folds))
+        lines = layout.rows(self.lines)
+        difference = layout.state.likelihood.difference
+        is_withheld = judge.held.observed & ~layout.state.likelihood.is_word
+        moves = difference(layout.rows(self.paths), lines).where(is_withheld, 0)
+        misses = difference(judge.held.values, lines).where(is_withheld, 0)
+        shares = is_withheld / lengths.clamp(min=1)
+        paths = self.paths
+        for fold in range(FOLDS):
+            weights = _weights(moves, misses, sorts, shares * (own_folds != fold))
+            paths = self.at(weights).where(folds == fold, paths)
+        return _weights(moves, misses, sorts, shares), paths
+
+    def _by_column(self, values: Tensor) -> Tensor:
+        """[rows, columns]: those of the feature that is each column's number."""
+        numbers = self.layout.grid.rows(values).float()
+        return self.layout.state.features.numbers(numbers)
+
+
+def _weights(moves: Tensor, misses: Tensor, sorts: Tensor, counts: Tensor) -> Tensor:
+    """[columns, sorts], from d, e, the sorts, and each value's share of its gap or else 0.
+
+    Each of those is [rows, columns].
+    """
+    sums = torch.stack([moves * misses, moves.square(), torch.ones_like(moves)]) * (counts > 0)
+    sums[2] *= counts * (moves != 0)
+    products, squares, n_gaps = torch.stack([(sums * (sorts == x)).sum(1) for x in SORTS], 2)
+    own = (products / squares).nan_to_num(1.0).clamp(-1, 2)
+    pooled = (TELLING_GAPS + (n_gaps * own).sum(0)) / (TELLING_GAPS + n_gaps.sum(0))
+    return pooled.lerp(own, n_gaps / (n_gaps + TELLING_GAPS)).clamp(0, 1)
