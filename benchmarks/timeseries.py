@@ -6,6 +6,7 @@ passengers.csv and passengers-whole.csv.
 
 import argparse
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -165,6 +166,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", default=["peers", "trees", "tsi", "small", "scale"])
     parser.add_argument("--cuts", type=int, default=0, help="the seed of the four logs' gaps")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", abpkit.AbpWarning)
     OUT.mkdir(exist_ok=True)
     if "peers" in arguments.only:
         print_table(beside_the_peers(arguments.folder, "trees" in arguments.only, arguments.cuts))

@@ -12,7 +12,7 @@ TURNS = {
     "kinds.maps.peers.MOST_ROUNDS": 2,
     "kinds.maps.practice.FOLDS": 2,
     "kinds.objects.low_rank.ROUNDS": 2,
-    "kinds.objects.trials.MOST_DRAWS": 1,
+    "pictures.trials.MOST_DRAWS": 1,
     "pictures.refinement.MOST_UPDATES": 4,
     "kinds.scans.data_fit.MENDING_STEPS": 2,
     "kinds.scans.denoising.EM_STEPS": 2,

@@ -13,6 +13,7 @@ from abpkit.runtime.typed_json import field_names
 RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 # Untrained, each does what earlier formats did.
 ADDED_IN = {"low_rank.": 2, "upsampler.": 4, "detail.": 4, "upsampler.peer_length": 5}
+UPSAMPLER = "upsampler."
 # Until format 5, a kind that had no use for these held them empty.
 ONCE_IN_EVERY_KIND = ("low_rank.", "detail.", "grain.", "tones.")
 
@@ -46,9 +47,11 @@ def settings_of(kind: Kind, stored: dict[str, Any], format_version: int) -> dict
 
 def tensors(file: Checkpoint, stored: dict[str, Tensor], method: Method) -> dict[str, Tensor]:
     """A checkpoint's tensors, as this untrained method names them."""
+    blanks = method.run.tensors()
+    if not any(name.startswith(UPSAMPLER) for name in stored):  # Earlier videos had none.
+        stored = stored | {name: x for name, x in blanks.items() if name.startswith(UPSAMPLER)}
     if file.format_version >= 5:
         return stored
-    blanks = method.run.tensors()
     added = tuple(prefix for prefix, since in ADDED_IN.items() if file.format_version < since)
     unused = {name for name in stored.keys() - blanks.keys() if name.startswith(ONCE_IN_EVERY_KIND)}
     migrated = {name: tensor for name, tensor in blanks.items() if name.startswith(added)}

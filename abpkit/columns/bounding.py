@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pandas import Series
 
 MEASURED = ("real", "skewed", "heaped", "count", TOTAL)
+REACH, SHORT_REACH = 10.0, 0.05  # In ranges.
+RECENT = 0.03  # Of a log. A record so near to its start or its end shows a trend.
 
 
 def bounded(
@@ -28,7 +30,7 @@ def bounded(
 ) -> Column:
     """A column with its bounds. The user may have `chosen` its type, and given its `ends`.
 
-    A table's rows are a sample, so their range holds. A log's levels wander, so it is open.
+    A table's rows are a sample, so their range holds. A log's levels wander, so they may leave it.
     """
     if column.kind not in MEASURED or column.limits:
         return column
@@ -44,7 +46,15 @@ def bounded(
         bounds = Bounds(
             bounds.least if least is None else least, bounds.most if most is None else most
         )
-    return replace(column, bounds=bounds, is_open=bool(chronology) and not column.values)
+    reach = _reach(column, values[chronology.order]) if chronology and not column.values else 0.0
+    return replace(column, bounds=bounds, reach=reach)
+
+
+def _reach(column: Column, values: Array) -> float:
+    """A logarithm's draws run wild, so they pass its record by much only if it has a trend."""
+    place = np.argmax(values[np.isfinite(values)]) / np.isfinite(values).sum()
+    has_a_trend = min(place, 1 - place) < RECENT and column.kind != "heaped"
+    return REACH if column.shift is None or has_a_trend else SHORT_REACH
 
 
 def _chosen_bounds(column: Column, chosen: str | None, values: Array) -> Bounds:

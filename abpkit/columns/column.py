@@ -20,7 +20,6 @@ WORDS = ("yes/no", "category", TICK_BOX)
 KEPT = ("identifier", "text")
 KINDS = ("real", "skewed", "heaped", "count", "ordered", "date", ANGLE, TOTAL, *WORDS, *KEPT)
 KIND_OF_A_QUANTITY = {OFTEN_ZERO: "heaped", CLASS: "category"}  # Where the two names differ.
-REACH = 10.0  # In ranges seen so far: how far past them an open column's fill may lie at most.
 ONE_HOT = "one-hot"  # Only a rule gives it. The model sees its probability, as it does a level's.
 MOST_KEYS = 10_000  # Of an identifier, for a rule to look other columns up by it.
 
@@ -35,7 +34,7 @@ class Column:
     offsets: for times that spell theirs from UTC, each day on which it changes, and its minutes.
     turn: an angle's whole one. limits: of detection, each with its side as -1 or 1.
     decimal_mark: of numbers that are text, as they are beside such limits.
-    bounds: of the quantity itself. is_open: fills may leave the range so far, up to those.
+    bounds: of the quantity itself. reach: in ranges so far, how far past that a fill may lie.
     """
 
     name: str
@@ -56,7 +55,7 @@ class Column:
     limits: list[list[float]] = field(default_factory=list)
     decimal_mark: str = ""
     bounds: Bounds = field(default_factory=Bounds)
-    is_open: bool = False
+    reach: float = 0.0
 
     @property
     def quantity(self) -> str:
@@ -78,13 +77,11 @@ class Column:
     @property
     def ends(self) -> tuple[float, float]:
         """The least and the greatest fill."""
-        if not self.is_open:
-            return self.low, self.high
-        reach = REACH * (self.high - self.low)
+        reach = self.reach * (self.high - self.low)
         least, most = self.bounds.least, self.bounds.most
         return (
-            self.low - reach if least is None else min(least, self.low),
-            self.high + reach if most is None else max(most, self.high),
+            self.low - reach if least is None else min(max(least, self.low - reach), self.low),
+            self.high + reach if most is None else max(min(most, self.high + reach), self.high),
         )
 
     @property

@@ -23,6 +23,8 @@ from abpkit.runtime.errors import AbpError, AbpWarning
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
+FEWEST_WIDE = 100  # Columns.
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -69,7 +71,9 @@ def _describe(
         columns.append(bounded(column, cells, chosen, ranges.get(place), planner.chronology))
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
-    has_rules = planner.options.rules is not False
+    # Among more columns than rows, some would obey a rule by chance.
+    is_wide = len(columns) > max(len(frame), FEWEST_WIDE)
+    has_rules = planner.options.rules is not False and not is_wide
     rules = Rules()
     if has_rules:
         rules, columns = find_rules(frame, columns, types)

@@ -18,6 +18,7 @@ HALF_WIDTH = 1.645  # Of a normal interval that covers so much, in standard devi
 CALIBRATING_DRAWS = 8
 LEAST_SCALE = 1e-12  # So that a value without noise still has a ratio.
 DETERMINED = 0.1  # With so little of the mean spread, a withheld value only repeats a known one.
+FEWEST_TO_WIDEN = 10  # Values of one channel.
 BEYOND_CHANCE = 2.0  # In standard errors.
 
 
@@ -124,7 +125,8 @@ class Misses:
     def widenings(self, scale: float, n_channels: int) -> Tensor:
         """[channels]: how much wider than at that scale each one's intervals clearly must be."""
         factors = torch.ones(n_channels)
-        for channel in self.channels.unique().tolist() if n_channels > 1 else ():
+        has_enough = self.channels.bincount() >= FEWEST_TO_WIDEN
+        for channel in has_enough.nonzero()[:, 0].tolist() if n_channels > 1 else ():
             own = self[self.channels == channel]
             factor = own.interval_scale((scale, math.inf)) / max(scale, LEAST_SCALE)
             factors[channel] = max(factor, 1) ** beyond_chance(factor, len(own.gaps.unique()))

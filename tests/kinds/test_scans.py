@@ -204,7 +204,7 @@ def test_infer_prints_no_score_of_values_that_it_only_copies(abp, run, scenes):
 
 
 def test_gaps_at_full_size_are_refined_and_scored_there(rng, monkeypatch):
-    monkeypatch.setattr("abpkit.kinds.objects.trials.MOST_DRAWS", 3)
+    monkeypatch.setattr("abpkit.pictures.trials.MOST_DRAWS", 3)
     monkeypatch.setattr("abpkit.pictures.refinement.MOST_UPDATES", 80)
     down, across = np.mgrid[:96, :96]
     truth = np.stack([0.5 + 0.4 * np.sin(1.3 * across + 0.4 * down + x) for x in range(4)])

@@ -13,6 +13,8 @@ LONGEST_BREAKS = (256, 16, 2)  # In steps. A longer one is shortened, so that th
 MOST_STEPS_A_ROW = 8
 FEWEST_SHARED_STEPS = 50
 TICKS_A_STEP = 1024
+UNEVEN = 0.25  # In an uneven log, a larger share of the waits
+OFF_THE_GRID = 0.2  # lie so far from a whole number of steps.
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Timeline:
         waits = np.diff(elapsed[order], prepend=0)
         # Rows that are closer than a step still get one each, unless their time is the same.
         strides = np.where(begins, 1, np.maximum(np.round(waits / self.step), waits > 0))
+        if self.tick and _are_uneven(waits[~begins] / self.step):
+            strides = _keeping_time(np.where(begins, 1, waits / self.step), begins)
         for longest in LONGEST_BREAKS:
             if np.minimum(strides, longest).sum() <= MOST_STEPS_A_ROW * np.count_nonzero(strides):
                 break
@@ -107,6 +111,20 @@ def usual_step(ordering: Ordering) -> float:
         return float(short)
     # A mean, as months differ in length, and as loggers' clocks waver.
     return float(waits[(waits > 0.75 * median) & (waits < 1.25 * median)].mean())
+
+
+def _are_uneven(waits: Array) -> bool:
+    return bool((np.abs(waits - np.round(waits)) > OFF_THE_GRID).sum() > UNEVEN * len(waits))
+
+
+def _keeping_time(waits: Array, begins: Array) -> Array:
+    """Strides by which a row that is pushed to a later step delays only those close behind it."""
+    least = (waits > 0).astype(float)
+    needed = least.cumsum()
+    # A new history owes nothing to the last, so each is put beyond the reach of any delay.
+    times = np.round((waits + len(waits) * begins).cumsum())
+    steps = np.maximum.accumulate(times - needed) + needed
+    return np.where(begins, 1, np.diff(steps, prepend=0))
 
 
 def _snapped(seconds: Array, step: float) -> Array:

@@ -12,13 +12,10 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.objects.detail import FEWEST_DETAIL_EXAMPLES, MOST_VALUES, Detail
-from abpkit.kinds.objects.full_size import REFINEMENT, FullSize
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
 from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.kinds.objects.paths import latents_for
 from abpkit.kinds.objects.plots import plot_close_ups
-from abpkit.kinds.objects.trials import damaged_pictures, make_trials, teaching_masks
-from abpkit.kinds.objects.withholding import WithheldPixels
 from abpkit.learning.augmentation import Augmentation, RandomAffine, mirroring_helps
 from abpkit.learning.on_root import OnRoot
 from abpkit.learning.schedule import Budget
@@ -27,14 +24,15 @@ from abpkit.media import sheets
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
-from abpkit.methods.validating import Verdict
 from abpkit.network.network import Network
 from abpkit.network.presets import preset_of, recoverer_of
 from abpkit.network.training import first_guesses, network_stage, start
-from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.full_size import REFINEMENT, FullSize
+from abpkit.pictures.own_size import OwnSizeMethod
 from abpkit.pictures.schema import PictureSchema
-from abpkit.pictures.upsampling import Upsampler
-from abpkit.runtime.errors import AbpWarning, quietly
+from abpkit.pictures.trials import make_trials, teaching_masks
+from abpkit.pictures.withholding import WithheldPixels
+from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
 from abpkit.signals.resizing import resize
@@ -46,13 +44,11 @@ SHARE_BEFORE_REFINING = 0.7
 log = logging.getLogger("abpkit")
 
 
-class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
+class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.low_rank = run.keep("low_rank.", LowRank())
-        self.upsampler = run.keep("upsampler.", Upsampler())
         self.detail = run.keep("detail.", Detail())
-        self._at_own_size: Verdict | None = None  # Between the refinement and the validation.
 
     @property
     def network(self) -> Network:
@@ -79,11 +75,10 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
 
     def stages(self, split: Split) -> Iterator[Stage]:
         run = self.run
-        rng = stream(run.settings.seed, "withheld pixels")
-        withheld = WithheldPixels.of(self._damaged_at_own_size(split), rng)
+        withheld = self.withheld_pixels(split)
         will_refine = run.shard.group.broadcast(bool(withheld.pictures))
         if will_refine:
-            split = self._without(withheld, split)
+            split = self.without(withheld, split)
         yield from self._low_rank_stage(split.shown)
         if not run.course.main.step:
             self._start(split.shown)
@@ -95,20 +90,6 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
             yield from self._refinement_stage(split.shown, withheld)
         if run.options.detail == "examples":
             self._keep_examples(split.shown)
-
-    @property
-    def _fit(self) -> str:
-        return self.run.options.fit or "stretch"
-
-    def _without(self, withheld: WithheldPixels, split: Split) -> Split:
-        """The split in which training is shown nothing of some pixels at the pictures' own size."""
-        store = withheld.kept_from(split.shown.store, self._fit)
-        adviser = split.adviser
-        if adviser:
-            whole = withheld.kept_from(split.whole, self._fit)[adviser.rows]
-            held = whole.hiding(~adviser.held.observed)
-            adviser = replace(adviser, known=store[adviser.rows], held=held)
-        return replace(split, shown=self.problem(store, split.shown.observation), adviser=adviser)
 
     def _start(self, problem: Problem) -> None:
         """Decide whether copies are mirrored, and then give each its first Z."""
@@ -137,13 +118,6 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
             steps = low_rank_steps(self.low_rank, problem, parts, mean, run.settings.seed, carried)
         if run.shard.group.broadcast(steps is not None):
             yield Stage(OnRoot(steps, self.low_rank, run.shard.group), schedule)
-
-    def _damaged_at_own_size(self, split: Split) -> dict[int, Tensor]:
-        run = self.run
-        can_refine = run.settings.held_back and not self.model.observation.likelihood.logits
-        if not (can_refine and preset_of(run).trains and run.shard.group.is_root):
-            return {}
-        return damaged_pictures(split.at_own_size(), run.record.shape)
 
     def _refinement_stage(self, problem: Problem, withheld: WithheldPixels) -> Iterator[Stage]:
         run = self.run
@@ -176,9 +150,9 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
             yield Stage(OnRoot(steps, self.upsampler, group), schedule)
         if group.is_root:
             full_size.choose()
-            if judged := trials(withheld.pictures, withheld.scoring):
-                scores, evidence = full_size.verdict(judged, problem.metric.reported_unit)
-                self._at_own_size = replace(scores, examples=len(withheld.scoring)), evidence
+            judged = trials(withheld.pictures, withheld.scoring)
+            unit = problem.metric.reported_unit
+            self.judge_at_own_size(full_size, judged, len(withheld.scoring), unit)
         group.broadcast_state(self.upsampler)
 
     def _keep_examples(self, problem: Problem) -> None:
@@ -196,19 +170,6 @@ class ObjectMethod(PictureMethod[ObjectOptions, PictureSchema]):
                 AbpWarning,
                 stacklevel=1,
             )
-
-    def validate(self, split: Split) -> Verdict | None:
-        """Validate as usual. For pictures larger than the model's, their own size decides."""
-        verdict = self.run.shard.group.broadcast(self._at_own_size)
-        self._at_own_size = None
-        if verdict is None:
-            return super().validate(split)
-        with quietly():  # At the model's size it only sets the width of the intervals.
-            super().validate(split)
-        _, evidence = verdict
-        self.run.calibration.peer_won = False
-        self.run.calibration.record(evidence.peer_errors, evidence.coverage())
-        return verdict
 
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
         limit = "This is at the model's size, where gaps finer than its pixels do not count."

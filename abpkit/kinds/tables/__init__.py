@@ -16,6 +16,7 @@ from abpkit.kinds import kind_named
 from abpkit.kinds.tables.example import parcels
 from abpkit.kinds.tables.method import PiecewiseTable, TableOptions
 from abpkit.kinds.tables.network import TableWithNetwork
+from abpkit.kinds.tables.wide import WideTable
 from abpkit.media.sources import is_frame
 from abpkit.methods.defaults import Defaults
 from abpkit.methods.kind import CHAIN_OPTIONS, NOISE_OPTIONS, Clues, Kind
@@ -31,6 +32,8 @@ from abpkit.network.options import FAST
 from abpkit.runtime.errors import AbpError, AbpWarning
 
 PLAIN_NUMBER_MODELS = ("vector", "linear")
+FEWEST_WIDE = 24  # Features. The mixtures cope with fewer, however short the table is.
+MOST_FACTORS = 32
 
 
 class Tables(Kind):
@@ -50,9 +53,11 @@ class Tables(Kind):
     def method(self, run: Run) -> Method:
         if isinstance(run.model.generator, MixtureGenerator):
             return PiecewiseTable(run, run.model.generator)
-        return TableWithNetwork(run)
+        return WideTable(run) if run.options.low_rank else TableWithNetwork(run)
 
     def description(self, settings: Settings) -> str:
+        if settings.options.low_rank:
+            return "Rows followed a linear factor model, fitted by variational EM."
         if not settings.generator.startswith("piecewise"):
             return super().description(settings)
         return (
@@ -110,7 +115,13 @@ class Tables(Kind):
     def preferred(
         self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
     ) -> Defaults:
-        suits_mixtures = 0 < len(Features.of(observation)) <= MOST_FEATURES
+        n_features = len(Features.of(observation))
+        n_rows = store.shard.total
+        is_ours = chosen is None and settings.generator.startswith("piecewise")
+        if is_ours and n_features > max(n_rows, FEWEST_WIDE):
+            latent_dim = min(max(n_rows // 3, 1), MOST_FACTORS)
+            return {"generator": "linear", "low_rank": True, "latent_dim": latent_dim}
+        suits_mixtures = 0 < n_features <= MOST_FEATURES
         return {} if suits_mixtures or chosen is not None else self.network_defaults
 
     def assemble(

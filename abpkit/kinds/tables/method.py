@@ -61,6 +61,8 @@ MIXTURE_EPOCHS = 5
 class TableOptions(ColumnOptions, NetworkOptions):
     """The options of the columns, and those of a network if one is asked for."""
 
+    low_rank: bool = False  # The table is wide, so its linear generator takes exact steps.
+
 
 @dataclass(frozen=True)
 class EnsemblePosterior:

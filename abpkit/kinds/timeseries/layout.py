@@ -80,10 +80,14 @@ class Layout:
         return first_guess(self.paths(), self.grid.times, self.grid.n_stations)
 
     def straight_lines(self) -> Tensor:
-        """The paths that are straight in time across each gap. A total's has an even rate."""
+        """The paths that are straight in time across each gap."""
         lines = linear_in_time(self.paths().values, self.seen, self.grid.times, self.grid.ages)
-        lines[:, list(self.totals)] = 0
-        return lines
+        return self.with_even_rates(lines)
+
+    def with_even_rates(self, paths: Tensor) -> Tensor:
+        """The paths, changed in place so that each total rises in a straight line."""
+        paths[:, list(self.totals)] = 0
+        return paths
 
     def states(self, paths: Tensor) -> Tensor:
         """The [rows, features] states of standardised paths."""

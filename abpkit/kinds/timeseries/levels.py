@@ -92,30 +92,31 @@ def _unexplained(
 
 @dataclass(frozen=True)
 class Level:
-    """One gap's blocks. numbers: that of each of its steps' block, from 0."""
+    """One gap's blocks. numbers: that of each step's, from 0. guesses: the autoregression's."""
 
     gap: Gap
     numbers: Tensor
-    is_edge: Tensor
+    guesses: Tensor
     wandering: Wandering
-    shift: Tensor  # Of the mean, in each block that is no edge.
 
-    def _spread_out(self, shifts: Tensor) -> Tensor:
-        """Straight lines through the shifts of the blocks, which are zero at the edges."""
-        by_block = torch.zeros(len(self.is_edge), dtype=torch.float64)
-        by_block[~self.is_edge] = shifts
-        steps = torch.arange(len(self.numbers), dtype=torch.float64)
-        return torch.from_numpy(np.interp(steps, _means(steps, self.numbers), by_block))
+    def _shift(self, paths: Tensor, shifts: Tensor) -> None:
+        """Add straight lines through the shifts of the blocks, which are zero at the readings."""
+        gap = self.gap
+        steps = torch.arange(gap.length, dtype=torch.float64)
+        knots = dict(zip(_means(steps, self.numbers).tolist(), shifts.tolist(), strict=True))
+        if gap.start < gap.first:
+            knots = {-1: 0} | knots
+        if gap.last < gap.end:
+            knots[gap.length] = 0
+        lines = np.interp(steps, list(knots), list(knots.values()))
+        paths[gap.first : gap.last, gap.feature] += torch.from_numpy(lines).to(paths)
 
     def correct_mean(self, mean: Tensor) -> None:
-        gap = self.gap
-        mean[gap.first : gap.last, gap.feature] += self._spread_out(self.shift).to(mean)
+        self._shift(mean, self.wandering.mean - self.guesses)
 
     def correct_deviation(self, deviation: Tensor, rng: torch.Generator) -> None:
-        own = deviation[self.gap.first : self.gap.last, self.gap.feature]
-        means = _means(own.cpu().double(), self.numbers)
-        wanted = self.wandering.deviation(means[self.is_edge], rng)
-        own += self._spread_out(wanted - means[~self.is_edge]).to(own)
+        own = deviation[self.gap.first : self.gap.last, self.gap.feature].cpu().double()
+        self._shift(deviation, self.wandering.deviation(rng) - _means(own, self.numbers))
 
 
 def _means(values: Tensor, numbers: Tensor) -> Tensor:
@@ -146,16 +147,15 @@ def _level_of(gap: Gap, paths: Paths, process: Autoregression, period: int) -> L
     is_edge = torch.zeros(n_blocks, dtype=torch.bool)
     is_edge[0] = gap.start < gap.first
     is_edge[-1] |= gap.last < gap.end
-    if len(known) < FEWEST_KNOWN or is_edge.all():
+    if len(known) < FEWEST_KNOWN:
         return None
     seasons = seasons[:, seasons[is_whole].abs().amax(0) > FAINT]
-    blocks = torch.cat([known, own[is_edge], own[~is_edge]])
+    blocks = torch.cat([known, own[is_edge], own])
     wandering = Wandering.of(
         blocks, levels[blocks], seasons[blocks], len(known), int(is_edge.sum())
     )
     within = numbers[gap.first - steps.start : gap.last - steps.start] - first_block
-    shift = wandering.mean - levels[own[~is_edge]]
-    return Level(gap, within, is_edge, wandering, shift)
+    return Level(gap, within, levels[own], wandering)
 
 
 def levels_of(

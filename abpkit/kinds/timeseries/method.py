@@ -101,7 +101,7 @@ class LogMethod(Method[LogOptions, LogSchema]):
             lines = peers.seasonal_lines(
                 layout.paths(), layout.grid.times, self.period or 1, strengths
             )
-            return map(layout.rows, lines)
+            return (layout.rows(layout.with_even_rates(own)) for own in lines)
 
         like_its_gaps = partial(withholding.like_its_gaps, timeline=self.timeline)
         schema = self.run.schema
@@ -174,8 +174,8 @@ class LogMethod(Method[LogOptions, LogSchema]):
         return Smoothed(layout, mean, posteriors, levels)
 
     def _wandering(self, layout: Layout) -> Tensor:
-        """The features of the columns that are open, whose levels may leave their range."""
-        is_open = torch.tensor([column.is_open for column in self.run.schema.recoding.channels])
+        """The features of the columns whose levels may leave their range."""
+        is_open = torch.tensor([column.reach > 0 for column in self.run.schema.recoding.channels])
         n_numbers = self.state.features.n_numbers * layout.grid.n_stations
         return is_open[layout.columns[:n_numbers].cpu()].nonzero()[:, 0].to(layout.columns.device)
 

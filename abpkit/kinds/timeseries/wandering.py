@@ -17,7 +17,10 @@ SMOOTH_LENGTHS = (3, 10, 30, 300)  # and here a slope that is one.
 NOISES = (1e-3, 0.1, 1, 10)  # These three are variances, beside that of a change in one block.
 SLOPES = (0, 0.1, 1e3)
 SEASONS = (0, 100)
+HINT_ERROR = 0.2  # The variance of a hint under a random walk.
+HINT_NOISE = 10  # More, for each unit of the level that has no memory.
 CONSTANT = 1e6
+NEGLIGIBLE = 1e-3
 PARTS = 4  # A block is the mean of so many points.
 
 
@@ -33,64 +36,61 @@ def _shapes(blocks: Tensor) -> Tensor:
     return by_lag[:, (blocks[:, None] - blocks).abs()]
 
 
-def _kernels(blocks: Tensor, seasons: Tensor) -> Tensor:
+def _kernels(blocks: Tensor, seasons: Tensor, is_hint: Tensor) -> Tensor:
     places = blocks.double() - blocks.double().mean()
-    noise = torch.eye(len(blocks), dtype=torch.float64)
+    hints = is_hint.double().diag()
+    noise = (blocks[:, None] == blocks).double() + HINT_NOISE * hints
     choices = itertools.product(NOISES, SLOPES, SEASONS if seasons.shape[1] else SEASONS[:1])
     terms = torch.stack([noise, places.outer(places), seasons @ seasons.T])
     added = torch.tensordot(torch.tensor(list(choices), dtype=torch.float64), terms, 1)
-    return (_shapes(blocks)[:, None] + added + CONSTANT).flatten(0, 1)
+    lengths = torch.tensor(ROUGH_LENGTHS + SMOOTH_LENGTHS)[:, None, None]
+    shapes = _shapes(blocks) + hints * (HINT_ERROR + HINT_NOISE / lengths**2)
+    return (shapes[:, None] + added + CONSTANT).flatten(0, 1)
 
 
 @dataclass(frozen=True)
 class Wandering:
-    """The posterior of some blocks' levels, given those that are known and a few at the edges.
+    """The posterior of some blocks' levels.
 
-    For each kernel, chances: its own. means: [unknown]. gains: [unknown, edges], by which a change
-    at the edges moves them. roots: [unknown, unknown], the root of their covariance.
+    For each kernel, chances: its own. means: [unknown]. roots: those of their covariance.
     """
 
     chances: Tensor
     means: Tensor
-    gains: Tensor
     roots: Tensor
     n_known: int
 
     @classmethod
     def of(
-        cls, blocks: Tensor, levels: Tensor, seasons: Tensor, n_known: int, n_edges: int
+        cls, blocks: Tensor, levels: Tensor, seasons: Tensor, n_known: int, n_hints: int
     ) -> Self:
-        """The numbered `blocks` are the known ones, the edges and then the unknown ones.
+        """The numbered `blocks` are the known ones, those with a hint, and the unknown ones.
 
+        A hint is a guess from the readings beside a block. It counts if the level has a memory.
         levels: of each block. seasons: [blocks, factors], such as the year's harmonics.
         """
-        n_given = n_known + n_edges
-        centre = levels[:n_known].mean()
-        roots = torch.linalg.cholesky(_kernels(blocks, seasons))
+        n_given = n_known + n_hints
+        index = torch.arange(len(blocks))
+        is_hint = (index >= n_known) & (index < n_given)
+        roots = torch.linalg.cholesky(_kernels(blocks, seasons, is_hint))
         given = roots[:, :n_given, :n_given]
-        gains = torch.linalg.solve_triangular(
-            given, roots[:, n_given:, :n_given], upper=False, left=False
-        )
-        values = levels[:n_given] - centre
-        white = torch.linalg.solve_triangular(given, values[:, None], upper=False)[:, :n_known, 0]
-        variances = white.square().sum(1) / (n_known - 1) + 1e-20
+        centre = levels[:n_known].mean()
+        white = torch.linalg.solve_triangular(given, levels[:n_given, None] - centre, upper=False)
+        variances = white[:, :n_known, 0].square().sum(1) / (n_known - 1) + 1e-20
         volumes = given.diagonal(dim1=1, dim2=2)[:, :n_known].log().sum(1)
         chances = (-volumes - (n_known - 1) / 2 * variances.log()).softmax(0)
-        kept = chances > 1e-3 * chances.max()
+        kept = chances > NEGLIGIBLE * chances.max()
+        means = centre + (roots[kept, n_given:, :n_given] @ white[kept])[..., 0]
         roots = roots[kept, n_given:, n_given:] * variances[kept, None, None].sqrt()
-        means = centre + gains[kept] @ values
-        return cls(
-            chances[kept] / chances[kept].sum(), means, gains[kept, :, n_known:], roots, n_known
-        )
+        return cls(chances[kept] / chances[kept].sum(), means, roots, n_known)
 
     @property
     def mean(self) -> Tensor:
         return self.chances @ self.means
 
-    def deviation(self, at_edges: Tensor, rng: torch.Generator) -> Tensor:
-        """A draw less the mean, where the edges have strayed by so much. It is Student's t."""
+    def deviation(self, rng: torch.Generator) -> Tensor:
+        """A draw less the mean. Under one kernel it is Student's t, as the scale is not known."""
         kernel = int(torch.multinomial(self.chances, 1, generator=rng))
         white = torch.randn(self.means.shape[1], generator=rng, dtype=torch.float64)
         scale = 1 / math.sqrt(torch.randn(self.n_known - 1, generator=rng).square().mean())
-        drawn = self.means[kernel] + self.gains[kernel] @ at_edges
-        return drawn + scale * self.roots[kernel] @ white - self.mean
+        return self.means[kernel] + scale * self.roots[kernel] @ white - self.mean

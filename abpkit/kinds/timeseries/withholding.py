@@ -32,7 +32,10 @@ def like_its_gaps(store: Store, share: float, rng: torch.Generator, timeline: Ti
     grid = _grid(known, timeline)
     seen = _laid_out(grid, known.observed)
     gaps = GapEnds.of(seen)
-    is_kept = _laid_out(grid, store.to_fill(slice(None)))[gaps.steps, gaps.columns]
+    # A gap moves with any absent rows that it spans, or it would arrive with holes.
+    n_to_fill = _laid_out(grid, store.to_fill(slice(None))).cumsum(0, dtype=torch.int32)
+    n_before = n_to_fill[gaps.before, gaps.columns] * (gaps.before >= 0)
+    is_kept = n_to_fill[gaps.after - 1, gaps.columns] > n_before
     is_kept &= gaps.steps - gaps.before <= max(LONGEST_SHARE * grid.n_steps, 3)
     steps = gaps.steps[is_kept]
     columns = gaps.columns[is_kept]

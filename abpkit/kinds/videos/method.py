@@ -17,16 +17,20 @@ from abpkit.learning.stage import Stage
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.run import Run
 from abpkit.network.network import Network
-from abpkit.pictures.method import PictureMethod
+from abpkit.pictures.full_size import FullSize
 from abpkit.pictures.options import PictureOptions
+from abpkit.pictures.own_size import OwnSizeMethod
+from abpkit.pictures.trials import make_trials
+from abpkit.pictures.withholding import WithheldPixels
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.limits import check_output
+from abpkit.runtime.progress import unreported
 from abpkit.signals.grain import Grain
 from abpkit.signals.resizing import resize
-from abpkit.validation.problem import Split
+from abpkit.validation.problem import Problem, Split
 
 
-class VideoMethod(PictureMethod[PictureOptions, VideoSchema]):
+class VideoMethod(OwnSizeMethod[PictureOptions, VideoSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.grain = run.keep("grain.", Grain())
@@ -36,8 +40,36 @@ class VideoMethod(PictureMethod[PictureOptions, VideoSchema]):
         return replace(super().network, process=FrameProcess())
 
     def stages(self, split: Split) -> Iterator[Stage]:
+        withheld = self.withheld_pixels(split)
+        has_own_size = self.run.shard.group.broadcast(bool(withheld.pictures))
+        if has_own_size:
+            split = self.without(withheld, split)
         yield from super().stages(split)
         yield from self.detail_stage(split, self._fit_grain)
+        if has_own_size:
+            self._try_at_own_size(withheld, split.shown)
+
+    def _try_at_own_size(self, withheld: WithheldPixels, shown: Problem) -> None:
+        """Frames inform one another, so each is recovered within the clip that training saw."""
+        run = self.run
+        recover = self.recover(shown, run.settings.seed, trained=True)
+        n_judged = run.shard.group.broadcast(max(withheld.pictures, default=0) + 1)
+        estimates = [recover(x, unreported) for x in self.parts(shown) if x.start < n_judged]
+        means = torch.cat([estimate.mean.cpu() for estimate in estimates])
+        generated = torch.cat([estimate.generated.cpu() for estimate in estimates])
+        if run.shard.group.is_root:
+            shape = run.record.shape
+            trials = make_trials(
+                withheld.pictures,
+                withheld.scoring,
+                lambda places, _: (means[places], generated[places]),
+                shape,
+                self._fit,
+            )
+            full_size = FullSize(self.upsampler, [], [], shape[0])
+            unit = shown.metric.reported_unit
+            self.judge_at_own_size(full_size, trials, len(withheld.scoring), unit)
+        run.shard.group.broadcast_state(self.upsampler)
 
     def _fit_grain(self, known: Measurements, generated: Tensor) -> None:
         self.grain.fit_frames(generated, known.values - generated, known.observed)

@@ -9,7 +9,7 @@ from torch import Tensor
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.kinds.objects.trials import MOST_PIXELS, Masks, at_the_models_size, masks_for, without
+from abpkit.pictures.trials import MOST_PIXELS, Masks, at_the_models_size, masks_for, without
 from abpkit.signals.kriging.gaps import push_pull
 
 JUDGED_PIXELS = MOST_PIXELS // 10

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from abpkit.data.measurements import Measurements
-from abpkit.kinds.objects.trials import Trial, at_withheld, gaps_of, interpolation
 from abpkit.learning.schedule import Schedule
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
 from abpkit.model.sensor import Sensor
 from abpkit.pictures.refinement import Neighbourhoods, Refinement, RefinementSteps
+from abpkit.pictures.trials import Trial, at_withheld, gaps_of, interpolation
 from abpkit.pictures.upsampling import Upsampler, along_edges, first_guess
 from abpkit.signals.resizing import with_channels
 from abpkit.validation.calibration import Calibration
