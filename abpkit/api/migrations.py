@@ -13,7 +13,7 @@ from abpkit.runtime.typed_json import field_names
 RENAMED_IN_FORMAT_3 = {"network": "generator", "altered": "augmented"}
 # Untrained, each does what earlier formats did.
 ADDED_IN = {"low_rank.": 2, "upsampler.": 4, "detail.": 4, "upsampler.peer_length": 5}
-UPSAMPLER = "upsampler."
+MAY_BE_ABSENT = ("upsampler.", "words.")  # Earlier videos and tables lack these.
 # Until format 5, a kind that had no use for these held them empty.
 ONCE_IN_EVERY_KIND = ("low_rank.", "detail.", "grain.", "tones.")
 
@@ -48,8 +48,9 @@ def settings_of(kind: Kind, stored: dict[str, Any], format_version: int) -> dict
 def tensors(file: Checkpoint, stored: dict[str, Tensor], method: Method) -> dict[str, Tensor]:
     """A checkpoint's tensors, as this untrained method names them."""
     blanks = method.run.tensors()
-    if not any(name.startswith(UPSAMPLER) for name in stored):  # Earlier videos had none.
-        stored = stored | {name: x for name, x in blanks.items() if name.startswith(UPSAMPLER)}
+    for prefix in MAY_BE_ABSENT:
+        if not any(name.startswith(prefix) for name in stored):
+            stored = stored | {name: x for name, x in blanks.items() if name.startswith(prefix)}
     if file.format_version >= 5:
         return stored
     added = tuple(prefix for prefix, since in ADDED_IN.items() if file.format_version < since)

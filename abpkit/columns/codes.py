@@ -24,6 +24,8 @@ def is_a_tick_box(cells: "Series", usual_blank_share: float) -> bool:
 
     A word that is no tick, with no more blanks than other columns have, is a constant with gaps.
     """
+    if cells.dtype == float and np.nanmax(cells.to_numpy(), initial=1) > 1:  # No tick, and quick.
+        return False
     present = cells.dropna()
     if present.empty or len(present) == len(cells) or cells.dtype.kind in "mM":
         return False

@@ -124,7 +124,8 @@ def find_format(present: "Series", name: str) -> str | None:
     if present.dtype.kind == "M" or hasattr(first, "toordinal"):
         return NATIVE if _parsed(present, NATIVE).notna().all() else None
     if present.dtype.kind in "iuf":
-        could_be = present.between(18000101, 21001231).all() and (present % 1 == 0).all()
+        numbers = present.to_numpy(float)
+        could_be = ((numbers >= 18000101) & (numbers <= 21001231) & (numbers % 1 == 0)).all()
         return COMPACT if could_be and _parsed(present, COMPACT).notna().all() else None
     if not (isinstance(first, str) and re.search("[0-9]{2}", first) and len(first) < 40):
         return None

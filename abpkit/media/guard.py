@@ -36,6 +36,10 @@ def compare_tables(back: Any, original: Any, filled: Array) -> str | None:
     """Data frames. filled: [rows, columns], the new cells, with any that were added."""
     if back.shape != filled.shape:
         return f"it reads back with {back.shape[0]:,} rows of {back.shape[1]:,} columns"
+    if {*original.dtypes, *back.dtypes} == {np.dtype(float)}:  # All at once is quicker.
+        old, new = original.to_numpy(), back.to_numpy()[:, : original.shape[1]]
+        if ((old == new) | np.isnan(old) | filled[:, : original.shape[1]]).all():
+            return None
     for place in range(original.shape[1]):
         is_observed = original.iloc[:, place].notna().to_numpy() & ~filled[:, place]
         old, new = (frame.iloc[:, place][is_observed] for frame in (original, back))

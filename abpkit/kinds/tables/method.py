@@ -29,8 +29,10 @@ from abpkit.kinds.tables.ensemble import (
 )
 from abpkit.kinds.tables.given import as_rows, given_quantities, obeying_the_rules
 from abpkit.kinds.tables.skipping import evidence_of_skips
+from abpkit.kinds.tables.words import FOLDS, USUAL_SHARE, WordRegression, choose_shares
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.single_step import SingleStep
 from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.method import Method, Preview, Recover, Rows
@@ -38,6 +40,7 @@ from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
 from abpkit.methods.summarising import summarise
+from abpkit.methods.validating import Verdict
 from abpkit.model.mixture import MixtureGenerator, Mixtures
 from abpkit.model.observation import Observation
 from abpkit.network.options import NetworkOptions
@@ -171,11 +174,16 @@ class TableMethod(Method[TableOptions, TableSchema]):
         between = beliefs[..., : variances.shape[2]].var(0, correction=0)
         deviation = (variances.mean(0) + between).sqrt()
         numbers, chances = beliefs.mean(0).tensor_split([deviation.shape[1]], 1)
+        chances = self.pooled(chances, known)
         if self.recoding.skips:
             evidence = evidence_of_skips(known, self.recoding, features.likelihood)
             chances = features.likelihood.normalised(chances * evidence)
         belief = torch.cat([numbers, chances], 1)
         return EnsemblePosterior(belief, deviation, completed.mean(0), energies.mean(0))
+
+    def pooled(self, chances: Tensor, known: Measurements) -> Tensor:
+        """The mixtures' [rows, levels] chances of the words, with any others'."""
+        return chances
 
     def draws(self, known: Measurements, seed: int, count: int) -> Iterator[Tensor]:
         """Each completion has another member's weights, as multiple imputation needs."""
@@ -239,6 +247,8 @@ class PiecewiseTable(TableMethod):
     def __init__(self, run: Run, generator: MixtureGenerator) -> None:
         super().__init__(run, generator.mixtures)
         self.generator = generator
+        self.words = run.keep("words.", WordRegression())
+        self._withheld: Measurements | None = None  # While they are being judged.
 
     def stages(self, split: Split) -> Iterator[Stage]:
         problem = split.shown
@@ -246,9 +256,37 @@ class PiecewiseTable(TableMethod):
         self.means_and_modes.count(known, self.features)
         guesses = Guesses(problem.store, self.parts(problem), problem.plain, problem.store.size)
         summarise(self.run, guesses, standard_units(problem, guesses))
+        schedule = self.run.schedule("words", Budget(updates=1), share=0.1)
+        if self.features.n_levels and not schedule.state.ended:
+            yield Stage(
+                SingleStep(lambda: known.values, lambda _: self._fit_words(known)), schedule
+            )
         epochs = self.run.settings.epochs or MIXTURE_EPOCHS
         most_components = self.generator.pieces or USUAL_COMPONENTS
         yield from self.mixture_stages(known, MAIN, epochs, most_components)
+
+    def _fit_words(self, known: Measurements) -> None:
+        self.words.fit(self.features, known)
+
+    def pooled(self, chances: Tensor, known: Measurements) -> Tensor:
+        if not len(self.words.weights):
+            return chances
+        features = self.features
+        theirs = self.words.chances(features, known)
+        calibration = self.run.calibration
+        shares = chances.new_tensor([calibration.blend or [USUAL_SHARE] * known.values.shape[1]])
+        if self._withheld is not None:  # No row is scored under shares that it helped to choose.
+            shares = choose_shares(features, chances, theirs, self._withheld)
+            calibration.blend = shares[0].tolist()
+            shares = shares[1 + torch.arange(len(chances)) % FOLDS]
+        return chances.lerp(theirs, shares[:, features.likelihood.owners])
+
+    def validate(self, split: Split) -> Verdict | None:
+        self._withheld = split.judge and split.judge.held
+        try:
+            return super().validate(split)
+        finally:
+            self._withheld = None
 
     def settle(self) -> None:
         self.generator.adopt(self.mixtures[0])

@@ -16,6 +16,7 @@ MOST_STRAYS = 12  # Distinct ones, in a column of numbers.
 FEWEST_MEASURED = 30  # Whole numbers with fewer distinct values may be classes, as words are.
 
 _UNIT = re.compile(r"([$€£¥]\s?|)([-+]?[0-9][0-9.,]*)(\s?[%€£°]|\s°?[A-Za-zµ/]{1,4}|)")
+_PLAIN_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]+)?")
 _FLAGGED = re.compile(r"[*~Ee]?([-+]?[0-9.,]*[0-9]\.?)\s?([*#?!†‡+)\]]{0,3}|[A-Za-z]{1,3})")
 _NO_VALUE = re.compile(
     r"\W+( ?[a-z]{1,2})?|m+|n[/.]?[ads]\.?|nan.*|.*miss.*|err.*|no ?(data|value|record|response)"
@@ -31,6 +32,12 @@ _A_VALUE = re.compile(
 )
 
 
+def _usual(lengths: Counter[int]) -> int:
+    """The fewest decimals that recur. A marker such as -9999 says nothing of them."""
+    least_count = 1 + (lengths.total() > FEWEST_MEASURED)
+    return min((n for n, count in lengths.items() if count >= least_count), default=0)
+
+
 @dataclass(frozen=True)
 class Spelling:
     """That of a column's numbers. decimals: how many, at least. prefix, suffix: their unit."""
@@ -43,7 +50,10 @@ class Spelling:
     @classmethod
     def of(cls, sample: Sequence[str], dialect: Dialect) -> Self | None:
         """The spelling of some of a column's cells, unless they are plainly words or codes."""
-        cells = [cell.strip() for cell in set(sample) if not dialect.is_blank(cell)]
+        distinct = set(sample) - {""}
+        if dialect.decimal == "." and all(map(_PLAIN_DECIMAL.fullmatch, distinct)):  # It is quick.
+            return cls(dialect, _usual(Counter(len(x.partition(".")[2]) for x in distinct)))
+        cells = [cell.strip() for cell in distinct if not dialect.is_blank(cell)]
         with_digits = [cell for cell in cells if any(map(str.isdigit, cell))]
         if any(map(CODE.fullmatch, with_digits)) or len(cells) - len(with_digits) > MOST_STRAYS:
             return None
@@ -61,9 +71,7 @@ class Spelling:
                 return None
         fractions = (re.search(rf"\{own.decimal}([0-9]+)(?![0-9eE])", cell) for cell in with_digits)
         lengths = Counter(len(match[1]) if match else 0 for match in fractions)
-        # A marker such as -9999 says nothing of how many decimals a value has.
-        usual = [n for n, count in lengths.items() if count > (lengths.total() > FEWEST_MEASURED)]
-        return cls(own, min(usual, default=0), *unit)
+        return cls(own, _usual(lengths), *unit)
 
     def parse(self, cell: str) -> float | None:
         """A cell's number, without any unit or flag. A gap gives NaN, and a word None."""
