@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abpkit.columns.bounding import bounded
+from abpkit.columns.bounding import MEASURED, bounded
 from abpkit.columns.column import KEPT, Column
 from abpkit.columns.column_types import describe_column
 from abpkit.columns.options import chosen_ranges
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 FEWEST_WIDE = 100  # Columns.
+MOSTLY_SKEWED = 0.3  # Of the columns.
+WIDE_REACH = 0.5
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,12 @@ def _describe(
         cells, chosen = frame.iloc[:, place], types.get(place)
         column = describe_column(name, cells, chosen)
         columns.append(bounded(column, cells, chosen, ranges.get(place), planner.chronology))
+    is_wide = len(columns) > max(len(frame), FEWEST_WIDE)
+    if is_wide:
+        columns = _of_a_wide_table(columns, frame, types)
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
     # Among more columns than rows, some would obey a rule by chance.
-    is_wide = len(columns) > max(len(frame), FEWEST_WIDE)
     has_rules = planner.options.rules is not False and not is_wide
     rules = Rules()
     if has_rules:
@@ -89,6 +93,21 @@ def _describe(
         skips = find_skips(modelled, columns, order)
     extras = describe_extras(columns, quantities, rules, with_differences)
     return Recoding(columns, rules, extras, skips)
+
+
+def _of_a_wide_table(
+    columns: list[Column], frame: "DataFrame", types: Mapping[int, str]
+) -> list[Column]:
+    """So few rows show little of a column's range, and some columns look skewed by chance."""
+    is_chance = np.mean([column.kind == "skewed" for column in columns]) < MOSTLY_SKEWED
+    widened = []
+    for place, column in enumerate(columns):
+        own = column
+        if is_chance and column.kind == "skewed" and not (place in types or column.limits):
+            own = describe_column(column.name, frame.iloc[:, place], "real")
+        is_measured = own.kind in MEASURED and not own.values
+        widened.append(replace(own, bounds=column.bounds, reach=WIDE_REACH * is_measured))
+    return widened
 
 
 def _read(

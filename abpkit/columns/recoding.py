@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from abpkit.columns import angles
 from abpkit.columns.column import KEPT, Column
 from abpkit.columns.column_types import describe_numbers
 from abpkit.columns.rules import Rules
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.skips import Skip, obey_skips
+from abpkit.plan import angles
 from abpkit.plan.quantities import ANGLE
 from abpkit.runtime.arrays import Array
 

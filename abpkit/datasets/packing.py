@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from abpkit.media.markers import within
 from abpkit.runtime.arrays import Array
 
 _UNWRITTEN = 9.96e36  # NetCDF leaves about this in floats that nothing was written to.
+SAMPLED = 4096
 LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
@@ -19,6 +21,7 @@ class Packing:
     gaps: those that mark one. valid: any beyond these two are gaps too.
     writable: a fill lies between these two. levels: a fill is one of these, if there are any.
     codes: those that say why there is no value, such as "land". They are never filled.
+    ranges: of values, and not of stored numbers, that the user calls gaps.
     """
 
     dtype: np.dtype[Any]
@@ -29,6 +32,7 @@ class Packing:
     writable: tuple[float, float]
     levels: Array
     codes: Array
+    ranges: Sequence[tuple[float, float]] = ()
 
     @classmethod
     def of(
@@ -74,6 +78,8 @@ class Packing:
         """Whether there is no value to learn from."""
         numbers = stored.astype(self.dtype, copy=False)
         is_valid = (numbers >= self.valid[0]) & (numbers <= self.valid[1])
+        if self.ranges:
+            is_valid &= ~within(numbers * np.float64(self.scale) + self.offset, self.ranges)
         return ~is_valid | np.isin(numbers, self.gaps) | self.is_code(stored)
 
     def is_code(self, stored: Array) -> Array:
@@ -114,6 +120,9 @@ class Packing:
     def admitting(self, values: Array) -> Self:
         """The packing without any limits on fills that observed values show to be out of date."""
         stored = (values[~np.isnan(values)].astype(float) - self.offset) / self.scale
+        some = stored[:: 1 + len(stored) // SAMPLED, None]
+        if len(self.levels) and not np.isclose(some, self.levels).any(1).all():
+            return replace(self, levels=self.levels[:0]).admitting(values)  # They are mere codes.
         if self.writable == self.valid or not len(stored):
             return self
         low, high = self.writable

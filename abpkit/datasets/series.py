@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from abpkit.datasets.alignment import Alignment, Reference
 from abpkit.datasets.gaps import packing_of
 from abpkit.datasets.quality import Mask
 from abpkit.media.formats import READING_ERRORS
+from abpkit.media.markers import Markers
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
@@ -37,7 +39,7 @@ class Series:
         self,
         dataset: "Dataset",
         names: Sequence[str],
-        missing: Sequence[float],
+        missing: Markers,
         unwritten: Mapping[str, float] | None,
         reference: Reference | None,
         n_axes: int = 2,
@@ -66,9 +68,10 @@ class Series:
         sides = (dataset.sizes[axis] for axis in self.axes)
         self.shape = (self.time.size, len(self.variables), *sides)
         self.packings = [
-            packing_of(dataset[name], missing, unwritten is not None, (unwritten or {}).get(name))
-            for name in self.names
+            packing_of(dataset[x], missing.numbers, unwritten is not None, (unwritten or {}).get(x))
+            for x in self.names
         ]
+        self.packings = [replace(own, ranges=missing.ranges) for own in self.packings]
 
     def _check(self, map_axes: list[Hashable], offered: list[list[Hashable]]) -> None:
         if not all(set(map_axes) <= set(own) for own in offered):

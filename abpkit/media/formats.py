@@ -241,7 +241,7 @@ class Formats:
             contents = self.of(like or path, kind).read(path)
         if isinstance(contents.values, np.ndarray):
             checked(contents.values if real else contents.values.real, path)
-            if self.missing.numbers:
+            if self.missing.numbers or self.missing.ranges:
                 marked = self.missing.masked(contents.array)
                 return replace(contents, missing=np.ma.getmaskarray(marked))
         return contents

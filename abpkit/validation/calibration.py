@@ -145,7 +145,7 @@ def beyond_chance(factor: float, n_gaps: float) -> float:
 
 def _measured_spread(judge: Judge, estimate: Estimate) -> Tensor:
     metric = judge.metric
-    for spread in (estimate.spread, estimate.expected_error):
+    for spread in (estimate.expected_error, estimate.spread):
         if spread is not None:
             return spread / metric.unit
     sense = metric.observation.sense

@@ -236,8 +236,8 @@ def _piece(
         unwritten = None
         if layers[0].unwritten is not None:
             unwritten = {name: x for layer in layers for name, x in (layer.unwritten or {}).items()}
-        numbers = request.formats.missing.numbers
-        series = Series(dataset, wanted, numbers, unwritten, request.schema, masks=masks)
+        missing = request.formats.missing
+        series = Series(dataset, wanted, missing, unwritten, request.schema, masks=masks)
         if first and (difference := _difference(series, first.series, bool(request.schema))):
             raise AbpError(f"its {difference} not as in {first.layers[0].file}. Move it elsewhere.")
     return Piece(layers, series, days)

@@ -1,7 +1,7 @@
 """A series of maps: each date is an example, and each variable or level a channel."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -19,12 +19,14 @@ from abpkit.kinds.maps import limits
 from abpkit.kinds.maps.archive import Archive, Piece, open_archive
 from abpkit.kinds.maps.census import Census
 from abpkit.kinds.maps.globe import longitude_of
+from abpkit.kinds.maps.quantities import Quantity, chosen_types, describe_variable, sample_of
 from abpkit.kinds.maps.results import MapSeries
 from abpkit.kinds.maps.schema import MapRequest, MapSchema
 from abpkit.kinds.maps.suspects import without_suspects
 from abpkit.media import plots, sheets
 from abpkit.media.base import Medium, Signals, numbered
 from abpkit.media.sources import Source, describe
+from abpkit.plan.quantities import ANGLE, OFTEN_ZERO, TOTAL
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, blaming
 from abpkit.runtime.shard import Shard
@@ -64,8 +66,10 @@ class Grids(Medium):
             values, n_suspects = without_suspects(values, first.variables, named, where)
         census = Census.of(values)
         with blaming(where):
-            schema = request.schema or self._schema(census, archive, request)
+            schema = request.schema or self._schema(values, census, archive, request)
             values = _logged(values, schema, census)
+        if any(quantity.turn for quantity in schema.quantities):
+            values = Stack(map(schema.turned, values.parts()))
         dates = torch.from_numpy(days[order]).float()
         way_back = archive.pieces, order, source if isinstance(source, Path) else None
         names = numbered(len(days))
@@ -76,7 +80,9 @@ class Grids(Medium):
         series.n_gaps = (census.gaps - n_suspects).clamp(min=0).tolist()
         return series
 
-    def _schema(self, census: Census, archive: Archive, request: MapRequest) -> MapSchema:
+    def _schema(
+        self, values: Stack, census: Census, archive: Archive, request: MapRequest
+    ) -> MapSchema:
         series = archive.pieces[0].series
         names = ", ".join(series.names)
         contents = inventory(series.dataset)
@@ -88,8 +94,9 @@ class Grids(Medium):
                 f"nothing is missing from {names}, land aside: what is empty is so on every date. "
                 f"If a quality layer marks its clouds, give --mask-by. {contents}"
             )
+        described = _quantities(values, archive, request.options.types or ())
         is_logged = {
-            name: _suits_a_logarithm(name, census, own, request.options.log)
+            name: _suits_a_logarithm(name, census, own, request.options.log, described[name])
             for name, own in zip(series.names, own_channels, strict=True)
         }
         has_seasons = archive.year and np.ptp(archive.days) > 0.8 * archive.year
@@ -104,6 +111,7 @@ class Grids(Medium):
             grid=grid_of(series.dataset, series.axes),
             globe=longitude_of(series.dataset, series.axes),
             is_planned=True,
+            quantities=[described[name] for name in series.variables],
         )
 
     def preview(self, rows: dict[str, Tensor], schema: MapSchema) -> Image.Image:
@@ -131,7 +139,33 @@ def _date_named(archive: Archive, order: Array, date: int) -> str:
     return file.name if len(piece.days) == 1 else f"{step} of {file.name}"
 
 
-def _suits_a_logarithm(name: str, census: Census, channels: Array, chosen: bool | None) -> bool:
+def _quantities(values: Stack, archive: Archive, wishes: Sequence[str]) -> dict[str, Quantity]:
+    """That of each variable. One that is more than a plain measurement is announced."""
+    piece = archive.pieces[0]
+    series = piece.series
+    chosen = chosen_types(wishes, series.names)
+    has_palette = any(layer.contents.facts.get("has_palette") for layer in piece.layers)
+    described = {}
+    for name, packing in zip(series.names, series.packings, strict=True):
+        channels = [channel for channel, own in enumerate(series.variables) if own == name]
+        sample = sample_of(values, channels)
+        is_legended = has_palette or len(packing.levels) > 0
+        unit = series.units[channels[0]]
+        own = described[name] = describe_variable(
+            name, sample, unit, is_legended, chosen.get(name, "")
+        )
+        if own.codes or own.name in (OFTEN_ZERO, TOTAL, ANGLE):
+            log.info(f"{name} is taken for: {own.spelled()} (--type).")
+    return described
+
+
+def _suits_a_logarithm(
+    name: str, census: Census, channels: Array, chosen: bool | None, quantity: Quantity
+) -> bool:
+    if quantity.codes or quantity.turn:
+        if chosen:
+            raise AbpError(f"--log: {name} is {quantity.spelled()}. Leave it out, or give --type.")
+        return False
     if chosen is not None:
         return chosen
     is_skewed = census.skewness[channels].nanmedian() > SKEWED

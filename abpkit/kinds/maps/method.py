@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -19,6 +19,7 @@ from abpkit.data.store import Store
 from abpkit.data.units import Units, moments
 from abpkit.inference.posterior import anomaly_scores
 from abpkit.kinds.maps import kriging, limits, plots
+from abpkit.kinds.maps.classes import Labels, Vote, practice_votes
 from abpkit.kinds.maps.factors import (
     KNOWN_FACTORS,
     ONLY_WEIGHTS,
@@ -27,15 +28,19 @@ from abpkit.kinds.maps.factors import (
     principal_factors,
 )
 from abpkit.kinds.maps.filling import Filler
+from abpkit.kinds.maps.fills import Fills
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.kriging import KrigingNetwork, kriging_steps
 from abpkit.kinds.maps.memory import Memory
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.peers import dineof_peer, interpolation_in_time, like_clouds
 from abpkit.kinds.maps.practice import practice_cases, residual_covariance
+from abpkit.kinds.maps.quantities import Quantity
 from abpkit.kinds.maps.schema import MapOptions, MapSchema
+from abpkit.kinds.maps.settling import NEAREST_DATE, Settling
 from abpkit.learning.course import MAIN
 from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.single_step import SingleStep
 from abpkit.learning.stage import Stage
 from abpkit.methods.method import Method, Preview, Recover, Rows
 from abpkit.methods.orders import Order, Sampled
@@ -43,10 +48,10 @@ from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
 from abpkit.methods.validating import Verdict, verdict_on
 from abpkit.model.observation import Observation
+from abpkit.plan.quantities import REAL
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
 from abpkit.runtime.seeds import stream
-from abpkit.signals.processes import PictureProcess
 from abpkit.validation.judging import Metric
 from abpkit.validation.likeness import by_spread
 from abpkit.validation.problem import Estimate, Problem, Split
@@ -59,6 +64,15 @@ PREVIEWED = 5
 log = logging.getLogger("abpkit")
 
 
+@dataclass(frozen=True)
+class Series:
+    """Maps that are to be filled, with what fills their measurements and their coded channels."""
+
+    store: Store
+    filler: Filler
+    labels: dict[int, Labels]
+
+
 class MapMethod(Method[MapOptions, MapSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -66,6 +80,12 @@ class MapMethod(Method[MapOptions, MapSchema]):
         self.population = run.keep("population.", Population(run.settings.latent_dim))
         self.kriging = run.keep("kriging.", KrigingNetwork(has_siblings=run.record.shape[0] > 1))
         self.globe = Globe.of(run.schema.globe, run.schema.grid)
+        # A logarithm can take any value, and so what it stands for is positive already.
+        pairs = zip(run.schema.quantities, run.schema.log, strict=False)
+        self.settling = Settling([Quantity(REAL) if is_log else own for own, is_log in pairs])
+        self.vote = Vote(run.record.shape[0])
+        if self.settling.coded:
+            run.keep("vote.", self.vote)
 
     def _factors(self, mosaic: Mosaic | None = None) -> MapFactors:
         model = self.model
@@ -88,19 +108,24 @@ class MapMethod(Method[MapOptions, MapSchema]):
         if observation.likelihood.logits or not observation.sensor.direct:
             raise AbpError(f"--obs {observation.spec}: --model grid only fills gaps. Leave it out.")
         generator = self.model.generator
-        metric = Metric(observation, variables=self.run.schema.scored_variables)
+        settling = self.settling
+        variables = self.run.schema.scored_variables
+        metric = Metric(observation, difference=settling.difference, variables=variables)
         if len(generator.unit) > 1:  # Several variables' errors are in standard deviations.
             metric = replace(
                 metric, unit=generator.unit.view(-1, 1, 1), centre=generator.centre.view(-1, 1, 1)
             )
-        in_time = interpolation_in_time(generator)
-        return Problem(store, metric, [in_time, dineof_peer(generator)], in_time.fill, _withhold)
+        peers = [settling.peer(interpolation_in_time(generator))]
+        if peers[0].name != NEAREST_DATE:
+            peers.append(settling.peer(dineof_peer(generator)))
+        return Problem(store, metric, peers, peers[0].fill, _withhold)
 
     def training_split(self, store: Store) -> Split:
         self.parts(
             self.problem(store, self.model.observation)
         )  # It may refuse, so before training.
-        self.memory.sea, self.run.summary.bounds = _extent(store)
+        self.memory.sea, bounds = _extent(self.settling.measured_store(store))
+        self.run.summary.bounds = self.settling.bounded(bounds)
         mosaic = self._mosaic()
         if mosaic is None:
             return super().training_split(store)
@@ -116,6 +141,10 @@ class MapMethod(Method[MapOptions, MapSchema]):
         return Split(split.shown, store, judge if judge and judge.held.observed.any() else None)
 
     def stages(self, split: Split) -> Iterator[Stage]:
+        if self.settling.coded:
+            yield from self._classes_stage(split.shown.store)
+            shown, whole = map(self.settling.measured_store, (split.shown.store, split.whole))
+            split = replace(split, shown=replace(split.shown, store=shown), whole=whole)
         factors = self._factors(self._mosaic())
         self.memory.remember(split.whole)
         yield self._factor_stage(factors, split)
@@ -123,6 +152,16 @@ class MapMethod(Method[MapOptions, MapSchema]):
             yield self._other_pixels_stage(factors, factors.mosaic, split)
         self._summarise()
         yield from self._kriging_stage(factors, split.shown.store)
+
+    def _classes_stage(self, store: Store) -> Iterator[Stage]:
+        def fit(_: Tensor) -> None:
+            for channel in self.settling.coded:
+                labels = self.settling.labels(store.parts(), channel)
+                self.vote.fit(channel, *practice_votes(labels, self.run.settings.seed))
+
+        schedule = self.run.schedule("classes", Budget(updates=1), share=0.1)
+        if not schedule.state.ended:
+            yield Stage(SingleStep(lambda: self.vote.weights, fit), schedule)
 
     def _keep(self, factors: MapFactors, learned: FactorModel) -> None:
         self.model.latents.copy_(learned.latents)
@@ -230,37 +269,42 @@ class MapMethod(Method[MapOptions, MapSchema]):
                 return self._estimate(filler, n_earlier + own_parts.index(rows), seed, report)
             # Dates that are judged are judged all together.
             each = [self._estimate(filler, n, seed, report) for n in range(n_earlier, len(parts))]
-            return _joined(each, seed)
+            return _joined(each)
 
         return recover
 
     def _filler(
         self, factors: MapFactors, store: Store, parts: list[slice], trained: bool
-    ) -> Filler:
+    ) -> Series:
         latents = self.model.latents if trained else None
-        return Filler(factors, self.kriging, self.memory.covariance, store, parts, latents)
+        measured = self.settling.measured_store(store)
+        numbers = Filler(factors, self.kriging, self.memory.covariance, measured, parts, latents)
+        labels = {x: self.settling.labels(store.parts(), x) for x in self.settling.coded}
+        return Series(store, numbers, labels)
 
-    def _estimate(self, filler: Filler, index: int, seed: int, report: Report) -> Estimate:
+    def _estimate(self, series: Series, index: int, seed: int, report: Report) -> Estimate:
         """Land is left empty."""
+        filler = series.filler
         factors = filler.factors
         rows = filler.parts[index]
-        known = filler.store[rows]
-        values, spread, fitted = filler.fill(index, known, report)
+        measured = filler.store[rows]
+        known = measured if filler.store is series.store else series.store[rows]
+        values, spread, fitted = filler.fill(index, measured, report)
         is_land = ~factors.ever_observed & ~known.observed
-        mean = known.values.where(known.observed, self.run.summary.clamp(factors.in_units(values)))
-        mean.masked_fill_(is_land, torch.nan)
-        scales = factors.generator.unit.flatten() * self.run.calibration.spreads(mean.shape[1]).to(
-            mean
+        values = factors.in_units(values).masked_fill_(is_land, torch.nan)
+        spread = (spread * factors.generator.unit.view(-1, 1, 1)).masked_fill_(is_land, torch.nan)
+        coded = (
+            self.settling.voted(self.vote, series.labels, rows, values) if series.labels else None
         )
-        spread = spread * scales.view(-1, 1, 1)
-        spread.masked_fill_(is_land, torch.nan)
+        widening = self.run.calibration.spreads(values.shape[1]).to(values).view(-1, 1, 1)
+        fills = Fills(known, values, spread, widening, coded, self.settling, self.run.summary.clamp)
         latents = filler.fitted.inputs[rows, 1:]
         generated = factors.in_units(fitted)
         anomaly = anomaly_scores(
-            self.model.observation, self.model.prior, known, generated, latents
+            self.model.observation, self.model.prior, measured, generated, latents
         )
-        draws = partial(_draws, mean, spread, (seed, filler.fitted.times[rows.start]))
-        return Estimate(mean, latents, generated, anomaly, draws, spread)
+        draws = partial(fills.draws, (seed, filler.fitted.times[rows.start]))
+        return Estimate(fills.mean(), latents, generated, anomaly, draws, *fills.spreads())
 
     def migrate(self, tensors: dict[str, Tensor], format_version: int) -> None:
         """Before format 5, a channel's siblings had no weights."""
@@ -295,22 +339,15 @@ def _withhold(store: Store, share: float, rng: torch.Generator) -> Withheld | No
     return like_clouds(store, share, rng)
 
 
-def _joined(estimates: list[Estimate], seed: int) -> Estimate:
-    mean, latents, generated, anomaly, spread = (
+def _joined(estimates: list[Estimate]) -> Estimate:
+    def draws(count: int) -> Iterator[Tensor]:
+        return map(torch.cat, zip(*(estimate.draws(count) for estimate in estimates), strict=True))
+
+    mean, latents, generated, anomaly, spread, expected_error = (
         torch.cat([vars(estimate)[name] for estimate in estimates])
-        for name in ("mean", "latents", "generated", "anomaly", "spread")
+        for name in ("mean", "latents", "generated", "anomaly", "spread", "expected_error")
     )
-    return Estimate(
-        mean, latents, generated, anomaly, partial(_draws, mean, spread, (seed, 0.0)), spread
-    )
-
-
-def _draws(mean: Tensor, spread: Tensor, key: tuple[int, float], count: int) -> Iterator[Tensor]:
-    """Completions in which each date strays by its own smooth field, as far as the spread says."""
-    n_dates, n_channels, *size = mean.shape
-    for index in range(count):
-        white = torch.randn(n_dates * n_channels, 1, *size, generator=stream(*key, "draw", index))
-        yield mean + spread * PictureProcess().detail(white.to(mean.device)).view(mean.shape)
+    return Estimate(mean, latents, generated, anomaly, draws, spread, expected_error)
 
 
 def _extent(store: Store) -> tuple[Tensor, Tensor]:

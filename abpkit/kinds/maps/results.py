@@ -45,7 +45,7 @@ class MapSeries(Signals[MapSchema]):
         """The fills of some dates from the `first`. A logarithm's spread is of first order."""
         assert self.spread
         rows = self._rows[first:][dates]
-        values = results[rows]
+        values = self.schema.turned(results[rows], back=True)
         spread = self.spread[rows]
         if any(self.schema.log):
             is_plain = ~torch.tensor(self.schema.log).view(-1, 1, 1)

@@ -282,7 +282,7 @@ class PiecewiseTable(TableMethod):
         return chances.lerp(theirs, shares[:, features.likelihood.owners])
 
     def validate(self, split: Split) -> Verdict | None:
-        self._withheld = split.judge and split.judge.held
+        self._withheld = split.judge.held if split.judge else None
         try:
             return super().validate(split)
         finally:

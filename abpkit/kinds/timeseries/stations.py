@@ -85,7 +85,7 @@ class Stations:
                 raise unknown_name("--variable", name, offered)
         n_axes = int(names[0] in found.get(1, []))
         unwritten = contents.facts.get("unwritten", {}) if isinstance(source, Path) else None
-        series = Series(dataset, names, request.formats.missing.numbers, unwritten, None, n_axes)
+        series = Series(dataset, names, request.formats.missing, unwritten, None, n_axes)
         n_stations = math.prod(series.shape[2:])
         limits.check_table((series.shape[0] * n_stations, len(names)), "it")
         values = series.values().reshape(series.shape[0], len(names), n_stations)

@@ -101,7 +101,7 @@ class Rewriter:
         own_rows = np.flatnonzero(self.sources >= 0)
         ends = np.append(own_rows[1:], len(self.sources))
         slots = {table.layout.rows[source]: n for n, source in enumerate(self.sources[own_rows])}
-        has_changes = self.changed[:, : table.layout.width].any(1)
+        has_changes = np.asarray(self.changed[:, : table.layout.width].any(1))
         for number, record in enumerate(table.records):
             if (slot := slots.get(number)) is None:
                 yield self._other_line(number, record)

@@ -75,6 +75,7 @@ def _facts(file: Any, bands: list[int]) -> dict[str, Any]:
         for band in bands
     ]
     facts = {"alpha": False, "place": place, "no_data": file.nodata}
+    facts["has_palette"] = file.colorinterp[0].name == "palette"
     return facts | {"bands": described, "tags": file.tags(1) | file.tags()}
 
 
