@@ -51,6 +51,8 @@ class VariableJudge:
         return float(total / weight)
 
     def best_of(self, rivals: Sequence[TunedPeer]) -> TunedPeer:
+        if len(rivals) == 1:
+            return rivals[0]
         return min(rivals, key=lambda rival: self.mean_error(rival.signals))
 
     def winner(self, ours: Tensor, rivals: Sequence[TunedPeer]) -> TunedPeer | None:
@@ -69,7 +71,8 @@ class VariableJudge:
         variable = self.variable
         if not self.count:
             return ColumnScores(variable.name, variable.unit)
-        rival = self.best_of([x for x in rivals if x.peer.name == used] or rivals)
+        offered = rivals if self.count >= FEWEST_TESTED else rivals[:1]  # Fewer cannot choose.
+        rival = self.best_of([x for x in rivals if x.peer.name == used] or offered)
         likeness = self.judge.likeness
         is_alike = likeness is None or bool(likeness.is_alike[list(variable.channels)].all())
         coverage = float((ratios <= HALF_WIDTH).double().mean())

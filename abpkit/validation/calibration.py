@@ -18,7 +18,7 @@ HALF_WIDTH = 1.645  # Of a normal interval that covers so much, in standard devi
 CALIBRATING_DRAWS = 8
 LEAST_SCALE = 1e-12  # So that a value without noise still has a ratio.
 DETERMINED = 0.1  # With so little of the mean spread, a withheld value only repeats a known one.
-FEWEST_TO_WIDEN = 8  # Values of one channel.
+FEWEST_TO_WIDEN = 12  # Values of one channel.
 BEYOND_CHANCE = 2.0  # In standard errors.
 
 

@@ -76,7 +76,7 @@ def test_the_example_package_is_exact_and_trains(abp, tmp_path, monkeypatch):
     line = "train rows.npy --model linear --obs masked:p0.3 --latent-dim 2 --epochs 300"
     assert abp(*line.split(), "--sampler", "barker", "--temperature", 1).exit_code == 0
     scores = abpkit.evaluate("ckpt")
-    assert scores.mae < 0.3 * scores.baseline_mae
+    assert scores.mae < 0.3 * np.sqrt(2 / np.pi)  # That of the columns' means.
     assert "abpkit-barker" in abpkit.info("ckpt")["packages"]
     source = (ROOT / "examples/abpkit-barker/abpkit_barker.py").read_text()
     assert source in (ROOT / "docs/plugins.md").read_text("utf-8")

@@ -41,6 +41,17 @@ def maps(shape):
     return under_clouds(sea(rng, shape), rng), {"model": "grid", "latent_dim": 4}
 
 
+def class_maps():
+    data, options = maps((12, 16, 20))
+    return data.round(), options | {"types": ["class"]}
+
+
+def wide_table():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(20, 2)) @ rng.normal(size=(2, 40))
+    return np.where(rng.random(rows.shape) < 0.2, np.nan, rows), {"model": "table"}
+
+
 def scans(**options):
     return heads(4, 32, np.random.default_rng(0)), {"model": "scan", "latent_dim": 3} | options
 
@@ -67,10 +78,12 @@ CASES = {
     "dynamic": (masked("dynamic"), "generator, grain"),
     "linear": (masked("linear"), "generator"),
     "vector": (masked("vector"), "generator"),
-    "table": (table(), "covariance, generator"),
+    "table": (table(), "words, covariance, generator"),
     "table with a network": (table(generator="vector"), "generator, covariance, mixtures"),
+    "wide table": (wide_table(), "generator"),
     "timeseries": ((weather(200, np.random.default_rng(0)), {"model": "timeseries"}), "generator"),
     "grid": (maps((12, 16, 20)), "generator, kriging"),
+    "class maps": (class_maps(), "classes, generator, kriging"),
     "large maps": (maps((8, 100, 110)), "generator, other pixels, kriging"),
     "scan": (scans(obs="fourier:simulate=2"), "generator, sharp patches"),
     "noisy scan": (scans(obs="masked:p0.2+poisson:simulate=30"), "generator"),

@@ -126,7 +126,7 @@ def test_it_beats_a_converged_total_variation_that_is_tuned_against_the_truth(rn
     (peer,) = method.problem(Store([known]), method.model.observation).peers
     theirs = min(error(x[:, 0].numpy(), truth) for x in peer.path(known, peer.strengths))
     assert error(run.recovered[..., 0], truth) < 0.97 * theirs
-    assert run.evaluation.beats_baseline
+    assert run.evaluation.mae < run.evaluation.baseline_mae
 
 
 def test_complex_pictures_are_recovered_through_their_coils(rng):

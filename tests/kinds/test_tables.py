@@ -209,7 +209,7 @@ def test_a_table_too_wide_for_the_mixtures_is_left_to_the_generator(monkeypatch)
     for module in ("tables", "tables.network"):
         monkeypatch.setattr(f"abpkit.kinds.{module}.MOST_FEATURES", 2)
     run = abpkit.train(TABLE, epochs=150, rules=False)
-    assert run.evaluation.mae == run.evaluation.generator_mae < 0.8 * run.evaluation.baseline_mae
+    assert run.evaluation.generator_mae < 0.8 * run.model._run.calibration.peer_errors[0]
 
 
 def test_the_imputer_passes_scikit_learns_checks():

@@ -1,7 +1,7 @@
 """How far a fill moves from the straight line towards the model's, by column and by sort of gap.
 
 A weight is the least-squares one on withheld values, w = Σ d e / Σ d², where d is the model's fill
-and e the truth, each less the line. With few gaps it leans to that of all columns, and that to 1.
+and e the truth, each less the line. What chance could explain of 1 - w is dropped.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ from abpkit.kinds.timeseries.spreads import SORTS, sorts_of_gap
 from abpkit.signals.interpolation import GapEnds
 from abpkit.validation.judging import Judge
 
-TELLING_GAPS = 8  # With so many withheld, a weight has half the say.
+BEYOND_CHANCE = 1.0  # In standard errors.
+TELLING_GAPS = 2  # With so many withheld, a weight has half the say.
 FOLDS = 5
 
 
@@ -79,9 +80,13 @@ def _weights(moves: Tensor, misses: Tensor, sorts: Tensor, counts: Tensor) -> Te
 
     Each of those is [rows, columns].
     """
-    sums = torch.stack([moves * misses, moves.square(), torch.ones_like(moves)]) * (counts > 0)
-    sums[2] *= counts * (moves != 0)
-    products, squares, n_gaps = torch.stack([(sums * (sorts == x)).sum(1) for x in SORTS], 2)
-    own = (products / squares).nan_to_num(1.0).clamp(-1, 2)
-    pooled = (TELLING_GAPS + (n_gaps * own).sum(0)) / (TELLING_GAPS + n_gaps.sum(0))
-    return pooled.lerp(own, n_gaps / (n_gaps + TELLING_GAPS)).clamp(0, 1)
+    is_own = torch.stack([(sorts == sort) & (counts > 0) for sort in SORTS], 2)
+    moves = moves[..., None] * is_own
+    squares = moves.square().sum(0)
+    own = ((moves * misses[..., None]).sum(0) / squares).nan_to_num(1.0)
+    # The values of a gap err together, so each counts its gap's length in the variance.
+    residuals = moves * (misses[..., None] - own * moves)
+    variances = (residuals.square() / counts.where(counts > 0, 1)[..., None]).sum(0) / squares**2
+    trust = (1 - BEYOND_CHANCE**2 * variances / (1 - own).square()).nan_to_num(0, 0, 0).clamp(min=0)
+    n_gaps = (counts[..., None] * (moves != 0)).sum(0)
+    return (1 - trust * (1 - own) * n_gaps / (n_gaps + TELLING_GAPS)).clamp(0, 1)

@@ -92,7 +92,7 @@ class Rewriter:
     def _written(self, row: int, column: int) -> str:
         if column not in self._values:
             cells = self.frame.iloc[:, column]
-            self._values[column] = cells.astype(object).where(cells.notna(), None).to_numpy()
+            self._values[column] = cells.to_numpy(object, copy=True, na_value=None)
         return self._style(column).written(self._values[column][row])
 
     def records(self) -> Iterator[str]:

@@ -19,6 +19,8 @@ JUDGED_CELLS = 20_000
 FEW_NUMBERS = 0.2  # Of a table's text.
 LEAST_ANCHORED = 0.5  # Beside a delimiter, blanks must split off so large a share as numbers.
 
+JUDGED_COLUMNS = 256
+
 
 def best_delimiter(lines: list[str], base: Dialect) -> str:
     """The one that splits most of some lines evenly, and most of their text into numbers."""
@@ -98,7 +100,8 @@ def decimal_marks(columns: Sequence[Sequence[str]], dialect: Dialect) -> tuple[D
     """
     marks = ",." if dialect.delimiter == ";" else ".,"  # Of equals, the first wins.
     choices = [replace(dialect, decimal=mark) for mark in marks]
-    numbers = [{cell for cell in set(cells) if type_of(cell) == NUMBER} for cells in columns]
+    some = columns[:: 1 + len(columns) // JUDGED_COLUMNS]
+    numbers = [{cell for cell in set(cells) if type_of(cell) == NUMBER} for cells in some]
     marked = {cell for cells in numbers for cell in cells if re.search("[.,]", cell)}
     counts = [sum(map(choice.is_number, marked)) for choice in choices]
     best, rival = choices if counts[0] >= counts[1] else choices[::-1]

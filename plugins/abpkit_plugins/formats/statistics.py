@@ -79,7 +79,9 @@ class Statistics(FrameFormat):
         origin = contents.encoding
         frame = contents.values.rename(columns=str)
         options: dict[str, Any] = {}
-        if origin:
+        if not origin:  # A name may not begin with a digit.
+            frame = frame.rename(columns=lambda name: "v" * name[:1].isdigit() + name)
+        else:
             frame = _with_fills(origin.cells, frame, np.asarray(contents.missing))
             options = _kept_metadata(origin, path.suffix.lower())
         write = {".dta": pyreadstat.write_dta, ".xpt": pyreadstat.write_xport}.get(
