@@ -25,6 +25,7 @@ from abpkit.media.base import Medium, Signals
 from abpkit.media.selection import as_typed
 from abpkit.methods.kind import FINDS_GAPS
 from abpkit.methods.settings import check_ranges
+from abpkit.model.registry import Registry
 from abpkit.runtime.config import Config, configurable
 from abpkit.runtime.devices import choose_runtime
 from abpkit.runtime.distributed import ALONE, Group, joined, local_device
@@ -179,7 +180,8 @@ def with_choices(
         parts = replace(parts, obs=picked["obs"])
     if picked:
         log.info(f"Chose {' '.join(f'--{name} {value}' for name, value in picked.items())}.")
-    return parts, options
+    given = {*options, *(name for name, part in vars(parts).items() if part is not None)}
+    return parts, kind.for_filling(Registry().observation(parts.obs or "full"), given) | options
 
 
 def _is_given(name: str, value: Any) -> bool:

@@ -1,6 +1,6 @@
 """The `Kind`: what one `--model` recognises, its options and its defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -94,6 +94,10 @@ class Kind:
 
     def rerouted(self, model: str, clues: Clues, given: Mapping[str, Any]) -> Defaults:
         """Settings that name a better model than that one, given the caller's options and parts."""
+        return {}
+
+    def for_filling(self, observation: Observation, given: Collection[str]) -> Defaults:
+        """Settings that suit a caller who only wants DATA back, and has given these options."""
         return {}
 
     def usual_obs(self, source: Source, formats: Formats) -> str | None:

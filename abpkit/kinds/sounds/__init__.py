@@ -1,16 +1,26 @@
 """One recording (the paper's experiment 2)."""
 
+from collections.abc import Collection
+
 from numpy.random import default_rng
 
 from abpkit.kinds.sounds.example import fire
-from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound, SoundOptions
+from abpkit.kinds.sounds.medium import HIGHEST_RATE, Sound
 from abpkit.kinds.sounds.method import SoundMethod
-from abpkit.methods.kind import Kind
+from abpkit.kinds.sounds.repair import RepairMethod
+from abpkit.kinds.sounds.schema import SoundOptions
+from abpkit.methods.defaults import Defaults
+from abpkit.methods.kind import GRADIENT_OPTIONS, NOISE_OPTIONS, Kind
 from abpkit.methods.method import Method
 from abpkit.methods.run import Run
 from abpkit.methods.settings import Settings
+from abpkit.model.likelihood import DefaultLikelihood
+from abpkit.model.observation import Observation
 from abpkit.network.options import FAST_FIELD, PAPER_SHORT
 from abpkit.runtime.arrays import Array
+
+FOR_A_NETWORK = {"generator", "prior", "preset", "latent_dim", *GRADIENT_OPTIONS, *NOISE_OPTIONS}
+TEXTURE_MINUTES = 0.5
 
 
 class Sounds(Kind):
@@ -26,7 +36,25 @@ class Sounds(Kind):
     }
 
     def method(self, run: Run) -> Method:
-        return SoundMethod(run)
+        return RepairMethod(run) if run.options.mends else SoundMethod(run)
+
+    def description(self, settings: Settings[SoundOptions]) -> str:
+        if not settings.options.mends:
+            return super().description(settings)
+        return (
+            "Each gap was filled with the mean of four autoregressions, fitted around it by "
+            "Janssen's method. One that was too long to predict was filled with a random draw."
+        )
+
+    def for_filling(self, observation: Observation, given: Collection[str]) -> Defaults:
+        """Real gaps are mended, unless the caller has a network in mind."""
+        is_plain = observation.sensor.finds_gaps and isinstance(
+            observation.likelihood, DefaultLikelihood
+        )
+        if not is_plain or FOR_A_NETWORK.intersection(given):
+            return {}
+        budget = {} if {"epochs", "minutes"} & set(given) else {"minutes": TEXTURE_MINUTES}
+        return {"mends": True, **budget}
 
     def example(self, settings: Settings[SoundOptions], discrete: bool) -> tuple[str, Array]:
         return "a crackling fire", fire(

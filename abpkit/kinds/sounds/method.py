@@ -8,8 +8,8 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.data.units import Units, moments
-from abpkit.kinds.sounds.medium import SoundOptions, SoundSchema, resample
 from abpkit.kinds.sounds.peers import SoundProcess
+from abpkit.kinds.sounds.schema import SoundOptions, SoundSchema, resample
 from abpkit.learning.stage import Stage
 from abpkit.learning.start import Guesses
 from abpkit.methods.orders import Order, Sampled
@@ -31,9 +31,9 @@ class SoundMethod(NetworkMethod[SoundOptions, SoundSchema]):
 
     @property
     def network(self) -> Network:
-        return Network(self.run, self._units, SoundProcess())
+        return Network(self.run, self.units, SoundProcess())
 
-    def _units(self, problem: Problem, guesses: Guesses) -> Units:
+    def units(self, problem: Problem, guesses: Guesses) -> Units:
         is_direct = problem.observation.sensor.direct
         known = problem.store[:] if is_direct else Measurements(guesses.sample)
         centre, spread = moments(known, self.run.shard.group)
@@ -43,9 +43,9 @@ class SoundMethod(NetworkMethod[SoundOptions, SoundSchema]):
 
     def stages(self, split: Split) -> Iterator[Stage]:
         yield from super().stages(split)
-        yield from self.detail_stage(split, self._fit_grain)
+        yield from self.detail_stage(split, self.fit_grain)
 
-    def _fit_grain(self, known: Measurements, generated: Tensor) -> None:
+    def fit_grain(self, known: Measurements, generated: Tensor) -> None:
         self.grain.fit(generated, known.values - generated, known.observed)
 
     def add_detail(self, outputs: Tensor, rng: torch.Generator) -> None:

@@ -1,7 +1,9 @@
 """Sound files."""
 
 import io
+import shutil
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -22,6 +24,17 @@ _FOR_FFMPEG = (
     ".wv",
     ".mp2",
 )
+# Each depth's type in memory, and the step between its values there.
+_LOSSLESS = {
+    "PCM_U8": ("int16", 256),
+    "PCM_S8": ("int16", 256),
+    "PCM_16": ("int16", 1),
+    "PCM_24": ("int32", 256),
+    "PCM_32": ("int32", 1),
+    "FLOAT": ("float32", 0),
+    "DOUBLE": ("float64", 0),
+}
+_CONTAINERS = ("WAV", "WAVEX", "RF64", "FLAC", "AIFF", "AU")
 _DAMAGED = "it is damaged, or not a sound. Save it again as WAV or FLAC."
 _BLOCK = 2**15  # The Vorbis encoder crashes on a long one.
 
@@ -54,8 +67,40 @@ def _decoded(path: Path) -> Contents:
     return Contents(np.concatenate(parts), facts={"rate": rate}, encoding=tags)
 
 
+def _start_of_the_samples(file: BinaryIO) -> int | None:
+    """In a RIFF file, which is a list of chunks that each have a name and a size."""
+    if file.read(12)[:4] not in (b"RIFF", b"RF64"):
+        return None
+    while len(header := file.read(8)) == 8:
+        if header[:4] == b"data":
+            return file.tell()
+        size = int.from_bytes(header[4:], "little")
+        file.seek(size + size % 2, io.SEEK_CUR)
+    return None
+
+
+def _written_into_a_copy(contents: Contents, path: Path) -> bool:
+    """Write a WAV file's samples into a copy of it, so that its cues and other chunks are kept."""
+    import soundfile
+
+    facts = contents.facts
+    with facts["source"].open("rb") as file:
+        start = _start_of_the_samples(file)
+    if start is None:
+        return False
+    shutil.copyfile(facts["source"], path)
+    with path.open("r+b") as file:
+        file.seek(start)
+        for first in range(0, len(contents.values), 32 * _BLOCK):
+            buffer = io.BytesIO()
+            block = contents.values[first : first + 32 * _BLOCK]
+            soundfile.write(buffer, block, facts["rate"], facts["subtype"], "LITTLE", "RAW")
+            file.write(buffer.getbuffer())
+    return True
+
+
 class Sound(Format):
-    """Whatever libsndfile or ffmpeg decodes. A recovery is written as floats."""
+    """Whatever libsndfile or ffmpeg decodes. A lossless file is written back at its own depth."""
 
     holds = "sounds"
     writes_back = False
@@ -80,9 +125,14 @@ class Sound(Format):
                 count = file.frames
                 rate = file.samplerate
                 check_size(path, samples=count * file.channels, seconds=count / rate)
-                samples = file.read(count, "float32", always_2d=True)
-                tags = Tags(file.copy_metadata())
-                return Contents(samples, facts={"rate": rate}, encoding=tags)
+                facts = {"rate": rate}
+                dtype = "float32"
+                if file.subtype in _LOSSLESS and file.format in _CONTAINERS:
+                    dtype, step = _LOSSLESS[file.subtype]
+                    facts |= {"subtype": file.subtype, "container": file.format, "step": step}
+                    facts["source"] = path
+                samples = file.read(count, dtype, always_2d=True)
+                return Contents(samples, facts=facts, encoding=Tags(file.copy_metadata()))
         except soundfile.SoundFileError as error:
             if path.suffix.lower() == ".wav":  # ffmpeg would misread its rarer sizes of sample.
                 raise AbpError(f"{path}: {_DAMAGED}") from error
@@ -92,13 +142,18 @@ class Sound(Format):
         import soundfile
 
         samples = contents.values
+        if "source" in contents.facts and _written_into_a_copy(contents, path):
+            return
         suffix = path.suffix.lower()
         exact = suffix == ".wav" and not contents.is_sample
         subtype = "FLOAT" if exact else _SUBTYPES.get(suffix)
         rate = contents.facts["rate"]
+        if "subtype" in contents.facts:
+            exact, subtype = True, contents.facts["subtype"]
         samples = samples if exact else samples.clip(-1, 1)
+        kind = contents.facts.get("container", suffix[1:])
         try:
-            buffer, kind = io.BytesIO(), suffix[1:]  # Its encoders do not all notice a full disk.
+            buffer = io.BytesIO()  # Its encoders do not all notice a full disk.
             with soundfile.SoundFile(
                 buffer, "w", rate, samples.shape[1], subtype, format=kind
             ) as file:
