@@ -82,6 +82,7 @@ def create(
     record.packages = parts.packages(registry)
     record.objects = parts.objects
 
+    settings = kind.decided(settings, dataset.signals, store)
     generator.conditioning = record.conditioning
     with blaming(f"--generator {settings.generator}"):
         own = generator if "generator" in chosen else None

@@ -55,6 +55,7 @@ def train(
     add_rows: bool | None = None,
     flags: bool | None = None,
     intervals: float | None = None,
+    fill: str | None = None,
     detail: str | None = None,
     epochs: int | None = None,
     minutes: float | None = None,
@@ -137,6 +138,8 @@ def train(
         flags: A table's result gets NAME_filled, which is 1 at each fill, and NAME_state where
             some cells are suspect, left or inapplicable.
         intervals: It gets NAME_low and NAME_high, which cover so many percent, such as 90.
+        fill: For "object", what a hole gets: its "mean", which is the default here, or a "draw"
+            from the picture's own patches. Under "auto", as in `fill`, the data decides.
         detail: For "object", "examples" keeps training pictures in the checkpoint, and blends
             their detail into samples. By default it is "none".
         epochs: Train for so many passes. With `seed`, it fixes the result on a CPU.
@@ -186,6 +189,7 @@ def train(
     given |= chosen(preset=preset, latent_dim=latent_dim, seed=seed)
     given |= chosen(size=size, fit=fit, sample_rate=sample_rate)
     given |= chosen(variable=variable, log=log, missing=missing, types=types, detail=detail)
+    given |= chosen(fill=fill)
     given |= chosen(time=time, by=by, mask_by=mask_by, rules=rules)
     given |= chosen(columns=columns, keep=keep, ranges=ranges)
     given |= chosen(max_gap=max_gap, extrapolate=extrapolate, add_rows=add_rows or None)

@@ -98,6 +98,10 @@ Detail = Annotated[
     str | None,
     option("Whether samples take detail from stored training pictures.", "none|examples", "none"),
 ]
+Fill = Annotated[
+    str | None,
+    option("A picture's hole gets its mean, or one plausible draw.", "auto|mean|draw"),
+]
 Preset = Annotated[str | None, option("Our defaults, or those of the paper.", "fast|paper", "fast")]
 ModelSize = Annotated[str | None, option("The model's picture size.", "N|WxH")]
 Fit = Annotated[str | None, option("How pictures get that shape.", "crop|stretch")]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from abpkit.data.store import Store
-from abpkit.media.base import Medium
+from abpkit.media.base import Medium, Signals
 from abpkit.media.formats import Formats
 from abpkit.media.sources import Source
 from abpkit.methods.defaults import Defaults
@@ -110,6 +110,10 @@ class Kind:
 
     def observe(self, observation: Observation, schema: Any) -> None:
         """Give the observation model any likelihood that only DATA could decide."""
+
+    def decided(self, settings: Settings, signals: Signals, store: Store) -> Settings:
+        """The settings, with any choice made that was left until DATA had been read."""
+        return settings
 
     def preferred(
         self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None

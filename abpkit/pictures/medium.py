@@ -54,8 +54,9 @@ class PictureSet(Signals[PictureSchema]):
     def _finished(self, results: Stack, observed: Stack | None) -> Iterator[tuple[Tensor, bool]]:
         if observed is None:
             return ((result, False) for result in results)
+        key = 0.0 if results is self.results else 1 + float(results[:1].sum())
         return (
-            (self.upsampler.paste(result, hidden, picture, self.fit), needs_16_bits(picture))
+            (self.upsampler.paste(result, hidden, picture, self.fit, key), needs_16_bits(picture))
             for result, hidden, picture in self._inputs(results, observed)
         )
 

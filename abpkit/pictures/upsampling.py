@@ -9,7 +9,9 @@ from torch.nn import functional
 
 from abpkit.core.tensors import crop
 from abpkit.data.measurements import Measurements
+from abpkit.pictures.holes import draw_holes, holes_of
 from abpkit.pictures.refinement import Refinement
+from abpkit.runtime.seeds import stream
 from abpkit.signals.kriging.gaps import push_pull
 from abpkit.signals.processes import Interpolator, PictureProcess
 from abpkit.signals.resizing import resize, view, with_channels
@@ -49,11 +51,19 @@ class Upsampler(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.refinement = Refinement()
+        self.draw_seed: int | None = None  # If holes get a draw, and not the mean.
         self.register_buffer("guided", torch.tensor(True))
         self.register_buffer("peer_length", torch.zeros(()))
 
-    def paste(self, result: Tensor, hidden: Tensor, picture: Tensor, fit: str) -> Tensor:
-        """`picture`, with `result` in its own gaps and where the model's `hidden` pixels lie."""
+    def paste(
+        self, result: Tensor, hidden: Tensor, picture: Tensor, fit: str, key: float = 0.0
+    ) -> Tensor:
+        """`picture`, with `result` in its own gaps and where the model's `hidden` pixels lie.
+
+        key: tells the draws in its holes from those of another completion.
+        """
+        if self.draw_seed is not None and (drawn := self._drawn(picture, key)) is not None:
+            return drawn
         estimate, gaps, covered = _placed(result, hidden, picture, fit)
         if result.shape == picture.shape:
             return picture.where(~gaps, estimate)
@@ -64,6 +74,20 @@ class Upsampler(nn.Module):
         detail = push_pull((picture - estimate)[None], (~gaps & covered)[None])[0]
         filled = picture.where(~gaps, (estimate + detail).clamp(0, 1))
         return push_pull(filled[None], (covered | ~gaps)[None])[0]
+
+    def _drawn(self, picture: Tensor, key: float) -> Tensor | None:
+        """The picture with draws in its holes, and its narrow gaps interpolated."""
+        assert self.draw_seed is not None
+        gaps = picture.isnan().any(0)
+        holes = holes_of(gaps)
+        if not holes.any():
+            return None
+        filled = picture.nan_to_num()
+        if (gaps & ~holes).any():
+            narrow = picture.where(~holes, push_pull(filled[None], ~picture.isnan()[None])[0])
+            filled = along_edges(narrow, first_guess(narrow, None, ~gaps), guided=False)
+        drawn = draw_holes(filled, holes, stream(self.draw_seed, "holes", key))
+        return None if drawn is None else picture.where(~picture.isnan(), drawn)
 
     def fill(self, picture: Tensor, estimate: Tensor, covered: Tensor) -> Tensor:
         """`picture` without its real gaps. estimate, covered: as `enlarged` gives them."""

@@ -52,6 +52,7 @@ class Evaluation:
     log_likelihood: if it was asked for, the mean log p(Y) of an example's observed values, in nats.
     log_likelihood_gap: how much too low that is at most, on data that the model itself simulates.
     columns: the evidence for each column or variable that has gaps. `pandas.DataFrame` takes it.
+    detail, baseline_detail: for a draw, its mean gradient and the baseline's, over the truth's.
 
     Pictures are on [0, 1]. One channel of measurements, or one variable of maps, is in its own
     units. A table's errors, and those of several variables, are in standard deviations. A PSNR's
@@ -82,6 +83,8 @@ class Evaluation:
     lead_low: float | None = None
     lead_high: float | None = None
     columns: tuple[ColumnScores, ...] = ()
+    detail: float | None = None
+    baseline_detail: float | None = None
 
     def __post_init__(self) -> None:
         is_better = self.mae < self.baseline_mae and self.psnr > self.baseline_psnr

@@ -12,6 +12,12 @@ def verdict_of(scores: Evaluation) -> str:
         return "Training failed, so the result owes nothing to the generator."
     if scores.baseline_used:
         return f"The model clearly lost to {peer}, so the result is that one's."
+    if scores.detail is not None:
+        return (
+            "A draw is one plausible completion, and errs more than a blur may. In a held-back "
+            f"hole it had {scores.detail:.0%} of the true detail, and {peer} had "
+            f"{scores.baseline_detail:.0%}."
+        )
     interval = ""
     if scores.lead_low is not None and scores.lead_high is not None:
         interval = (

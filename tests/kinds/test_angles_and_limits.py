@@ -69,7 +69,7 @@ def test_limits_stay_as_typed_and_count_as_what_they_say(abp, rng, delimiter, ma
     lines = [f"{x}{delimiter}{y}".replace(".", mark) for x, y in zip(cells, others, strict=True)]
     Path("in.csv").write_text("\n".join([f"lead{delimiter}level", *lines]))
     said = abp("fill", "in.csv", "--model", "table").stderr
-    assert ("limits of detection" in said, "Warning" in said) == (True, False)
+    assert ("censored" in said, "Warning" in said) == (True, False)
     filled = pd.read_csv("in-filled.csv", sep=delimiter, dtype=str).replace(",", ".", regex=True)
     assert filled.lead[30:].tolist() == cells[30:].tolist()
     errors = np.log(filled.lead[:30].astype(float) / truth[:30].clip(0.25, 5))

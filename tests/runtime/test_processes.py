@@ -37,7 +37,7 @@ SHARED_FILLS = """
 import torch, abpkit
 from abpkit.cli import app
 from abpkit.kinds.maps import kriging, limits, practice
-from abpkit.kinds.objects import trials
+from abpkit.pictures import trials
 from abpkit.pictures import refinement
 from abpkit.kinds.scans import method as scans, reconstruction
 from abpkit.kinds.tables import method as tables

@@ -1,5 +1,6 @@
 """Pictures of one kind of thing (the paper's experiments 3 and 5 to 7)."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,8 +8,10 @@ from numpy.random import default_rng
 
 from abpkit.data.store import Store
 from abpkit.kinds.objects import example, recipes
+from abpkit.kinds.objects.drawing import chosen_fill
 from abpkit.kinds.objects.method import ObjectMethod
 from abpkit.kinds.objects.options import ObjectOptions
+from abpkit.media.base import Signals
 from abpkit.media.folders import find_files
 from abpkit.media.formats import Formats
 from abpkit.media.masks import masks_among
@@ -22,10 +25,12 @@ from abpkit.model.generator import Generator
 from abpkit.model.modules import ModuleGenerator
 from abpkit.model.observation import Observation
 from abpkit.network.options import FAST, PAPER
-from abpkit.pictures.medium import Pictures
+from abpkit.pictures.medium import Pictures, PictureSet
 from abpkit.pictures.options import SMOOTHING
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
+
+FOR_A_NETWORK = {"generator", "prior", "preset", "latent_dim", "sampler"}
 
 
 class Objects(Kind):
@@ -62,6 +67,25 @@ class Objects(Kind):
                 if formats.read(file, "pictures").array.shape[2:] in ((2,), (4,)):
                     return "masked:alpha"
         return FINDS_GAPS
+
+    def for_filling(self, observation: Observation, given: Collection[str]) -> Defaults:
+        has_real_gaps = observation.sensor.finds_gaps and not observation.likelihood.logits
+        return {"fill": "auto"} if has_real_gaps and not FOR_A_NETWORK.intersection(given) else {}
+
+    def decided(
+        self, settings: Settings[ObjectOptions], signals: Signals, store: Store
+    ) -> Settings:
+        """A draw owes nothing to the network, which `fill` then trains only for a given budget."""
+        wish = settings.options.fill
+        if wish in (None, "mean"):
+            return settings
+        assert isinstance(signals, PictureSet)
+        fill = "mean"
+        if wish == "draw" or store.shard.group.size == 1:
+            fill = store.shard.group.broadcast(chosen_fill(wish, signals, store))
+        if fill == "draw" and settings.stops_early:
+            settings = settings.changed(epochs=1, minutes=None, copies=1)
+        return settings.changed(fill=fill)
 
     def preferred(
         self,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.objects.detail import FEWEST_DETAIL_EXAMPLES, MOST_VALUES, Detail
+from abpkit.kinds.objects.drawing import verdict_on_draws
 from abpkit.kinds.objects.low_rank import LowRank, low_rank_budget, low_rank_steps
 from abpkit.kinds.objects.options import ObjectOptions
 from abpkit.kinds.objects.paths import latents_for
@@ -21,9 +22,11 @@ from abpkit.learning.on_root import OnRoot
 from abpkit.learning.schedule import Budget
 from abpkit.learning.stage import Stage
 from abpkit.media import sheets
+from abpkit.methods.method import Recover
 from abpkit.methods.orders import Order, Sampled
 from abpkit.methods.plots import Plot, Shown
 from abpkit.methods.run import Run
+from abpkit.methods.validating import Verdict
 from abpkit.network.network import Network
 from abpkit.network.presets import preset_of, recoverer_of
 from abpkit.network.training import first_guesses, network_stage, start
@@ -49,6 +52,7 @@ class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
         super().__init__(run)
         self.low_rank = run.keep("low_rank.", LowRank())
         self.detail = run.keep("detail.", Detail())
+        self.draws_holes = run.options.fill == "draw"
 
     @property
     def network(self) -> Network:
@@ -75,7 +79,7 @@ class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
 
     def stages(self, split: Split) -> Iterator[Stage]:
         run = self.run
-        withheld = self.withheld_pixels(split)
+        withheld = WithheldPixels({}, [], []) if self.draws_holes else self.withheld_pixels(split)
         will_refine = run.shard.group.broadcast(bool(withheld.pictures))
         if will_refine:
             split = self.without(withheld, split)
@@ -171,6 +175,17 @@ class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
                 stacklevel=1,
             )
 
+    def validate(self, split: Split) -> Verdict | None:
+        if self.draws_holes and self.run.shard.group.is_root:
+            rng = stream(self.run.settings.seed, "withheld hole")
+            self._at_own_size = verdict_on_draws(split.at_own_size(), rng)
+        return super().validate(split)
+
+    def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
+        if self.draws_holes:
+            self.upsampler.draw_seed = seed
+        return super().recover(problem, seed, trained)
+
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
         limit = "This is at the model's size, where gaps finer than its pixels do not count."
         for plot in super().plot_gaps(shown):
@@ -178,6 +193,9 @@ class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
 
     def plot_results(self, shown: Shown) -> Iterator[Plot]:
         close_ups = plot_close_ups(shown, self.upsampler, self._fit)
+        if close_ups and self.draws_holes:
+            note = "These show the mean. The result has a draw in each hole."
+            close_ups = replace(close_ups, caption=f"{close_ups.caption} {note}")
         if close_ups:
             yield close_ups
         if not (close_ups and shown.problem.complete):  # Else no gap is left at the model's size.
