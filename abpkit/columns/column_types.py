@@ -12,10 +12,10 @@ from abpkit.columns import codes, dates, detection
 from abpkit.columns.column import KEPT, MOST_KEYS, TICK_BOX, WORDS, Column
 from abpkit.media.markers import warn_of_markers
 from abpkit.media.names import key_of
-from abpkit.plan import angles
 from abpkit.plan.quantities import ANGLE, BOUNDED, CENSORED, POSITIVE, TOTAL, is_often_zero
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
+from abpkit.signals import angles
 
 if TYPE_CHECKING:
     from pandas import Series

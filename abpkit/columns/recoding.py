@@ -15,9 +15,9 @@ from abpkit.columns.column_types import describe_numbers
 from abpkit.columns.rules import Rules
 from abpkit.columns.rules.cells import Cells
 from abpkit.columns.skips import Skip, obey_skips
-from abpkit.plan import angles
 from abpkit.plan.quantities import ANGLE
 from abpkit.runtime.arrays import Array
+from abpkit.signals import angles
 
 Quantities = dict[int, Array]  # By each column's place, with NaN in the gaps.
 PARTS = ("cosine", "sine")

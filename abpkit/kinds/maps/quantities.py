@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from abpkit.data.stack import Stack
-from abpkit.plan import angles, quantities
+from abpkit.plan import quantities
 from abpkit.plan.quantities import (
     ANGLE,
     BOUNDED,
@@ -22,6 +22,7 @@ from abpkit.plan.quantities import (
 )
 from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, unknown_name
+from abpkit.signals import angles
 
 SAMPLED_PAIRS = 2**18
 SAMPLED_PIXELS = 64

@@ -71,12 +71,12 @@ def _trial(picture: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor] | Non
     if depth < DEEP // 2:
         return None
     offered = (depths > depth + 1).nonzero()
-    centre = offered[torch.randint(len(offered), (), generator=rng)].tolist()
+    row, column = offered[torch.randint(len(offered), (), generator=rng)].tolist()
     square = torch.zeros_like(is_gap)
-    square[*(slice(x - depth, x + depth) for x in centre)] = True
+    square[row - depth : row + depth, column - depth : column + depth] = True
     reach = WINDOW * depth // 2
-    window = ..., *(slice(max(x - reach, 0), x + reach) for x in centre)
-    return picture[window], square[window]
+    down, across = (slice(max(x - reach, 0), x + reach) for x in (row, column))
+    return picture[:, down, across], square[down, across]
 
 
 def _gradient(picture: Tensor, square: Tensor) -> float:

@@ -39,7 +39,7 @@ from abpkit.runtime.errors import AbpWarning
 from abpkit.runtime.limits import check_output
 from abpkit.runtime.seeds import stream
 from abpkit.signals.resizing import resize
-from abpkit.validation.problem import Problem, Split
+from abpkit.validation.problem import Estimate, Problem, Split
 
 LOW_RANK_SHARE = 0.1  # Of `--minutes`.
 SHARE_BEFORE_REFINING = 0.7
@@ -185,6 +185,9 @@ class ObjectMethod(OwnSizeMethod[ObjectOptions, PictureSchema]):
         if self.draws_holes:
             self.upsampler.draw_seed = seed
         return super().recover(problem, seed, trained)
+
+    def has_failed(self, problem: Problem, first: Estimate) -> bool:
+        return not self.draws_holes and super().has_failed(problem, first)
 
     def plot_gaps(self, shown: Shown) -> Iterator[Plot]:
         limit = "This is at the model's size, where gaps finer than its pixels do not count."

@@ -108,7 +108,8 @@ class Mender:
             self.fitted[cluster] = models[len(models) // 2]
             report(index / len(clusters))
         order = round(SIDE_ORDER * rate / USUAL_RATE)
-        self.sides = [sides_of(self.mean, *gap, round(SIDE * rate), order) for gap in self.long]
+        reach = round(SIDE * rate)
+        self.sides = [sides_of(self.mean, first, last, reach, order) for first, last in self.long]
 
     def _clusters(self, gaps: Array) -> Iterator[Cluster]:
         for start, end in np.concatenate([[0], self.long.ravel(), [len(self.sound)]]).reshape(

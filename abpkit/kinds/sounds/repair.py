@@ -61,8 +61,8 @@ def like_its_gaps(store: Store, share: float, rng: torch.Generator, rate: int) -
     """Gaps of the real ones' lengths and channels, elsewhere. None is too long to predict."""
     known = store.on_host(slice(None))
     is_gap = np.isnan(_channels(known))
-    gaps = runs_of(is_gap.any(0))
-    is_taken = is_gap.any(0)
+    is_taken = np.asarray(is_gap.any(0))
+    gaps = runs_of(is_taken)
     hidden = np.zeros_like(is_gap)
     draws = np.random.default_rng(int(torch.randint(2**31, (), generator=rng)))
     for count, (first, last) in enumerate(draws.choice(gaps, MOST_WITHHELD) if len(gaps) else ()):
