@@ -71,15 +71,24 @@ def _days_of(time: "DataArray") -> tuple[Array, float | None]:
     import cftime
 
     values = np.atleast_1d(time.values)
-    calendar = str(time.attrs.get("calendar", "standard"))
+    calendar = str(time.attrs.get("calendar", "standard")).lower()
+    calendar = "standard" if calendar in ("utc", "tai") else calendar  # Leap seconds aside.
     if values.dtype.kind == "M":
         return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D"), SOLAR_YEAR
     if values.dtype.kind in "iuf":
         if re.search(r"since\s+0+-", str(time.attrs.get("units"))) and calendar == "standard":
             calendar = "proleptic_gregorian"  # Climatologies use a year 0, which only it has.
+        units = str(time.attrs.get("units"))
+        if found := re.match(
+            r"\s*(month|year)s?(?=\s+since)", units
+        ):  # CF takes their mean length.
+            values = (
+                values * _DAYS_A_YEAR.get(calendar, SOLAR_YEAR) / (12 if found[1] == "month" else 1)
+            )
+            units = "days" + units[found.end() :]
         try:
-            values = cftime.num2date(values, str(time.attrs.get("units")), calendar.lower())
-        except (ValueError, OverflowError):  # Such as months, which have no fixed length.
+            values = cftime.num2date(values, units, calendar)
+        except (ValueError, OverflowError):
             return values.astype(float), None
     if not hasattr(values[0], "calendar"):
         return np.arange(len(values), dtype=float), None

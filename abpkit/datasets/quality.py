@@ -1,5 +1,6 @@
 """`--mask-by`: the values that a quality layer calls bad."""
 
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -49,7 +50,8 @@ class Mask:
             return cls(layer, tests, relation == "!=")
         if not re.fullmatch(_NUMBER, terms):
             raise AbpError(f"--mask-by {rule}: '{terms}' is not a number. {_HINT}")
-        return cls(layer, [lambda stored: _RELATIONS[relation](stored, float(terms))])
+        variable = dataset[layer]
+        return cls(layer, [lambda x: _RELATIONS[relation](_values(x, variable), float(terms))])
 
     def is_bad(self, stored: Array) -> Array:
         return np.asarray(np.any([test(stored) for test in self.tests], 0) != self.is_negated)
@@ -61,6 +63,16 @@ def layer_of(rule: str, dataset: "Dataset") -> str:
     return full_name(re.split("[<>=!]", rule)[0].strip(), offered, "--mask-by")
 
 
+def _values(stored: Array, layer: "DataArray") -> Array:
+    """What a layer's stored numbers stand for. If they are packed, its gaps are NaN."""
+    scale = float(np.ravel(layer.attrs.get("scale_factor", 1))[0])
+    offset = float(np.ravel(layer.attrs.get("add_offset", 0))[0])
+    if (scale, offset) == (1, 0):
+        return stored
+    values = (stored * scale + offset).round(2 - math.floor(math.log10(abs(scale) or 1)))
+    return np.where(np.isin(stored, layer.attrs.get("_FillValue", [])), np.nan, values)
+
+
 def _bits(stored: Array, mask: int) -> Array:
     """Whole numbers that were decoded to floats have their bits too."""
     return np.asarray(np.nan_to_num(stored).astype(np.int64) & mask)
@@ -70,7 +82,7 @@ def _test(term: str, layer: "DataArray", rule: str) -> Test:
     if span := re.fullmatch(f"({_NUMBER})(?:-({_NUMBER}))?", term):
         low = float(span[1])
         high = float(span[2] or span[1])
-        return lambda stored: (stored >= low) & (stored <= high)
+        return lambda x: (_values(x, layer) >= low) & (_values(x, layer) <= high)
     if bit := re.fullmatch(r"bit(\d+)", term):
         if int(bit[1]) >= min(8 * layer.dtype.itemsize, 63):
             raise AbpError(f"--mask-by {rule}: '{layer.name}' has no {term}. Count from bit0.")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _AID_WORDS = re.compile(
     r"\w*(flags?|qual(ity)?|mask|error|uncertainty)|qual\w*|q[acf]\w?|err|unc|uncert|sd|std(dev|ev)?"
     r"|sigma|deviation|variance|bias|rms[de]?|sses|counts?|cnt|n|num|nobs|npix|nscenes|weights?"
-    r"|d?time|doy|zenith|azimuth|sza|vza|palette|scl|lat(itude)?|lon(gitude)?|bnds|bounds"
+    r"|d?time|doy|zenith|azimuth|sza|vza|palette|reliability|scl|lat(itude)?|lon(gitude)?|bnds|bounds"
 )
 _AID_PHRASES = re.compile(
     r"\b(flags?|quality|uncertainty|error|standard.(error|deviation)|number.of.\w*"

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
 from abpkit.media.folders import find_file
-from abpkit.media.formats import Contents, Formats
+from abpkit.media.formats import Contents, Facts, Formats
 from abpkit.media.schema import Schema
 from abpkit.media.sources import Source
 from abpkit.runtime.arrays import Array
@@ -95,6 +95,7 @@ class Readings:
     files: list[Path]
     counts: list[tuple[int, ...]]
     prepared: Prepared | None = None  # It then stands in for the array.
+    facts: Facts = field(default_factory=dict)  # What an instrument's file says of its pictures.
 
 
 @dataclass

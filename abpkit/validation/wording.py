@@ -1,6 +1,7 @@
 """The verdict in words, and the evidence for each column as a table of text."""
 
 from abpkit.validation.evaluation import ColumnScores, Evaluation
+from abpkit.validation.lead import WORST_LEAD
 
 COLUMN_HEADINGS = ("Column", "Gaps", "Withheld", "Error", "Peer's", "90% held", "Note")
 
@@ -23,6 +24,8 @@ def verdict_of(scores: Evaluation) -> str:
         interval = (
             f" The 95% interval of its lead is {scores.lead_low:.0%} to {scores.lead_high:.0%}."
         )
+        if scores.lead_low <= WORST_LEAD:
+            interval = " Too few gaps could be held back."
         if scores.lead_low <= 0 <= scores.lead_high:
             return f"It is too close to tell whether the model beat {peer}.{interval}"
     if not scores.beats_baseline:

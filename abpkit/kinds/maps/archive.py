@@ -14,7 +14,7 @@ from abpkit.datasets.alignment import NEAR, grid_of
 from abpkit.datasets.quality import Mask, layer_of
 from abpkit.datasets.series import Series
 from abpkit.kinds.maps.dating import Dates, choose_dates
-from abpkit.kinds.maps.layers import Layer, open_layer
+from abpkit.kinds.maps.layers import Layer, open_layer, share_one_extent
 from abpkit.kinds.maps.schema import MapRequest
 from abpkit.media.folders import find_files, walk
 from abpkit.media.formats import Formats
@@ -108,6 +108,7 @@ def open_archive(source: Source, request: MapRequest) -> Archive:
     if isinstance(source, Path) and is_folder(source, formats):
         files = _files_in(source, formats)
         layers = [open_layer(file, formats, is_alone=len(files) == 1) for file in files]
+        share_one_extent(layers)
         names = [file.relative_to(source).as_posix() for file in files]
     else:
         layers = [open_layer(source, formats, is_alone=True)]

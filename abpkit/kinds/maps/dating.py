@@ -31,13 +31,19 @@ _MONTH = r"(?P<month>0[1-9]|1[0-2])"
 _DAY = r"(?P<day>0[1-9]|[12]\d|3[01])"
 _ORDINAL = r"(?P<ordinal>00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])"
 _CLOCK = r"(?P<hour>[01]\d|2[0-3])(?:[-:]?(?P<minute>[0-5]\d)(?:[-:]?[0-5]\d)?)?"
+_AFTER_AN_ORDINAL = rf"(?:(?:\.(?=\d{{4}}\.)|(?=\d{{6}}(?!\d))){_CLOCK}|(?:19|20)\d{{5}})"
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {x[:n]: m for m, x in enumerate(_MONTHS.split(), start=1) for n in (9, 4, 3)}
+_MONTH_NAME = rf"(?i:(?<![a-z])(?P<name>{'|'.join(_MONTH_NUMBERS)})(?![a-z]))"
 # From the most exact to the least.
 SPELLINGS = [
     re.compile(rf"(?<!\d){spelling}(?!\d)")
     for spelling in (
         rf"{_YEAR}(?P<mark>[-_./:]){_MONTH}(?P=mark){_DAY}(?:[T _]{_CLOCK})?",
         rf"{_YEAR}{_MONTH}{_DAY}(?:(?:T|[-_.](?=\d{{4}}(?:\d\d)?(?!\d)))?{_CLOCK})?",
-        rf"(?:L[COTEM]\d{{7}})?{_YEAR}[-_./]?{_ORDINAL}(?:\.(?=\d{{4}}\.){_CLOCK}|(?:19|20)\d{{5}})?",
+        rf"(?:L[COTEM]\d{{7}})?{_YEAR}[-_./]?{_ORDINAL}{_AFTER_AN_ORDINAL}?",
+        rf"(?:(?P<day>[0-3]?\d)[-_ .]?)?{_MONTH_NAME}[-_ .]?{_YEAR}",
+        rf"{_YEAR}[-_ ./]?{_MONTH_NAME}(?:[-_ .]?{_DAY})?",
         rf"{_YEAR}[-_./]?{_MONTH}",
         _YEAR,
     )
@@ -86,6 +92,8 @@ def _mentions(spelling: re.Pattern[str], text: str) -> list[Mention]:
     found = []
     for match in spelling.finditer(text):
         parts = {key: int(x) for key, x in match.groupdict().items() if x and x.isdecimal()}
+        if name := match.groupdict().get("name"):
+            parts["month"] = _MONTH_NUMBERS[name.lower()]
         later = timedelta(days=parts.pop("ordinal", 1) - 1)
         try:
             moment = datetime(**{"month": 1, "day": 1} | parts) + later  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """One file of a series, or one object in memory, seen as a data set; and the way back."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,10 @@ from abpkit.runtime.errors import AbpError, blaming
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
+
+WIDEST_EXTENT = 2.0  # That of all files, over the smallest one's.
+
+log = logging.getLogger("abpkit")
 
 
 @dataclass
@@ -108,10 +113,26 @@ class Cube(Layer):
         self.formats.write(self._filled(filled, names), path, "grids", self.file)
 
 
+@dataclass
 class Raster(Cube):
     """One of several files, whose bands are variables, or dates if their descriptions say so."""
 
+    window: tuple[slice, slice] = (slice(None), slice(None))  # Its own part of the series' maps.
+
     holds_spread = False
+
+    def widen(self, top: int, left: int, height: int, width: int) -> None:
+        """Make it part of larger maps, which begin so many pixels above it and to its left."""
+        sizes = self.dataset.sizes
+        self.window = slice(top, top + sizes["y"]), slice(left, left + sizes["x"])
+        margins = {"y": (top, height - top - sizes["y"]), "x": (left, width - left - sizes["x"])}
+        padded = self.dataset.pad(margins, keep_attrs=True)
+        across, _, _, _, down, _ = self.contents.facts["place"]["transform"]
+        for axis, step, first in (("y", down, top), ("x", across, left)):
+            own = self.dataset[axis]
+            places = float(own[0]) + step * (np.arange(padded.sizes[axis]) - first)
+            padded = padded.assign_coords({axis: (axis, places, own.attrs)})
+        self.dataset = padded
 
     def _array(self) -> Contents:
         assert self.file
@@ -123,6 +144,7 @@ class Raster(Cube):
         self.dataset = self.dataset.rename_vars(dict(zip(names, labels, strict=True)))
 
     def _as_stored(self, maps: Array, like: Array) -> Array:
+        maps = maps[..., *self.window, :]
         is_planar = maps.ndim == 3 and like.shape == (maps.shape[-1], *maps.shape[:-1])
         return np.moveaxis(maps, -1, 0) if is_planar else maps.reshape(like.shape)
 
@@ -205,6 +227,27 @@ def _raster(file: Path, formats: Formats, contents: Contents) -> "Dataset":
     if "time" not in coordinates:
         variables = {name: (("y", "x"), stored[n], attributes[n]) for n, name in enumerate(names)}
     return xarray.Dataset(variables, coordinates, contents.facts.get("tags"))
+
+
+def share_one_extent(layers: list[Layer]) -> None:
+    """Widen rasters on one lattice to the extent of them all, if they mostly overlap."""
+    rasters = [x for x in layers if isinstance(x, Raster) and "x" in x.dataset.coords]
+    if len(rasters) < max(len(layers), 2):
+        return
+    across, _, lefts, _, down, tops = np.transpose(
+        [x.contents.facts["place"]["transform"] for x in rasters]
+    )
+    corners = np.column_stack([(tops - tops[0]) / down[0], (lefts - lefts[0]) / across[0]])
+    sizes = np.array([[x.dataset.sizes[axis] for axis in "yx"] for x in rasters])
+    is_alike = np.allclose(across, across[0], atol=0) and np.allclose(down, down[0], atol=0)
+    if not (is_alike and np.allclose(corners, corners.round(), rtol=0, atol=0.01)):
+        return
+    corners = (corners - corners.min(0)).round().astype(int)
+    extent = (corners + sizes).max(0)
+    if (sizes != extent).any() and extent.prod() <= WIDEST_EXTENT * sizes.prod(1).min():
+        log.info("The files' extents differ by whole pixels. Each result keeps its own.")
+        for raster, corner in zip(rasters, corners.tolist(), strict=True):
+            raster.widen(*corner, *extent.tolist())
 
 
 def open_layer(source: Source, formats: Formats, is_alone: bool) -> Layer:

@@ -70,7 +70,7 @@ class Grids(Medium):
             values = _logged(values, schema, census)
         if any(quantity.turn for quantity in schema.quantities):
             values = Stack(map(schema.turned, values.parts()))
-        dates = torch.from_numpy(days[order]).float()
+        dates = torch.from_numpy(days[order] - schema.origin).float()
         way_back = archive.pieces, order, source if isinstance(source, Path) else None
         names = numbered(len(days))
         shard = Shard.dealt(len(days))
@@ -111,6 +111,7 @@ class Grids(Medium):
             grid=grid_of(series.dataset, series.axes),
             globe=longitude_of(series.dataset, series.axes),
             is_planned=True,
+            origin=_origin(archive.days),
             quantities=[described[name] for name in series.variables],
         )
 
@@ -137,6 +138,16 @@ def _date_named(archive: Archive, order: Array, date: int) -> str:
     if file is None or len(ends) == 1:
         return step
     return file.name if len(piece.days) == 1 else f"{step} of {file.name}"
+
+
+def _origin(days: Array) -> float:
+    """The first day, if the dates are too close for a count from 1970 in 32 bits."""
+    apart = np.diff(np.unique(days))
+    return (
+        float(np.floor(days.min()))
+        if apart.min(initial=np.inf) < 1e-5 * np.abs(days).max()
+        else 0.0
+    )
 
 
 def _quantities(values: Stack, archive: Archive, wishes: Sequence[str]) -> dict[str, Quantity]:

@@ -45,8 +45,9 @@ def _aspect(maps: Tensor, schema: MapSchema) -> float:
     return float(np.clip(width / height if is_turned else height / width, 0.4, 1.3))
 
 
-def _as_dates(days: Tensor, is_dated: bool) -> Array:
-    plain = days.cpu().double().numpy()
+def _as_dates(days: Tensor, schema: MapSchema) -> Array:
+    plain = schema.origin + days.cpu().double().numpy()
+    is_dated = _is_dated(schema)
     is_real = is_dated and plain.min() > -60_000  # A climatology's year 0 is no date.
     return (1440 * plain).round().astype("datetime64[m]") if is_real else plain - plain[0]
 
@@ -66,7 +67,7 @@ def plot_gaps(shown: Shown[MapSchema], ever_observed: Tensor) -> Plot:
     picture = _draw(where, by_place, shown.schema, "Oranges", vmin=0, vmax=100)
     figure.colorbar(picture, ax=where, label="dates missing, %", shrink=0.8)
     by_date = 100 * (1 - store.counts.cpu().numpy() / int(ever_observed.sum())).clip(0)
-    when.plot(_as_dates(store.acquisition, _is_dated(shown.schema)), by_date, ".", c=charts.FILLED)
+    when.plot(_as_dates(store.acquisition, shown.schema), by_date, ".", c=charts.FILLED)
     when.set(ylabel="missing, %", ylim=(0, 102))
     caption = "How often each place is missing, and how much of each date. Grey is never observed."
     return Plot(caption, charts.as_image(figure))
@@ -77,7 +78,7 @@ def plot_maps(shown: Shown[MapSchema], days: Tensor) -> Iterator[Plot]:
     schema = shown.schema
     panels = shown.panels()
     dates = np.unique(np.linspace(0, len(days) - 1, SHOWN_DATES).round().astype(int))
-    labels = _as_dates(days, _is_dated(schema))
+    labels = _as_dates(days, schema)
     titles = {"observed": "observed", "recovered": "filled", "spread": "standard deviation"}
     for channel, name in schema.shown_channels().items():
         maps = {key: panels[key][dates, channel].numpy() for key in titles if key in panels}

@@ -42,6 +42,7 @@ class MapSchema(Reference, Schema):
         globe: The longitude, if the grid is one of latitudes and longitudes.
         is_planned: Wild values were kept from training. An earlier release learned from all.
         quantities: What each channel is. An earlier release knew of none.
+        origin: The day since 1970 from which the model counts, so that 32 bits hold seconds.
     """
 
     variables: list[str]
@@ -52,6 +53,7 @@ class MapSchema(Reference, Schema):
     globe: Longitude | None = None
     is_planned: bool = False
     quantities: list[Quantity] = field(default_factory=list)
+    origin: float = 0.0
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         optional = self.levels or self.variables, self.quantities or self.variables

@@ -4,6 +4,7 @@ Its variance is gain · (mean - offset) + read², from photons and from the elec
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -131,6 +132,46 @@ class Camera:
             values = values + self.gain * (counts - counts.mean(1, keepdims=True))[..., None]
         expected = self._anscombe(np.minimum(values, self.ceiling)).mean((1, 2))
         return shades, np.maximum.accumulate(expected)
+
+
+@dataclass(frozen=True)
+class Cameras:
+    """One for each channel of [count, channels, H, W] pictures, as each may have its own gain."""
+
+    each: list[Camera]
+
+    @classmethod
+    def of(cls, pictures: Array) -> Self | None:
+        """A channel that is too small or too flat to tell has that of all together."""
+        found = [Camera.of(channel) for channel in pictures.swapaxes(0, 1)]
+        shared = None if all(found) else Camera.of(pictures.reshape(-1, *pictures.shape[2:]))
+        each = [camera for own in found if (camera := own or shared)]
+        return cls(each) if len(each) == len(found) else None
+
+    @property
+    def is_plain(self) -> bool:
+        reads = [camera.read for camera in self.each]
+        return (
+            all(x.is_plain for x in self.each) and max(reads) ** 2 < LEAST_GROWTH * min(reads) ** 2
+        )
+
+    def __str__(self) -> str:
+        if len(self.each) == 1:
+            return str(self.each[0])
+        return "; ".join(f"in channel {n}, {camera}" for n, camera in enumerate(self.each, start=1))
+
+    def _by_channel(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        found = (method(x, *(own[:, n] for own in tensors)) for n, x in enumerate(self.each))
+        return torch.stack(list(found), 1)
+
+    def stabilised(self, pictures: Tensor) -> Tensor:
+        return self._by_channel(Camera.stabilised, pictures)
+
+    def restored(self, estimates: Tensor) -> Tensor:
+        return self._by_channel(Camera.restored, estimates)
+
+    def restored_spread(self, spread: Tensor, estimates: Tensor) -> Tensor:
+        return self._by_channel(Camera.restored_spread, spread, estimates)
 
 
 def _flat_blocks(pictures: Array, ceiling: float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load when they are first used, and each takes a while.
 import torch
+from torch.nn import functional
 
 from abpkit.data.stack import Stack
 from abpkit.kinds.scans.schema import ScanSchema
@@ -21,6 +22,8 @@ DEAD_SHARE = 0.1  # A pixel that gets so little of its neighbours' beam is dead.
 TRIED_SLICES = 5
 EDGE_SHARE = 0.03  # Of the detector, at either end, where air is looked for.
 AIR = 0.08  # As a share of the greatest absorption.
+WHOLE_TURN = 300  # In degrees, or nearly.
+OFFSET = 0.1  # Of the detector.
 OPPOSITE = 1.5  # Two views within so many degrees of opposite are mirror images.
 
 log = logging.getLogger("abpkit")
@@ -95,9 +98,11 @@ def in_degrees(angles: Array) -> Array:
     return angles
 
 
-def _even_angles(sinogram: Array) -> Array:
-    """Over a half turn or a whole one, with its end or without, as the first and last views say."""
-    count = len(sinogram)
+def _even_angles(sinogram: Array, numbers: Array) -> Array:
+    """Over a half turn or a whole one, with its end or without, as the first and last views say.
+
+    numbers: each view's place among all that were taken.
+    """
 
     def distance(one: Array, other: Array) -> float:
         return float(np.abs(one - other).mean())
@@ -113,7 +118,32 @@ def _even_angles(sinogram: Array) -> Array:
         f"The scan has no angles, so they are taken to be even over {span}°. "
         "Give others with --obs radon:angles=A.npy."
     )
-    return np.linspace(0, span, count, endpoint=ends[span] < 0.4 * first_step)
+    if n_absent := round(numbers[-1]) + 1 - len(numbers):
+        log.info(
+            f"By the files' numbers, {n_absent:,} views are absent. The rest keep their places."
+        )
+    has_its_end = ends[span] < 0.4 * first_step
+    return np.asarray(span * numbers / (numbers[-1] + (not has_its_end)))
+
+
+def _degrees(sinogram: Array, facts: Facts, wished: Array | None) -> Array:
+    angles = facts.get("angles") if wished is None else wished
+    if angles is not None:
+        return in_degrees(np.asarray(angles, float))
+    if "degrees" in facts:
+        return np.asarray(facts["degrees"], float)
+    return _even_angles(sinogram, facts.get("numbers", np.arange(len(sinogram))))
+
+
+def _margins(axis: float, n_columns: int, degrees: Array) -> tuple[int, int]:
+    """The columns to add on each side. Over a whole turn, a detector may see half of the object."""
+    lacking = round(2 * axis) - (n_columns - 1)
+    if np.ptp(degrees) < WHOLE_TURN or abs(lacking) < OFFSET * n_columns:
+        return 0, 0
+    log.info(
+        f"The axis is near an edge, so the pictures are {n_columns + abs(lacking)} pixels wide."
+    )
+    return max(-lacking, 0), max(lacking, 0)
 
 
 def _noise_of(sinograms: Array) -> float:
@@ -135,8 +165,7 @@ def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepa
     if np.isnan(tried).mean() > 0.5:
         raise AbpError("most of its counts are no higher than its dark field. Check the fields.")
     mean = np.mean([_bridged(sinogram) for sinogram in tried], 0)
-    angles = wishes["angles"] if wishes.get("angles") is not None else facts.get("angles")
-    degrees = _even_angles(mean) if angles is None else in_degrees(np.asarray(angles, float))
+    degrees = _degrees(mean, facts, wishes.get("angles"))
     if degrees.shape != (n_views,) or not np.isfinite(degrees).all():
         raise AbpError(f"it has {n_views} views, and {degrees.size} angles. Give one for each.")
     axis = find_axis(mean, degrees) if wishes.get("axis") is None else wishes["axis"]
@@ -148,6 +177,10 @@ def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepa
         + f", with {n_dead:,} dead pixels in {len(tried)} rows" * bool(n_dead)
         + f". The axis of rotation is at column {axis:.1f}. Set it with --obs radon:axis=N."
     )
+    if any(margins := _margins(axis, n_columns, degrees)):
+        readings = Stack(functional.pad(x, margins, value=torch.nan) for x in readings.parts())
+        axis += margins[0]
+        n_columns += sum(margins)
     geometry = np.column_stack([degrees, np.full(n_views, axis - n_columns // 2)])
     acquisition = Stack(torch.from_numpy(geometry).float()[None] for _ in range(n_slices))
     own = ScanSchema(positive=True, noise=_noise_of(tried))

@@ -17,7 +17,8 @@ from torch import Tensor
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Example
 from abpkit.data.stack import Stack
-from abpkit.kinds.scans.camera import Camera
+from abpkit.kinds.scans.camera import Cameras
+from abpkit.kinds.scans.framing import Frame
 from abpkit.kinds.scans.raw import read_raw
 from abpkit.kinds.scans.schema import ScanRequest, ScanSchema, unfolded
 from abpkit.media import sheets
@@ -55,8 +56,9 @@ class Piece:
     has_channels: bool = False
     dtype: np.dtype[np.generic] | None = None
     alpha: Array | None = None
-    camera: Camera | None = None  # The signals are then its pictures with their noise made even.
+    camera: Cameras | None = None  # The signals are then its pictures with their noise made even.
     tiff: tuple[Path, Contents] | None = None  # The file and its contents, but for the pixels.
+    frame: Frame = field(default_factory=Frame)
 
 
 @dataclass
@@ -68,8 +70,9 @@ class ScanSet(Signals[ScanSchema]):
         self.files = readings.files
         has_channels = self.values.row_shape[0] > 1 + self.schema.complex
         names = [f"{name}.npy" for name in _stems(readings.files)]
+        frame = Frame.of(readings.facts)
         pairs = zip(names, readings.counts, strict=True)
-        self.pieces = [Piece(name, count, has_channels) for name, count in pairs]
+        self.pieces = [Piece(name, count, has_channels, frame=frame) for name, count in pairs]
 
     def restore(self, results: Stack, observed: Stack | None) -> Array:
         return np.concatenate([part for _, parts in self._parts(results) for part in parts])
@@ -82,14 +85,15 @@ class ScanSet(Signals[ScanSchema]):
     ) -> Iterator[tuple[Piece, Iterator[Array]]]:
         """Each piece's [pictures, H, W, channels] in its own units, a few at a time."""
 
-        def restored(rows: slice, camera: Camera | None) -> Array:
+        def restored(rows: slice, piece: Piece) -> Array:
+            camera = piece.camera
             signals = stack[rows]
             if camera and is_spread:
                 assert self.results
                 signals = camera.restored_spread(signals, self.results[rows])
             elif camera:
                 signals = camera.restored(signals)
-            values = self.schema.arrange(signals)
+            values = piece.frame.applied(self.schema.arrange(signals))
             return np.abs(values) if is_spread else values
 
         first = 0
@@ -97,7 +101,7 @@ class ScanSet(Signals[ScanSchema]):
             count = piece.count[0] if piece.count else 1
             own = chunks(count, math.prod(stack.row_shape))
             rows = [slice(first + part.start, first + part.stop) for part in own]
-            yield piece, map(partial(restored, camera=piece.camera), rows)
+            yield piece, map(partial(restored, piece=piece), rows)
             first += count
 
     def _results(self, stack: Stack, is_spread: bool = False) -> Iterator[tuple[Piece, Array]]:
@@ -263,7 +267,7 @@ def _stabilised(values: Stack, pieces: list[Piece], is_needed: bool) -> tuple[St
         for count, end in zip(counts, itertools.accumulate(counts), strict=True)
     ]
     samples = (values[rows[spaced(len(rows), TRIED_PICTURES)]] for rows in ranges)
-    cameras = [Camera.of(sample.flatten(0, 1).numpy()) for sample in samples]
+    cameras = [Cameras.of(sample.numpy()) for sample in samples]
     if not is_needed and (None in cameras or all(x and x.is_plain for x in cameras)):
         return values, pieces
     stabilised = Stack()

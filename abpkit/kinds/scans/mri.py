@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, fft
 
 from abpkit.data.stack import Stack
-from abpkit.kinds.scans import espirit
+from abpkit.kinds.scans import espirit, looks
 from abpkit.kinds.scans.schema import ScanSchema
 from abpkit.media.base import Prepared
 from abpkit.media.formats import Facts
 from abpkit.runtime.arrays import Array
-from abpkit.runtime.errors import AbpError
+from abpkit.runtime.errors import AbpError, AbpWarning
 
 MOST_COILS = 128
 KEPT_COILS = 16  # More are mixed down to so many.
@@ -24,6 +24,7 @@ OUTER_SHARE = 0.1  # Of the samples. The outermost are mostly noise.
 WHITENING_RIDGE = 0.1
 EMPTY_MIDDLE = 0.1  # With so little of its edge's power, a picture's halves are swapped.
 COHERENT = 0.8
+EXTREME = 1e6
 _AXES = (-2, -1)
 
 log = logging.getLogger("abpkit")
@@ -65,7 +66,7 @@ def _are_coils(array: Array) -> bool:
     """Coils are sampled alike, and see the same fine detail."""
     if not 1 < len(array) <= MOST_COILS or np.ma.is_masked(array) or np.isnan(array).any():
         return False
-    kspace = torch.from_numpy(np.array(array, np.complex64))
+    kspace = torch.from_numpy(np.array(array / _unit_of(array), np.complex64))
     is_zero = kspace == 0
     if (is_zero != is_zero.all(0)).float().mean() > 0.02:
         return False
@@ -73,16 +74,11 @@ def _are_coils(array: Array) -> bool:
     is_real = (middle - middle.flip(_AXES).conj()).abs().sum() < 0.5 * middle.abs().sum()
     if is_real or is_zero.all(0).float().mean() > 0.1:
         return not is_real
-    pictures = to_pictures(kspace * _radii(kspace.shape[1:]))
+    pictures = to_pictures(kspace * looks.radii(kspace.shape[1:]))
     tiles = pictures.unfold(1, 8, 8).unfold(2, 8, 8).flatten(3).permute(1, 2, 0, 3)
     powers = torch.linalg.svdvals(tiles).square()
     by_chance = (1 + (len(array) / 64) ** 0.5) ** 2 / len(array)
     return bool(powers[..., 0].sum() / powers.sum() > min(COHERENT, 1.5 * by_chance + 0.2))
-
-
-def _radii(size: Any) -> Tensor:
-    down, across = ((torch.arange(side) - side // 2) / side for side in size)
-    return torch.hypot(down[:, None], across)
 
 
 @dataclass(frozen=True)
@@ -93,9 +89,9 @@ class Slice:
     sampled: Tensor
 
     @classmethod
-    def of(cls, numbers: Array, kept: list[float]) -> "Slice":
-        """A slice of some numbers. A share of each axis is `kept`, and the rest is oversampling."""
-        kspace = torch.from_numpy(np.array(np.ma.filled(numbers, np.nan), np.complex64))
+    def of(cls, numbers: Array, kept: list[float], unit: float) -> "Slice":
+        """Some numbers over a `unit`. A share of each axis is `kept`, and the rest is cut off."""
+        kspace = torch.from_numpy(np.array(np.ma.filled(numbers, np.nan) / unit, np.complex64))
         if kspace.isinf().any():
             raise AbpError("it holds infinite values. Make them zero, which is not measured.")
         is_gap = kspace.isnan()
@@ -112,18 +108,9 @@ class Slice:
                 kspace = kspace * sampled
         return cls(kspace, sampled)
 
-    def check_centre(self) -> None:
-        power = self.kspace.abs().square().sum(0)
-        radii = _radii(power.shape)
-        if power[fft.fftshift(radii) < 0.08].sum() > 4 * power[radii < 0.08].sum():
-            raise AbpError(
-                "the centre of k-space lies in the corner. "
-                "Move it with numpy.fft.fftshift over the last two axes."
-            )
-
     def swapped_axes(self) -> list[int]:
         """The axes along which the object lies about the picture's edge, and not its middle."""
-        blur = (-((_radii(self.sampled.shape) / 0.1) ** 2)).exp()
+        blur = (-((looks.radii(self.sampled.shape) / 0.1) ** 2)).exp()
         power = to_pictures(self.kspace * blur).abs().square().sum(0)
         swapped = []
         for axis in _AXES:
@@ -145,16 +132,17 @@ class Slice:
             kspace = kspace * ramp.view(-1, *[1] * (-1 - axis))
         return Slice(kspace, self.sampled)
 
-    def compressed(self) -> "Slice":
+    def compressed(self, like: "Slice") -> "Slice":
+        """With its coils mixed down to those that matter most in a slice `like` it."""
         if len(self.kspace) <= KEPT_COILS:
             return self
-        samples = self.kspace[:, self.sampled]
+        samples = like.kspace[:, like.sampled]
         axes = torch.linalg.eigh(samples @ samples.mH).eigenvectors[:, -KEPT_COILS:]
         return Slice(torch.einsum("ab,ayx->byx", axes.conj(), self.kspace), self.sampled)
 
     def noise_covariance(self) -> Tensor:
         """The [coils, coils] covariance of the noise, from the outermost samples."""
-        radii = _radii(self.sampled.shape)[self.sampled]
+        radii = looks.radii(self.sampled.shape)[self.sampled]
         count = max(round(OUTER_SHARE * len(radii)), 20 * len(self.kspace))
         outer = self.kspace[:, self.sampled][:, radii.argsort(stable=True)[-count:]]
         return outer @ outer.mH / outer.shape[1]
@@ -172,21 +160,60 @@ class Slice:
         ]
 
 
-def _slices(values: Any, facts: Facts) -> Iterator[Slice]:
-    """The slices of a scan, all centred as the middle one needs."""
-    kept = facts.get("kept", [1.0, 1.0])
-    middle = Slice.of(values[len(values) // 2], kept)
-    middle.check_centre()
-    if swapped := middle.swapped_axes():
-        log.info("The object lay about the edges, as after one fftshift too few. It is centred.")
-    if min(kept) < 1:
-        log.info("The readout's oversampling is cut off.")
-    return (Slice.of(numbers, kept).centred(swapped) for numbers in values)
+def _fullest(values: Any) -> int:
+    """The number of a slice near the middle that is not empty."""
+    for index in sorted(range(len(values)), key=lambda index: abs(index - len(values) // 2)):
+        if np.nan_to_num(np.ma.filled(values[index], 0)).any():
+            return index
+    raise AbpError("all of its k-space is zero. Give the scan's own file.")
+
+
+def _unit_of(numbers: Array) -> float:
+    """1, unless the values are so large or so small that their squares would leave float32."""
+    peak = float(np.nanmax(np.abs(np.ma.filled(numbers, 0))))
+    return 1.0 if not 0 < peak < math.inf or 1 / EXTREME < peak < EXTREME else peak
+
+
+class Scan:
+    """[slices, coils, H, W] values, all centred as the middle slice needs, and over a `unit`."""
+
+    def __init__(self, values: Any, facts: Facts, unit: float | None = None) -> None:
+        self.values = values
+        self.calibration = facts.get("calibration", values)
+        self.kept = facts.get("kept", [1.0, 1.0])
+        self.middle = _fullest(values)
+        self.unit = unit or _unit_of(values[self.middle])
+        probe = Slice.of(values[self.middle], self.kept, _unit_of(values[self.middle]))
+        looks.check_kspace(probe.kspace)
+        self.swapped = probe.swapped_axes()
+        if self.swapped:
+            log.info(
+                "The object lay about the edges, as after one fftshift too few. It is centred."
+            )
+        if min(self.kept) < 1:
+            log.info("The readout's oversampling is cut off.")
+
+    def slice(self, index: int) -> Slice:
+        one = Slice.of(self.values[index], self.kept, self.unit).centred(self.swapped)
+        if not one.sampled.any():
+            message = f"Slice {index}, counted from 0, has no samples. Its picture is zero."
+            warnings.warn(message, AbpWarning, stacklevel=1)
+        return one
+
+    def with_its_reference(self, index: int) -> tuple[Slice, Slice]:
+        """A slice, and the one that shows its coils. Both are compressed alike."""
+        one = reference = self.slice(index)
+        if self.calibration is not self.values:
+            reference = Slice.of(self.calibration[index], self.kept, self.unit).centred(
+                self.swapped
+            )
+        return one.compressed(one), reference.compressed(one)
 
 
 def one_coil(values: Any, facts: Facts) -> Array:
     """The [slices, H, W] readings of one coil, with NaN where it was not sampled."""
-    readings = Stack(one.readings[:, 0] for one in _slices(values, facts))
+    scan = Scan(values, facts, unit=1.0)
+    readings = Stack(scan.slice(index).readings[:, 0] for index in range(len(values)))
     return readings.as_array().view(np.complex64)[..., 0]
 
 
@@ -198,15 +225,19 @@ def prepare_coils(values: Any, facts: Facts, learned: ScanSchema | None) -> Prep
     """
     if values.shape[1] > MOST_COILS:
         raise AbpError(f"it has {values.shape[1]} coils. Give [slices, coils, H, W].")
-    middle = Slice.of(values[len(values) // 2], facts.get("kept", [1.0, 1.0])).compressed()
-    middle.check_centre()
-    n_layers = learned.layers if learned else 1 + espirit.is_folded(middle.maps()[1])
+    scan = Scan(values, facts, learned.scale if learned else None)
+    middle, its_reference = scan.with_its_reference(scan.middle)
+    n_layers = learned.layers if learned else 1 + espirit.is_folded(its_reference.maps()[1])
     readings = Stack(is_read_once=True)
     coils = Stack(is_read_once=True)
     noises = []
-    for one in _slices(values, facts):
-        one = one.compressed()
-        vectors, eigenvalues = one.maps()
+    for index in range(len(values)):
+        one, reference = scan.with_its_reference(index)
+        if not one.sampled.any():
+            readings.append(one.readings)
+            coils.append(torch.zeros(1, n_layers, *one.kspace.shape, 2))
+            continue
+        vectors, eigenvalues = reference.maps()
         maps = (vectors * (eigenvalues > espirit.LEAST_EIGENVALUE)[:, None])[:n_layers]
         whitener, noise = _whitening(one.noise_covariance(), maps[0])
         whitened = torch.einsum("ab,byx->ayx", whitener, one.kspace)
@@ -217,12 +248,12 @@ def prepare_coils(values: Any, facts: Facts, learned: ScanSchema | None) -> Prep
     noise = float(np.median(noises))
     sampled = float(middle.sampled.float().mean())
     log.info(
-        f"DATA is MRI from {values.shape[1]} coils, with {sampled:.0%} "
-        f"of k-space sampled and noise of about {noise:.3g}. ESPIRiT gave the coils' sensitivities."
+        f"DATA is MRI from {values.shape[1]} coils, with {sampled:.0%} of k-space sampled and "
+        f"noise of about {noise * scan.unit:.3g}. ESPIRiT gave the coils' sensitivities."
     )
     if n_layers > 1:
         log.info("The object is wider than the field of view, so each pixel has two of them.")
-    own = ScanSchema(complex=True, layers=int(n_layers), noise=noise)
+    own = ScanSchema(scan.unit, complex=True, layers=int(n_layers), noise=noise)
     return Prepared(readings, coils, (2, n_layers * height, width), own, is_complex=True)
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from abpkit.kinds.scans import ct, mri
+from abpkit.kinds.scans.framing import Frame
 from abpkit.media.base import Readings, Request
 from abpkit.media.folders import holds
 from abpkit.media.formats import READING_ERRORS, Contents, Formats
 from abpkit.media.sources import Source, describe
-from abpkit.runtime.errors import AbpError, blaming
+from abpkit.runtime.errors import AbpError, blaming, quietly
 
 SENSORS = {"mri": "fourier", "ct": "radon"}
 
@@ -34,7 +35,8 @@ def sensor_for(source: Source, formats: Formats) -> str | None:
     assert isinstance(source, Path)
     if source.is_dir():
         return SENSORS["ct"]
-    return SENSORS[formats.read(source, "scans", real=False).facts["instrument"]]
+    with quietly():  # Reading proper says the same.
+        return SENSORS[formats.read(source, "scans", real=False).facts["instrument"]]
 
 
 def read_raw(source: Source, request: Request) -> Readings | None:
@@ -61,21 +63,24 @@ def read_raw(source: Source, request: Request) -> Readings | None:
 
 def _prepared(source: Source, contents: Contents, request: Request, has_slices: bool) -> Readings:
     values = contents.values
-    instrument = contents.facts["instrument"]
+    facts = contents.facts
+    instrument = facts["instrument"]
     files = [source] if isinstance(source, Path) else []
     counts = [(len(values),) * has_slices]
     with blaming(describe(source)):
+        Frame.of(facts)  # It may refuse.
         try:
             if instrument == "mri" and not request.preparation and values.shape[1] > 1:
-                return Readings(np.stack(list(values)), files, counts)  # The coils were given.
+                # The coils were given, and they are of the whole readout.
+                return Readings(np.stack(list(values)), files, counts)
             if request.preparation.get("instrument") != instrument:
                 raise AbpError(f"it is {instrument.upper()}. Give --obs {SENSORS[instrument]}.")
             if instrument == "ct":
                 prepared = ct.prepare_views(values, contents.facts, request.preparation)
             elif values.shape[1] == 1:
-                return Readings(mri.one_coil(values, contents.facts), files, counts)
+                return Readings(mri.one_coil(values, facts), files, counts, facts=facts)
             else:
                 prepared = mri.prepare_coils(values, contents.facts, request.schema)
         except READING_ERRORS as error:
             raise AbpError(f"some of it cannot be read ({error}). Copy it again.") from error
-    return Readings(np.empty((len(values), 0)), files, counts, prepared)
+    return Readings(np.empty((len(values), 0)), files, counts, prepared, facts)

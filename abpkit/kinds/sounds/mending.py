@@ -89,7 +89,7 @@ class Mender:
     """The models of one channel's gaps, which are NaN. texture: that of any sound model."""
 
     def __init__(
-        self, sound: Array, rate: int, is_a_texture: bool, texture: Texture | None, report: Report
+        self, sound: Array, rate: int, is_a_texture: bool, texture: Texture | None
     ) -> None:
         self.sound = sound
         self.rate = rate
@@ -99,11 +99,17 @@ class Mender:
         is_long = np.diff(gaps)[:, 0] > LONGEST_PREDICTED * rate
         is_long |= (gaps[:, 0] < FEWEST_BESIDE) | (gaps[:, 1] > len(sound) - FEWEST_BESIDE)
         self.long = gaps[is_long]
-        clusters = list(self._clusters(gaps[~is_long]))
+        self.clusters = list(self._clusters(gaps[~is_long]))
         self.mean = sound.astype(float)
         self.fitted: dict[Cluster, Fitted] = {}  # For each, the model that gives its draws.
+        self.sides: list[list[Side | None]] = []
+
+    def fit(self, is_wanted: Array, report: Report) -> None:
+        """Fit the models of the gaps that have a wanted sample. Any other is left silent."""
+        rate = self.rate
+        clusters = [x for x in self.clusters if is_wanted[x.first : x.last].any()]
         for index, cluster in enumerate(clusters, start=1):
-            models = fit_models(sound, cluster, rate)
+            models = fit_models(self.sound, cluster, rate)
             self.mean[cluster.first : cluster.last] = np.mean([x.mean() for x in models], 0)
             self.fitted[cluster] = models[len(models) // 2]
             report(index / len(clusters))
@@ -132,7 +138,7 @@ class Mender:
 
     def filled(self, drawn: list[Cluster], rng: np.random.Generator, widening: float = 1) -> Array:
         """The sound with its means, but with draws in some clusters and in all long gaps."""
-        sound = self.mean.copy()
+        sound = np.nan_to_num(self.mean)
         for cluster in drawn:
             sound[cluster.first : cluster.last] += widening * self.fitted[cluster].deviation(rng)
         for (first, last), sides in zip(self.long.tolist(), self.sides, strict=True):

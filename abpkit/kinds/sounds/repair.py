@@ -3,8 +3,10 @@
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -46,6 +48,14 @@ APART = 2.0  # A withheld gap lies at least so many of its lengths from any othe
 TRIES = 30
 
 log = logging.getLogger("abpkit")
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Burg's method takes thousands of short dot products, which more threads only slow down."""
+    import scipy.linalg  # noqa: F401  Its library must be loaded to be limited.
+    from threadpoolctl import threadpool_limits
+
+    return cast(AbstractContextManager[object], threadpool_limits(1, "blas"))
 
 
 def _as_segments(sound: Iterable[Array], like: Tensor) -> Tensor:
@@ -92,7 +102,8 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
 
         def path(known: Measurements, orders: Iterable[float]) -> Iterator[Tensor]:
             for order in orders:
-                filled = (two_sided_prediction(x, rate, int(order)) for x in _channels(known))
+                with one_thread():
+                    filled = [two_sided_prediction(x, rate, int(order)) for x in _channels(known)]
                 yield _as_segments(filled, known.values)
 
         problem = self.sound_model.problem(store, observation)
@@ -127,14 +138,20 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
 
         return grow if self.run.schema.needs_a_network else None
 
-    def _estimate(self, known: Measurements, seed: int, report: Report, may_draw: bool) -> Estimate:
+    def _estimate(
+        self, known: Measurements, seed: int, report: Report, judged: Tensor | None = None
+    ) -> Estimate:
+        """That of all gaps, or the bare predictions of those that are `judged`."""
         schema = self.run.schema
+        may_draw = judged is None
+        wanted = joined(~known.observed if judged is None else judged).cpu().numpy()
         channels = _channels(known)
         menders = []
         for index, sound in enumerate(channels):
             own_report = partial(_report_part, report, index, len(channels))
-            texture = self._texture(index)
-            menders.append(Mender(sound, schema.rate, schema.is_a_texture, texture, own_report))
+            menders.append(Mender(sound, schema.rate, schema.is_a_texture, self._texture(index)))
+            with one_thread():
+                menders[-1].fit(wanted[index], own_report)
 
         def completed(key: int, drawn: Iterable[list[Cluster]], widening: float = 1) -> Tensor:
             # Every channel has the same random numbers, so that a stereo draw is not diffuse.
@@ -161,13 +178,14 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
 
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
         def recover(rows: Rows, report: Report) -> Estimate:
-            return self._estimate(problem.store[rows], seed, report, may_draw=True)
+            return self._estimate(problem.store[rows], seed, report)
 
         return recover
 
     def validate(self, split: Split) -> Verdict | None:
         def estimate(judge: Judge) -> Estimate:
-            return self._estimate(judge.known, self.run.settings.seed, unreported, may_draw=False)
+            judged = judge.held.observed
+            return self._estimate(judge.known, self.run.settings.seed, unreported, judged)
 
         return verdict_on(self.run, split, estimate)
 

@@ -1,6 +1,8 @@
 """GeoTIFF, through rasterio and so as GDAL reads and writes it."""
 
+import logging
 import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,11 +18,16 @@ from abpkit_plugins.formats._no_data import clear_of
 LARGEST = 2**33  # In bytes. All bands are held in memory.
 MOST_CHANNELS = 4  # With more bands than this, each is a picture of its own.
 _GEO_TAGS = {33550, 33922, 34264, 34735}
+TRIED_SIDE = 256
+_RESAMPLINGS = ("nearest", "average", "bilinear", "cubic", "lanczos", "mode")
 _LOSSY = ("jpeg", "webp", "lerc", "jxl")
 _OPTIONS = {
     "GDAL_TIFF_INTERNAL_MASK": True,
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",  # No file beside it can name another to open.
 }
+
+# It complains of tags that GDAL reads well, and would print that if nobody listened.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 @contextmanager
@@ -118,13 +125,13 @@ class GeoTiff(Format):
         return Contents(_as_pictures(values), _as_pictures(gaps), facts, encoding=path)
 
     def write(self, contents: Contents, path: Path) -> None:
-        from rasterio.enums import Resampling
         from rasterio.errors import RasterioError
 
         try:
             if contents.encoding is None:
                 return _write_new(contents, path)
             _copy(contents.encoding, path)
+            resampling = _resampling_of(contents.encoding)
             with _opened(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
                 bands, alphas = _bands(file)
                 values = _as_bands(np.asarray(contents.values), len(bands))
@@ -138,9 +145,46 @@ class GeoTiff(Format):
                     alpha[is_valid & (alpha == 0)] = alpha.max()
                     file.write(alpha, band)
                 if factors := file.overviews(1):
-                    file.build_overviews(factors, Resampling.nearest)
+                    file.build_overviews(factors, resampling)
+            _lay_out_as_a_cog(contents.encoding, path)
         except RasterioError as error:
             raise OSError(str(error)) from error
+
+
+def _resampling_of(source: Path) -> Any:
+    """The method that made a file's overviews. Few files say, so each is tried on a corner."""
+    from rasterio.enums import Resampling
+
+    with _opened(source) as file:
+        if not file.overviews(1):
+            return Resampling.nearest
+    with _opened(source, overview_level=0) as small, _opened(source, overview_level=-1) as whole:
+        height, width = min(small.height, TRIED_SIDE), min(small.width, TRIED_SIDE)
+        stored = small.read(1, window=((0, height), (0, width)), masked=True).astype(float)
+        corner = (0, height * whole.height / small.height), (0, width * whole.width / small.width)
+
+        def misfit(method: Any) -> float:
+            made = whole.read(1, window=corner, out_shape=stored.shape, resampling=method)
+            return float(np.nansum(np.abs(stored - made).filled(0)))
+
+        return min((Resampling[name] for name in _RESAMPLINGS), key=misfit)
+
+
+def _lay_out_as_a_cog(source: Path, path: Path) -> None:
+    """If its source is one. Changing a file in place puts its new blocks at its end."""
+    import rasterio.shutil
+
+    with _opened(source) as file:
+        if file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") != "COG":
+            return
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        changed = path.rename(Path(folder, path.name))
+        with _opened(changed) as file:
+            structure = file.tags(ns="IMAGE_STRUCTURE")
+            options = {"compress": structure.get("COMPRESSION", "none"), "tiled": True}
+            options |= {"predictor": structure.get("PREDICTOR", 1), "bigtiff": "if_safer"}
+            options["blockysize"], options["blockxsize"] = file.block_shapes[0]
+            rasterio.shutil.copy(file, path, "GTiff", copy_src_overviews=True, **options)
 
 
 def _copy(source: Path, path: Path) -> None:

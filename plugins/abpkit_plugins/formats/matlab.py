@@ -55,8 +55,9 @@ class Matlab(RawFormat):
             arrays, key=lambda x: (any(word in x.lower() for word in KSPACE_WORDS), arrays[x].size)
         )
         kspace = arrays[name]
-        if kspace.ndim == 4 and kspace.shape[1] > kspace.shape[3]:
-            kspace = kspace.transpose(3, 2, 0, 1)
+        if kspace.ndim == 4:  # The picture's axes are the two longest that lie side by side.
+            first = max((2, 1, 0), key=lambda axis: min(kspace.shape[axis : axis + 2]))
+            kspace = kspace.transpose([(3, 2, 0, 1), (0, 3, 1, 2), (0, 1, 2, 3)][first])
         elif kspace.ndim == 3:
             is_last = kspace.shape[2] <= kspace.shape[0]
             kspace = (np.moveaxis(kspace, 2, 0) if is_last else kspace)[None]

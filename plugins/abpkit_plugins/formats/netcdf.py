@@ -11,12 +11,25 @@ import numpy as np
 from abpkit.plugin import AbpError, Contents, Format, hookimpl
 from abpkit_plugins.formats._netcdf3 import needed_length
 
+_HDF5 = (".h5", ".hdf5", ".hdf")  # NetCDF 4 is HDF5, and is sometimes named so.
+
 
 class NetCdf(Format):
     """NetCDF 3 and 4. A result is a copy of the file, in which only the filled variables change."""
 
     holds = "grids"
-    suffixes = (".nc", ".nc4", ".cdf", ".netcdf")
+    suffixes = (".nc", ".nc4", ".cdf", ".netcdf", *_HDF5)
+
+    def accepts(self, path: Path) -> bool:
+        if path.suffix.lower() not in _HDF5:
+            return True
+        import h5py
+
+        try:
+            with h5py.File(path, "r") as file:
+                return "_NCProperties" in file.attrs
+        except OSError:
+            return False
 
     def read(self, path: Path) -> Contents:
         for package in (

@@ -56,6 +56,15 @@ def _angles(folder: Path, n_views: int) -> Any:
     return None
 
 
+def _numbers(files: list[Path]) -> Any:
+    """The place of each view among all that were taken, by the one number that tells them apart."""
+    spelled = [re.findall(r"[0-9]{1,9}", file.stem) for file in files]
+    varying = [own for own in zip(*spelled, strict=False) if len(set(own)) > 1]
+    if len(varying) != 1 or not (steps := np.diff(np.array(varying[0], int))).min() > 0:
+        return np.arange(len(files))
+    return np.append(0, steps.cumsum()) / np.median(steps)
+
+
 class Views(RawFormat):
     """A folder with a TIFF for each view of a CT scan, and others named flat and dark."""
 
@@ -91,6 +100,8 @@ class Views(RawFormat):
                 facts[role] = sum(means) / len(files[role])
         if (angles := _angles(path, n_views)) is not None:
             facts["angles"] = angles
+        if len(first) == 1:
+            facts["numbers"] = _numbers(files["view"])
         # Each slice has a row in every file, so they are sorted once, on disk.
         cache = tempfile.TemporaryFile()  # noqa: SIM115
         row_bytes = 4 * shape[1]
