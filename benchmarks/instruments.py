@@ -1,7 +1,7 @@
-"""`abp fill` on measured MRI, CT and confocal frames, beside peers tuned against the truth.
+"""`abp fill` on measured MRI, CT and camera frames, beside peers tuned against the truth.
 
-The folder has mri/full.cfl, ct/tooth.h5, and confocal/noisy and confocal/average. The peers need
-BART's `bart` command, and SigPy.
+The folder has mri/full.cfl, ct/tooth.h5, and noisy/ and average/ in confocal/ and widefield/. The
+peers need BART's `bart` command, SigPy, and the package bm3d.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from skimage import restoration, transform
 
 import abpkit
 from abpkit.data.measurements import Measurements
+from abpkit.kinds.scans.camera import Camera
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.model.component import Layout
@@ -174,6 +175,8 @@ def ct(folder: Path, with_peers: bool) -> Iterator[Row]:
     ours = run.recovered[0, ..., 0]
     row: Row = {"`abp fill`": f"{error(ours):.4g}, {seconds} s", "Its PSNR": psnr(ours)}
     row["The verdict's margin"] = f"{1 - run.evaluation.mae / run.evaluation.baseline_mae:.0%}"
+    told = abpkit.train(OUT / "views.h5", obs=f"radon:axis={TOOTH_AXIS}").recovered[0, ..., 0]
+    row["Told the axis"] = f"{error(told):.4g}, {psnr(told):.4g} dB"
     if with_peers:
         solutions = total_variation(sinogram[kept], degrees[kept])
         least, picture, seconds = min((error(x), x, seconds) for x, seconds in solutions)
@@ -208,44 +211,62 @@ def total_variation(sinogram: NDArray, degrees: NDArray) -> Iterator[tuple[NDArr
     return (timed(solve, weight) for weight in (0.3, 0.1, 0.03, 0.01))
 
 
-def confocal_row(noisy: Path, truth: NDArray, with_peers: bool) -> Row:
-    def psnr(picture: NDArray) -> float:
-        return 10 * np.log10(255**2 / np.mean((picture - truth) ** 2))
+def by_bm3d(frame: NDArray) -> Callable[[float], NDArray]:
+    """After our own variance-stabilising transform. Its strength is the σ that it is told."""
+    from bm3d import bm3d
 
-    def fill() -> NDArray:
-        return tifffile.imread(abpkit.fill(noisy, obs="noisy", out=OUT / "a.tif", overwrite=True))
+    camera = Camera.of(frame[None])
+    even = camera.stabilised(torch.from_numpy(frame)).numpy()
+    return lambda sigma: camera.restored(torch.from_numpy(bm3d(even, sigma))).numpy().clip(0, 255)
 
-    ours, seconds = timed(fill)
-    row: Row = {"Frame": noisy.stem, "`abp fill`": f"{psnr(ours):.4g}, {seconds} s"}
+
+def frame_scores(noisy: Path, truth: NDArray, with_peers: bool) -> dict[str, NDArray]:
+    """Each method's PSNR against the truth as it is, and as brought to the frame's own scale."""
     frame = tifffile.imread(noisy).astype(float)
+    is_clear = frame < 255
+    rescaled = np.polyval(np.polyfit(truth[is_clear], frame[is_clear], 1), truth)
+
+    def psnrs(picture: NDArray) -> list[float]:
+        return [10 * np.log10(255**2 / np.mean((picture - x) ** 2)) for x in (truth, rescaled)]
+
+    ours = tifffile.imread(abpkit.fill(noisy, obs="noisy", out=OUT / "a.tif", overwrite=True))
+    scores = {"`abp fill`": np.array(psnrs(ours))}
+    if not with_peers:
+        return scores
     peers = {
-        "Blur": (lambda x: ndimage.gaussian_filter(frame, x), np.geomspace(0.6, 3, 12)),
+        "Blur": (lambda x: ndimage.gaussian_filter(frame, x), np.geomspace(0.6, 5, 16)),
         "Non-local means": (
             lambda x: restoration.denoise_nl_means(frame, 5, 7, x),
-            np.geomspace(4, 40, 9),
+            np.geomspace(4, 70, 11),
         ),
         "Total variation": (
             lambda x: restoration.denoise_tv_chambolle(frame, x, eps=2e-5),
-            np.geomspace(4, 60, 10),
+            np.geomspace(4, 110, 12),
         ),
+        "BM3D": (by_bm3d(frame), (1.0, 1.15)),
     }
-    return row | {name: best(psnr, *peer) for name, peer in peers.items() if with_peers}
+    for name, (work, strengths) in peers.items():
+        scores[name] = np.max([psnrs(work(strength)) for strength in strengths], 0)
+    return scores
 
 
-def confocal(folder: Path, with_peers: bool) -> Iterator[Row]:
-    for noisy in sorted((folder / "confocal/noisy").glob("*.tif")):
-        truth = tifffile.imread(folder / "confocal/average" / noisy.name).astype(float)
-        yield confocal_row(noisy, truth, with_peers)
+def cameras(folder: Path, with_peers: bool) -> Iterator[Row]:
+    for name in ("confocal", "widefield"):
+        frames = sorted((folder / name / "noisy").glob("*.tif"))
+        truths = (tifffile.imread(folder / name / "average" / x.name).astype(float) for x in frames)
+        each = [frame_scores(*pair, with_peers) for pair in zip(frames, truths, strict=True)]
+        means = {method: np.mean([own[method] for own in each], 0) for method in each[0]}
+        yield {"Frames": name} | {x: "{:.2f} / {:.2f}".format(*own) for x, own in means.items()}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", default=["mri", "ct", "confocal", "cost"])
+    parser.add_argument("--only", nargs="+", default=["mri", "ct", "cameras", "cost"])
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
     arguments = parser.parse_args()
     OUT.mkdir(exist_ok=True)
-    for part in (mri, ct, confocal):
+    for part in (mri, ct, cameras):
         if part.__name__ in arguments.only:
             print_table(part(arguments.folder, not arguments.alone))
     if "cost" in arguments.only:

@@ -184,7 +184,7 @@ def _skewness(values: Array) -> float:
 def _kind_of_numbers(name: str, values: Array, rows: int) -> str:
     distinct = np.unique(values)
     whole = (values % 1 == 0).all()
-    if whole and 2**53 < np.abs(distinct).max() < 2**64:  # No quantity is known so exactly.
+    if whole and distinct[0] >= 2**53 / 100 and 2**53 < distinct[-1] < 2**64:  # Too exact a number.
         return "identifier"
     if whole and len(distinct) == rows > 5 and (_KEYS.search(name) or (np.diff(values) == 1).all()):
         return "identifier"

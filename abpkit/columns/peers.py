@@ -110,7 +110,7 @@ def table_peers(encode: Encode, decode: Decode, owners: Tensor) -> list[Peer]:
             variances = centred.square().sum(0) / counts
             # The levels of a word share one unit, so that a rare one does not loom large.
             totals = variances.new_zeros(int(owners.max()) + 1).index_add_(0, owners, variances)
-            units = totals[owners].sqrt().clamp(min=1e-12)
+            units = totals[owners].sqrt().clamp(min=1e-30)
             for filled in fills(Matrix(centred / units, seen, owners), strengths):
                 yield known.values.where(known.observed, decode(centres + units * filled))
 

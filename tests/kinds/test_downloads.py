@@ -177,7 +177,7 @@ def test_one_bad_file_is_named_before_any_training(abp, fault):
     write_rasters()
     path = Path("in/ndvi_A2021066.tif")
     if fault == "moved":
-        moved = rasterio.Affine(30, 0, 500_090, 0, -30, 4_000_000)
+        moved = rasterio.Affine(30, 0, 500_100, 0, -30, 4_000_000)
         write_raster(path, packed(CLOUDED.sst.values[:1]), transform=moved)
     else:
         path.write_bytes(path.read_bytes()[: -200 if fault == "cut" else 20])

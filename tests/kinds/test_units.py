@@ -57,7 +57,11 @@ def table(rng):
     return pd.DataFrame(holed(tiny("vector")[0], rng)).add_prefix("x"), {"model": "table"}
 
 
-CASES = {name: of_a_network(name) for name in ("object", "texture", "dynamic", "linear", "vector")}
+CASES = {name: of_a_network(name) for name in ("object", "texture", "dynamic")}
+# A Metropolis test would turn a difference in rounding into another chain.
+CASES |= {
+    name: of_a_network(name, sampler="langevin", latent_dim=2) for name in ("linear", "vector")
+}
 CASES |= {
     "sound": of_a_network("sound"),
     "sound with a network": of_a_network("sound", latent_dim=4),

@@ -27,6 +27,7 @@ LEAST_GROWTH = 1.5  # Of the variance, from dark to bright. With less, the noise
 _ORDERS = np.add.outer(np.arange(BLOCK), np.arange(BLOCK))
 _COARSE = (_ORDERS > 0) & (_ORDERS <= 2)  # Cosines in which a picture shows.
 _FINE = _ORDERS >= 4  # Those that are mostly noise.
+_FINEST = _ORDERS >= 9
 _COSINES = np.cos(np.pi * np.arange(BLOCK) / BLOCK)
 
 
@@ -41,10 +42,10 @@ class Camera:
     ceiling: float
 
     @classmethod
-    def of(cls, pictures: Array) -> Self | None:
+    def of(cls, pictures: Array, correlations: tuple[float, float] | None = None) -> Self | None:
         """From [count, H, W], by the fine cosines of flat blocks (Ponomarenko et al., 2007).
 
-        None if they are too few to tell.
+        None if they are too few to tell. The `correlations` may be known.
         """
         top = float(np.nanmax(pictures))
         ceiling = top if (pictures == top).sum() > 3 else math.inf
@@ -52,8 +53,12 @@ class Camera:
         if len(means) < N_SHADES // 2:
             return None
         shape = (powers / powers[:, _FINE].mean(1)[:, None, None]).mean(0)
-        correlations = _correlations(shape)
-        variances = (powers / _spectrum(correlations, _COSINES, _COSINES))[:, _FINE].mean(1)
+        own = _correlations(shape)
+        correlations = correlations or own
+        # What correlates more than the noise is the picture's detail, which the finest lack.
+        has_detail = max(np.subtract(own, correlations)) > 2 * LEAST_CORRELATION
+        white = powers / _spectrum(correlations, _COSINES, _COSINES)
+        variances = white[:, _FINEST if has_detail else _FINE].mean(1)
         gain, offset, read = _noise_line(means, variances)
         grows = gain * (means.max() - offset) > (LEAST_GROWTH - 1) * read**2
         if not grows:
@@ -144,6 +149,10 @@ class Cameras:
     def of(cls, pictures: Array) -> Self | None:
         """A channel that is too small or too flat to tell has that of all together."""
         found = [Camera.of(channel) for channel in pictures.swapaxes(0, 1)]
+        if len(told := [camera.correlations for camera in found if camera]) > 1:
+            # One scanner made them all, and a picture's detail can only add to a correlation.
+            down, across = np.min(told, 0).tolist()
+            found = [Camera.of(channel, (down, across)) for channel in pictures.swapaxes(0, 1)]
         shared = None if all(found) else Camera.of(pictures.reshape(-1, *pictures.shape[2:]))
         each = [camera for own in found if (camera := own or shared)]
         return cls(each) if len(each) == len(found) else None

@@ -70,6 +70,7 @@ class ScanSet(Signals[ScanSchema]):
         self.files = readings.files
         has_channels = self.values.row_shape[0] > 1 + self.schema.complex
         names = [f"{name}.npy" for name in _stems(readings.files)]
+        self.schema = replace(self.schema, scale=readings.facts.get("unit", self.schema.scale))
         frame = Frame.of(readings.facts)
         pairs = zip(names, readings.counts, strict=True)
         self.pieces = [Piece(name, count, has_channels, frame=frame) for name, count in pairs]

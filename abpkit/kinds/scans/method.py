@@ -12,7 +12,7 @@ from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.kinds.scans import denoising, reconstruction
+from abpkit.kinds.scans import denoising, reconstruction, wide_windows
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.denoising import DenoisingSteps
 from abpkit.kinds.scans.instrument import USUAL_NOISE, Instrument
@@ -73,6 +73,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
     def __init__(self, run: Run, mixtures: Mixtures) -> None:
         super().__init__(run)
         self.mixtures = mixtures
+        self.starts = reconstruction.SmoothStarts()
         has_network = not isinstance(run.model.generator, MixtureGenerator)
         knows_the_noise = run.model.observation.sensor.direct or bool(run.schema.noise)
         self.needs_an_adviser = has_network or not knows_the_noise
@@ -85,6 +86,15 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
     def n_pixels(self) -> int:
         return math.prod(self.run.record.shape[1:])
 
+    @property
+    def plan(self) -> reconstruction.Plan:
+        schema = self.run.schema
+        if not schema.noise:
+            return reconstruction.USUAL
+        if min(self.run.record.shape[1:]) < reconstruction.LARGE_SIDE:
+            return reconstruction.MEASURED
+        return reconstruction.LARGE_CT if schema.positive else reconstruction.LARGE
+
     def instrument(self, problem: Problem) -> Instrument:
         return Instrument(problem.observation, problem.store, self.run.outline, self.run)
 
@@ -96,7 +106,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
         return Problem(
             store,
             Metric(observation),
-            [total_variation_peer(instrument)],
+            [total_variation_peer(instrument, self.starts if self.plan.starts_smooth else None)],
             instrument.plain,
             withhold=partial(whole_lines, n_pixels=self.n_pixels, is_direct=is_direct),
             keeps_observed=False,
@@ -128,7 +138,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
                 yield Stage(steps, schedule)
             return
 
-        schedule, carried = self._resumed(name, epochs or reconstruction.ROUNDS // 2, share=0.3)
+        schedule, carried = self._resumed(name, epochs or self.plan.rounds // 2, share=0.3)
         if schedule.done < 1:
             self.run.calibration.nugget = self._measured_noise(instrument) or USUAL_NOISE
             rough = self._reconstruction(instrument.data_fit(known))
@@ -138,9 +148,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
                 )
             yield Stage(ReconstructionSteps(rough, 0.0, carried, self.settle), schedule)
 
-        schedule, carried = self._resumed(
-            "sharp patches", epochs or reconstruction.ROUNDS, share=1.0
-        )
+        schedule, carried = self._resumed("sharp patches", epochs or self.plan.rounds, share=1.0)
         if schedule.done < 1:
             if split.adviser and not carried:
                 self._choose_noise(instrument, split.adviser, schedule)
@@ -148,8 +156,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
             yield Stage(ReconstructionSteps(sharp, SHARP_FROM, carried, self.settle), schedule)
 
     def _reconstruction(self, data: DataFit) -> Reconstruction:
-        plan = reconstruction.MEASURED if self.run.schema.noise else reconstruction.USUAL
-        return Reconstruction(self.mixtures, data, self.is_complex, plan)
+        return Reconstruction(self.mixtures, data, self.is_complex, self.plan, self.starts)
 
     def _resumed(self, name: str, epochs: int, share: float) -> tuple[Schedule, dict[str, Tensor]]:
         """A stage's noise falls over its budget. So if it had ended, it starts again."""
@@ -175,7 +182,7 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
                 data = instrument.data_fit(judge.known, noise)
                 yield (
                     noise,
-                    instrument.unit * self._reconstruction(data).run(reconstruction.ROUNDS // 2),
+                    instrument.unit * self._reconstruction(data).run(self.plan.rounds // 2),
                 )
                 if not schedule.has_time_to_prepare():
                     return
@@ -195,9 +202,12 @@ class ScanMethod(Method[ScanOptions, ScanSchema]):
         """The pictures, in their own units."""
         if instrument.observation.sensor.direct:
             rng = stream(seed, "imputation")
-            return instrument.unit * instrument.noisy_pictures(known).denoised(self.mixtures, rng)
+            first = instrument.unit * instrument.noisy_pictures(known).denoised(self.mixtures, rng)
+            if not self.run.schema.stabilised:
+                return first
+            return wide_windows.refined(known.values.where(known.observed, first), first)
         data = instrument.data_fit(known)
-        return instrument.unit * self._reconstruction(data).run(reconstruction.ROUNDS, report)
+        return instrument.unit * self._reconstruction(data).run(self.plan.rounds, report)
 
     def draws(
         self, instrument: Instrument, known: Measurements, mean: Tensor, seed: int, count: int

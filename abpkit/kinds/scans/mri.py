@@ -210,11 +210,11 @@ class Scan:
         return one.compressed(one), reference.compressed(one)
 
 
-def one_coil(values: Any, facts: Facts) -> Array:
-    """The [slices, H, W] readings of one coil, with NaN where it was not sampled."""
-    scan = Scan(values, facts, unit=1.0)
+def one_coil(values: Any, facts: Facts, learned: ScanSchema | None) -> tuple[Array, float]:
+    """The [slices, H, W] readings of one coil, NaN where it was not sampled, and their unit."""
+    scan = Scan(values, facts, learned.scale if learned else None)
     readings = Stack(scan.slice(index).readings[:, 0] for index in range(len(values)))
-    return readings.as_array().view(np.complex64)[..., 0]
+    return readings.as_array().view(np.complex64)[..., 0], scan.unit
 
 
 def prepare_coils(values: Any, facts: Facts, learned: ScanSchema | None) -> Prepared:

@@ -8,6 +8,7 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.kinds.scans.instrument import Instrument
+from abpkit.kinds.scans.reconstruction import SMOOTHING, SmoothStarts
 from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.validation.peers import Peer
 from abpkit.validation.withholding import Withheld, spaced
@@ -16,14 +17,20 @@ JUDGED_PIXELS = 2**17
 WITHHELD_SHARE = 0.08
 STRENGTHS = (6.4, 3.2, 1.6, 0.8, 0.4, 0.2, 0.08, 0.03, 0.01, 0.003)  # As multiples of 1 / σ.
 USUAL_STRENGTH = 0.2
+AROUND_THE_START = (8, 4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01)
 
 
-def total_variation_peer(instrument: Instrument) -> Peer:
+def total_variation_peer(instrument: Instrument, starts: SmoothStarts | None = None) -> Peer:
+    """With `starts`, its search begins from the picture that the reconstruction began from."""
+
     def path(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
         data = instrument.data_fit(known)
-        solver = TotalVariation(data, instrument.plain(known) / instrument.unit)
+        start = starts.of(data) if starts else instrument.plain(known) / instrument.unit
+        solver = TotalVariation(data, start)
         return (instrument.unit * solver.solve(strength / data.noise) for strength in strengths)
 
+    if starts:
+        return Peer("total variation", path, [SMOOTHING * x for x in AROUND_THE_START], SMOOTHING)
     return Peer("total variation", path, STRENGTHS, USUAL_STRENGTH)
 
 

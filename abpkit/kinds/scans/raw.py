@@ -78,7 +78,8 @@ def _prepared(source: Source, contents: Contents, request: Request, has_slices: 
             if instrument == "ct":
                 prepared = ct.prepare_views(values, contents.facts, request.preparation)
             elif values.shape[1] == 1:
-                return Readings(mri.one_coil(values, facts), files, counts, facts=facts)
+                readings, unit = mri.one_coil(values, facts, request.schema)
+                return Readings(readings, files, counts, facts={**facts, "unit": unit})
             else:
                 prepared = mri.prepare_coils(values, contents.facts, request.schema)
         except READING_ERRORS as error:

@@ -7,7 +7,7 @@ also a step of online EM.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -36,40 +36,62 @@ SMOOTHING = 0.6  # The strength of total variation for that start, as a multiple
 class Plan:
     """How a reconstruction goes.
 
-    last_noise: the least that a round allows for. smooths_large: such pictures start smooth.
+    first_noise, last_noise: what its first and its last round allow for.
+    starts_smooth: from total variation, which keeps `start_share` of the result.
     mends_bounds: pictures that cannot be negative are fitted to the measurements once more as such.
     """
 
+    rounds: int = ROUNDS
+    first_noise: float = FIRST_NOISE
     last_noise: float = LAST_NOISE
     stiffness: float = STIFFNESS
-    smooths_large: bool = False
+    starts_smooth: bool = False
+    start_share: float = 0.0
     mends_bounds: bool = False
 
 
 USUAL = Plan()
 # Where the noise was measured, the last round may follow it down. But real coils and rays are not
 # quite the model's, so the measurements count for less.
-MEASURED = Plan(last_noise=0.02, stiffness=0.4, smooths_large=True, mends_bounds=True)
+MEASURED = Plan(last_noise=0.02, stiffness=0.4, mends_bounds=True)
+LARGE = replace(MEASURED, starts_smooth=True)
+# From a few views, total variation has the outlines already. The patches only soften its specks.
+LARGE_CT = replace(LARGE, rounds=8, first_noise=0.1, start_share=0.5)
+
+
+class SmoothStarts:
+    """Total variation's pictures. The last is kept, as the stages and the peer all want it."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Tensor, float, Tensor] | None = None
+
+    def of(self, data: DataFit) -> Tensor:
+        values = data.known.values
+        last = self._last
+        if last is None or last[1] != data.noise or not values.equal(last[0]):
+            solved = TotalVariation(data, data.plain()).solve(SMOOTHING / data.noise)
+            last = self._last = values, data.noise, solved
+        return last[2]
 
 
 class Reconstruction:
     """A reconstruction under way, with its `pictures` now and as they were a round before."""
 
-    def __init__(self, mixtures: Mixtures, data: DataFit, is_complex: bool, plan: Plan) -> None:
+    def __init__(
+        self, mixtures: Mixtures, data: DataFit, is_complex: bool, plan: Plan, starts: SmoothStarts
+    ) -> None:
         self.plan = plan
         self.mixtures = mixtures
         self.data = data
-        self.pictures = data.allowed(data.plain())
-        if plan.smooths_large and min(data.shape[1:]) >= LARGE_SIDE:
-            self.pictures = TotalVariation(data, self.pictures).solve(SMOOTHING / data.noise)
-        self.previous = self.pictures
+        self.start = starts.of(data) if plan.starts_smooth else data.allowed(data.plain())
+        self.pictures = self.previous = self.start
         self.basis = ChannelBasis.of(self.pictures, is_complex)
 
     def advance(self, turn: int, done: float) -> Tensor:
         """Take a round, so far through all of them, and return its patches' components."""
         plan = self.plan
         last = max(plan.last_noise, 0.4 * self.data.noise)
-        first = max(FIRST_NOISE, 2 * last)
+        first = max(plan.first_noise, 2 * last)
         variance = (first * (last / first) ** done) ** 2
         ahead = self.pictures.lerp(self.previous, -MOMENTUM)
         wiener = WienerFilter(self.mixtures, self.basis.forward(ahead), variance, EDGE_POWER)
@@ -83,9 +105,10 @@ class Reconstruction:
         for turn in range(n_rounds):
             self.advance(turn, turn / max(n_rounds - 1, 1))
             report((turn + 1) / n_rounds)
+        pictures = self.pictures
         if self.plan.mends_bounds and self.data.lowest > -math.inf:
-            return self.data.within_bounds(self.pictures)
-        return self.pictures
+            pictures = self.data.within_bounds(pictures)
+        return pictures.lerp(self.start, self.plan.start_share)
 
     def patches(self, pictures: Tensor, side: int, turn: int) -> Tensor:
         return PatchGrids(pictures, side).cut(self.basis.forward(pictures), turn)
@@ -115,7 +138,8 @@ class ReconstructionSteps(Steps[Tensor]):
 
     def infer(self, visit: Visit) -> Tensor:
         # So that the last of the usual rounds has the last noise.
-        done = min(visit.done * ROUNDS / (ROUNDS - 1), 1.0)
+        n_rounds = self.reconstruction.plan.rounds
+        done = min(visit.done * n_rounds / (n_rounds - 1), 1.0)
         return self.reconstruction.advance(visit.step, done)
 
     def learn(self, visit: Visit, inferred: Tensor) -> Energy:

@@ -75,7 +75,9 @@ class Encoding:
             raise AbpError(f"{self.path}: it is multiband, which is not read. Part its slices.")
 
     def side(self, space: str, axis: str) -> int:
-        return int(self.number(f"{space} matrixSize {axis}", 0))
+        """0 if it is not stated, for which the schema has 1."""
+        side = int(self.number(f"{space} matrixSize {axis}", 0))
+        return side if side > 1 else 0
 
     def field_of_view(self, space: str, axis: str) -> float:
         return self.number(f"{space} fieldOfView_mm {axis}", 0)
