@@ -58,9 +58,9 @@ def table(rng):
 
 
 CASES = {name: of_a_network(name) for name in ("object", "texture", "dynamic")}
-# A Metropolis test would turn a difference in rounding into another chain.
+# A row's noise is seeded by its values, so these two are compared without any.
 CASES |= {
-    name: of_a_network(name, sampler="langevin", latent_dim=2) for name in ("linear", "vector")
+    name: of_a_network(name, sampler="gradient", latent_dim=2) for name in ("linear", "vector")
 }
 CASES |= {
     "sound": of_a_network("sound"),

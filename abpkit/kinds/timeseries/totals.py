@@ -82,10 +82,15 @@ class Total:
         """The levels that follow from some rates. `floor` is the least that a level can be."""
         rises = rates.double().clamp(min=0) * self.waits
         sums = (rises + LEAST_RATE * rises.mean() + 1e-12).cumsum(0)
-        after_resets = self.levels[self._has_fallen]
-        start = after_resets.min() if len(after_resets) else self.levels.new_tensor(floor)
+        # A reading just after a reset already holds one step's rise.
+        starts = (self.levels - rises)[self._has_fallen & self._is_adjacent]
+        start = (starts.median() if len(starts) else rises.new_tensor(floor)).clamp(min=floor)
         is_reset = self._resets(sums, start)
-        anchors = self.levels.where(self.seen, start).double()
+        following = _neighbours(self.seen, self.ages)[1]
+        at_a_reset = (start + rises).minimum(
+            self.levels[following].where(following >= 0, torch.inf)
+        )
+        anchors = self.levels.where(self.seen, at_a_reset).double()
         before, after = _neighbours(self.seen | is_reset, self.ages)
         risen, to_rise = sums - sums[before], sums[after] - sums
         between = anchors[before].lerp(anchors[after], (risen / (risen + to_rise)).nan_to_num())
