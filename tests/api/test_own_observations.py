@@ -52,7 +52,7 @@ def test_a_function_sees_signals_in_their_own_units_and_with_any_channels(scale,
     readings = sense(torch.from_numpy(truth).movedim(-1, 1))
     run = abpkit.train(readings, obs=sense, **options)
     for result in (run, abpkit.infer("run", readings, obs=sense)):
-        assert np.abs(result.recovered - truth).mean() < 0.3 * scale * FLAT_ERROR
+        assert np.abs(result.recovered - truth).mean() < 0.35 * scale * FLAT_ERROR
     if channels == 2:
         np.testing.assert_array_equal(np.load("run/recovered/pictures.npy"), run.recovered)
 

@@ -249,7 +249,9 @@ def as_dataset(waves, step="D"):
 
 
 def test_maps_a_second_apart_are_filled_as_well_as_those_a_day_apart(waves):
-    errors = [abs(abpkit.fill(as_dataset(waves, x)).sst - waves[0]).mean() for x in ("s", "D")]
+    errors = [
+        abs(abpkit.fill(as_dataset(waves, x)).sst.values - waves[0]).mean() for x in ("s", "D")
+    ]
     assert errors[0] == pytest.approx(errors[1], rel=0.2)
 
 
@@ -285,7 +287,9 @@ def test_scenes_whose_corners_differ_keep_their_own_extents_and_quality_layers(w
             save_raster(Path(f"in/{name}_2031010{date + 1}.tif"), values[windows[-1]], top, left)
     folder = abpkit.fill("in")
     for date, window in enumerate(windows, start=1):
-        assert abs(tifffile.imread(folder / f"NDVI_2031010{date}.tif") - whole[window]).mean() < 3
+        errors = abs(tifffile.imread(folder / f"NDVI_2031010{date}.tif") - whole[window])
+        assert errors[~is_gap[window]].max() < 1
+        assert errors[is_gap[window]].mean() < 0.3 * whole.std()
         name = f"pixel_reliability_2031010{date}.tif"
         assert (folder / name).read_bytes() == Path("in", name).read_bytes()
 
