@@ -7,7 +7,7 @@ validation:
 nav:
   - index.md
   - Tutorials: [tutorial-core.md, tutorial-log.md, tutorial-maps.md, tutorial-pictures.md]
-  - Guides: [timeseries.md, recover.md, maps.md, scans.md, tables.md, synthesize.md, report.md, plugins.md, research.md]
+  - Guides: [timeseries.md, recover.md, sound.md, maps.md, scans.md, tables.md, synthesize.md, report.md, plugins.md, research.md]
   - Look-up: [glossary.md, reference.md, api.md, reading.md, plan.md, gaps.md, files.md, scale.md, checkpoint.md]
   - Background: [method.md, architecture.md, new-kind.md, results.md]
 plugins:

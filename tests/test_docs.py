@@ -47,6 +47,9 @@ def _files_and_short_runs(brief, folder, scenes, rng, monkeypatch):
     np.save("S.npy", rng.normal(size=(9, 32 * 32)))
     np.save("readings.npy", rng.normal(size=(4, 9)))
     soundfile.write("rain.wav", fire(4000, rng)[:2000], 4000)
+    tone = np.sin(np.arange(4000) / 3) / 2
+    tone[2000:2040] = 0
+    soundfile.write("call.wav", tone, 4000)
     write_video(torch.rand(5, 3, 16, 16), Path("flame.mp4"), 10)
     maps = under_clouds(sea(rng, (8, 9, 10)), rng)
     for name in ("sst.nc", "later.nc"):
@@ -66,6 +69,7 @@ def _files_and_short_runs(brief, folder, scenes, rng, monkeypatch):
         "README.md",
         "docs/reading.md",
         "docs/plan.md",
+        "docs/sound.md",
         *(
             f"docs/{x}.md"
             for x in ("timeseries", "recover", "synthesize", "tables", "maps", "scans", "report")

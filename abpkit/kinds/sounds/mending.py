@@ -74,10 +74,10 @@ def _joined(forwards: Array | None, backwards: Array | None, length: int, power:
     return np.asarray(out**power * forwards + into**power * backwards[::-1])
 
 
-def two_sided_prediction(sound: Array, rate: int, order: int) -> Array:
+def two_sided_prediction(sound: Array, is_wanted: Array, rate: int, order: int) -> Array:
     """The peer: predict each gap from either side, and fade from one to the other (Etter, 1996)."""
-    filled = sound.copy()
-    for first, last in runs_of(np.isnan(sound)).tolist():
+    filled = np.nan_to_num(sound)
+    for first, last in runs_of(is_wanted).tolist():
         own_order = min(round(order * rate / USUAL_RATE), max(12 * (last - first), FEWEST_BESIDE))
         sides = sides_of(sound, first, last, 4 * own_order, own_order)
         forwards, backwards = (side.predicted(last - first) if side else None for side in sides)

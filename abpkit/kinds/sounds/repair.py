@@ -67,6 +67,10 @@ def _channels(known: Measurements) -> Array:
     return joined(known.values.where(known.observed, torch.nan)).cpu().numpy()
 
 
+def _wanted(known: Measurements, judged: Tensor | None) -> Array:
+    return joined(~known.observed if judged is None else judged).cpu().numpy()
+
+
 def like_its_gaps(store: Store, share: float, rng: torch.Generator, rate: int) -> Withheld:
     """Gaps of the real ones' lengths and channels, elsewhere. None is too long to predict."""
     known = store.on_host(slice(None))
@@ -98,18 +102,24 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
         self.sound_model = SoundMethod(run)
 
     def problem(self, store: Store, observation: Observation) -> Problem:
+        problem = self.sound_model.problem(store, observation)
+        if problem.complete:
+            return problem
+        withhold = partial(like_its_gaps, rate=self.run.schema.rate)
+        return replace(problem, peers=[self._peer()], withhold=withhold)
+
+    def _peer(self, judged: Tensor | None = None) -> Peer:
+        """It fills all gaps, or only those that are `judged`."""
         rate = self.run.schema.rate
 
         def path(known: Measurements, orders: Iterable[float]) -> Iterator[Tensor]:
+            pairs = list(zip(_channels(known), _wanted(known, judged), strict=True))
             for order in orders:
                 with one_thread():
-                    filled = [two_sided_prediction(x, rate, int(order)) for x in _channels(known)]
+                    filled = [two_sided_prediction(*pair, rate, int(order)) for pair in pairs]
                 yield _as_segments(filled, known.values)
 
-        problem = self.sound_model.problem(store, observation)
-        peer = Peer(PEER, path, PEER_ORDERS, usual=1024, needs_all=True)
-        withhold = partial(like_its_gaps, rate=rate)
-        return problem if problem.complete else replace(problem, peers=[peer], withhold=withhold)
+        return Peer(PEER, path, PEER_ORDERS, usual=1024, needs_all=True)
 
     def stages(self, split: Split) -> Iterator[Stage]:
         if self.run.schema.needs_a_network:
@@ -144,7 +154,7 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
         """That of all gaps, or the bare predictions of those that are `judged`."""
         schema = self.run.schema
         may_draw = judged is None
-        wanted = joined(~known.observed if judged is None else judged).cpu().numpy()
+        wanted = _wanted(known, judged)
         channels = _channels(known)
         menders = []
         for index, sound in enumerate(channels):
@@ -187,6 +197,9 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
             judged = judge.held.observed
             return self._estimate(judge.known, self.run.settings.seed, unreported, judged)
 
+        if split.judge:
+            shown = replace(split.shown, peers=[self._peer(split.judge.held.observed)])
+            split = replace(split, shown=shown)
         return verdict_on(self.run, split, estimate)
 
     def sample(self, order: Order, rng: torch.Generator) -> Sampled:
