@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+WORST_LEAD = -99.0  # A peer may have no error at all, and JSON has no infinity.
+
 
 @dataclass(frozen=True)
 class ColumnScores:

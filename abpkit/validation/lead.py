@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from abpkit.runtime.seeds import stream
+from abpkit.validation.evaluation import WORST_LEAD
 
 TAIL = 0.025  # On each side of a 95% interval.
 RESAMPLES = 2000
 FEWEST_GAPS = 6  # A coin wins five in a row more often than the tail allows.
 MOST_GROUPS = 500  # More gaps are dealt into so many groups, each of which stays whole.
-WORST_LEAD = -99.0  # A peer may have no error at all, and JSON has no infinity.
 
 
 def gap_numbers(hidden: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The verdict in words, and the evidence for each column as a table of text."""
 
-from abpkit.validation.evaluation import ColumnScores, Evaluation
-from abpkit.validation.lead import WORST_LEAD
+from abpkit.validation.evaluation import WORST_LEAD, ColumnScores, Evaluation
 
 COLUMN_HEADINGS = ("Column", "Gaps", "Withheld", "Error", "Peer's", "90% held", "Note")
 

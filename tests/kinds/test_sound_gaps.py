@@ -79,7 +79,8 @@ def test_dropouts_are_found_and_mended_in_the_files_own_format(abp, chord, suffi
     before, after = (soundfile.read(f"{name}.{suffix}")[0] for name in ("in", "in-filled"))
     assert soundfile.info(f"in-filled.{suffix}").subtype == subtype
     assert (after == before)[before != 0].all()
-    assert min(decibels(after[gap], chord[gap]) for gap in GAPS) > 30
+    least = 25 if subtype == "PCM_U8" else 30  # Eight bits add noise of their own.
+    assert min(decibels(after[gap], chord[gap]) for gap in GAPS) > least
 
 
 def test_a_wav_file_keeps_its_other_chunks(chord):

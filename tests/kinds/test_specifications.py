@@ -285,11 +285,15 @@ def test_scenes_whose_corners_differ_keep_their_own_extents_and_quality_layers(w
         layers = {"NDVI": whole * ~is_gap, "pixel_reliability": 1 + is_gap}
         for name, values in layers.items():
             save_raster(Path(f"in/{name}_2031010{date + 1}.tif"), values[windows[-1]], top, left)
+    is_seen = np.zeros_like(is_gap)
+    for window in windows:
+        is_seen[window] = ~is_gap[window]
+    is_filled = is_gap & is_seen.any(0)
     folder = abpkit.fill("in")
     for date, window in enumerate(windows, start=1):
         errors = abs(tifffile.imread(folder / f"NDVI_2031010{date}.tif") - whole[window])
         assert errors[~is_gap[window]].max() < 1
-        assert errors[is_gap[window]].mean() < 0.3 * whole.std()
+        assert errors[is_filled[window]].mean() < 0.3 * whole.std()
         name = f"pixel_reliability_2031010{date}.tif"
         assert (folder / name).read_bytes() == Path("in", name).read_bytes()
 

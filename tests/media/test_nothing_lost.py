@@ -174,10 +174,13 @@ WRITERS = {
 def test_a_write_that_runs_out_of_room_fails_and_leaves_the_old_file(kind, suffix):
     import resource
 
-    path, contents = (
-        Path(f"out.{suffix}"),
-        Contents(WRITERS[kind][0], facts={"fps": 9, "rate": 16000}, is_sample=suffix in INEXACT),
-    )
+    path = Path(f"out.{suffix}")
+    values = WRITERS[kind][0]
+    facts = {"fps": 9, "rate": 16000}
+    if suffix == "flac":  # Its fill is in the whole numbers that were read.
+        values = (values * 2**15).astype(np.int16)
+        facts["subtype"] = "PCM_16"
+    contents = Contents(values, facts=facts, is_sample=suffix in INEXACT)
     FORMATS.write(contents, path, kind)
     before = {file: file.read_bytes() for file in Path().rglob("*") if file.is_file()}
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

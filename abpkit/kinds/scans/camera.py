@@ -82,10 +82,10 @@ class Camera:
         """The generalised transform of Murtagh, Starck and Bijaoui (1995), from zero."""
         least = 3 / 8 * self.gain**2 + self.read**2
         above = values - self.offset
+        if self.gain:
+            above = np.maximum(above, -least / self.gain)
         roots = np.sqrt(np.maximum(self.gain * above + least, 0))
-        return np.asarray(
-            2 * np.maximum(above, -least / (self.gain or 1e-30)) / (roots + least**0.5)
-        )
+        return np.asarray(2 * above / (roots + least**0.5))
 
     def stabilised(self, pictures: Tensor) -> Tensor:
         """[..., H, W], with white noise of variance 1."""

@@ -135,16 +135,16 @@ def _sorted_lines(group: Any, path: Path) -> tuple[Lines, Lines | None]:
 
     if not (is_used & ~is_apart).any():
         raise AbpError(f"{path}: it has no lines of an image. Give the scan's own file.")
-    return lines(is_used & ~is_apart), lines(is_used & is_apart) if (
-        is_used & is_apart
-    ).any() else None
+    is_reference = is_used & is_apart
+    reference = lines(is_reference) if is_reference.any() else None
+    return lines(is_used & ~is_apart), reference
 
 
 def _check_reference(reference: Lines, imaging: Lines, path: Path) -> None:
     check_slices(path, [1, *reference.shape])
     for axis in "xyz" if imaging.shape[1] > 1 else "xy":
-        extents = (x.encoding.field_of_view("encodedSpace", axis) for x in (reference, imaging))
-        if not np.isclose(*extents, rtol=0.01):
+        own, wanted = (x.encoding.field_of_view("encodedSpace", axis) for x in (reference, imaging))
+        if not np.isclose(own, wanted, rtol=0.01):
             raise AbpError(
                 f"{path}: its calibration has another fieldOfView_mm than its pictures. "
                 "Give --obs fourier:coils=S.npy."
