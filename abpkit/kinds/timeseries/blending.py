@@ -2,6 +2,8 @@
 
 A weight is the least-squares one on withheld values, w = Σ d e / Σ d², where d is the model's fill
 and e the truth, each less the line. What chance could explain of 1 - w is dropped.
+Where waits are uneven, a curve in real time stands for the line, and it is the model that has to
+prove itself, except where other columns are read throughout a gap.
 """
 
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from abpkit.kinds.timeseries.layout import Layout
-from abpkit.kinds.timeseries.spreads import SORTS, sorts_of_gap
+from abpkit.kinds.timeseries.spreads import RUN, SORTS, sorts_of_gap
 from abpkit.signals.interpolation import GapEnds
 from abpkit.validation.judging import Judge
 
@@ -44,7 +46,7 @@ class Blend:
         has_line = (
             has_before & (counts < counts[lasts]) & ~layout.state.likelihood.is_word[layout.columns]
         )
-        return cls(layout, paths, layout.straight_lines().where(has_line, paths), sorts, lengths)
+        return cls(layout, paths, layout.interpolated().where(has_line, paths), sorts, lengths)
 
     def at(self, weights: Tensor) -> Tensor:
         """The paths under some [columns, sorts] weights."""
@@ -63,11 +65,20 @@ class Blend:
         moves = difference(layout.rows(self.paths), lines).where(is_withheld, 0)
         misses = difference(judge.held.values, lines).where(is_withheld, 0)
         shares = is_withheld / lengths.clamp(min=1)
+        usual = self._usual_weights()
         paths = self.paths
         for fold in range(FOLDS):
-            weights = _weights(moves, misses, sorts, shares * (own_folds != fold))
+            weights = _weights(moves, misses, sorts, shares * (own_folds != fold), usual)
             paths = self.at(weights).where(folds == fold, paths)
-        return _weights(moves, misses, sorts, shares), paths
+        return _weights(moves, misses, sorts, shares, usual), paths
+
+    def _usual_weights(self) -> Tensor:
+        """[columns, sorts]: those that stand until withheld values tell otherwise."""
+        layout = self.layout
+        weights = self.paths.new_ones(layout.known.values.shape[1], len(SORTS))
+        weights[layout.columns[list(layout.curves)]] = 0
+        weights[:, RUN] = 1
+        return weights
 
     def _by_column(self, values: Tensor) -> Tensor:
         """[rows, columns]: those of the feature that is each column's number."""
@@ -75,7 +86,7 @@ class Blend:
         return self.layout.state.features.numbers(numbers)
 
 
-def _weights(moves: Tensor, misses: Tensor, sorts: Tensor, counts: Tensor) -> Tensor:
+def _weights(moves: Tensor, misses: Tensor, sorts: Tensor, counts: Tensor, usual: Tensor) -> Tensor:
     """[columns, sorts], from d, e, the sorts, and each value's share of its gap or else 0.
 
     Each of those is [rows, columns].
@@ -87,6 +98,7 @@ def _weights(moves: Tensor, misses: Tensor, sorts: Tensor, counts: Tensor) -> Te
     # The values of a gap err together, so each counts its gap's length in the variance.
     residuals = moves * (misses[..., None] - own * moves)
     variances = (residuals.square() / counts.where(counts > 0, 1)[..., None]).sum(0) / squares**2
-    trust = (1 - BEYOND_CHANCE**2 * variances / (1 - own).square()).nan_to_num(0, 0, 0).clamp(min=0)
+    change = own - usual
+    trust = (1 - BEYOND_CHANCE**2 * variances / change.square()).nan_to_num(0, 0, 0).clamp(min=0)
     n_gaps = (counts[..., None] * (moves != 0)).sum(0)
-    return (1 - trust * (1 - own) * n_gaps / (n_gaps + TELLING_GAPS)).clamp(0, 1)
+    return (usual + trust * change * n_gaps / (n_gaps + TELLING_GAPS)).clamp(0, 1)

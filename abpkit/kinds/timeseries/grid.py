@@ -12,6 +12,8 @@ from abpkit.signals.interpolation import linear_in_time
 
 UNEVEN = 0.1  # Months differ in length by less.
 WAITS = (1e-3, 1e3)
+MANY_UNEVEN = 0.25  # Of the waits.
+BETWEEN_HISTORIES = 1e8  # In steps.
 
 
 class Grid:
@@ -56,6 +58,16 @@ class Grid:
         waits = (times.diff(prepend=times[:1]) / self.timeline.step).float()
         is_uneven = ((waits - 1).abs() > UNEVEN) & (self.ages > 0) & bool(self.timeline.tick)
         return waits.clamp(*WAITS).where(is_uneven, 1)
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool((self.waits != 1).float().mean() > MANY_UNEVEN)
+
+    @property
+    def elapsed(self) -> Tensor:
+        """Each step's time in usual steps, with each history far beyond the one before."""
+        waits = self.times.diff(prepend=self.times[:1]) / self.timeline.step
+        return waits.clamp(min=WAITS[0]).where(self.ages > 0, BETWEEN_HISTORIES).cumsum(0)
 
     @cached_property
     def times(self) -> Tensor:

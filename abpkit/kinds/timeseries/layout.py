@@ -1,11 +1,14 @@
 """Between some rows of a log and the standardised paths that the autoregression describes."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor, nn
 
 from abpkit.columns.ordering.timeline import Timeline
 from abpkit.core.autoregression.model import Paths
 from abpkit.data.measurements import Measurements
+from abpkit.kinds.timeseries.curves import Curve
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.guessing import first_guess
 from abpkit.kinds.timeseries.state import State
@@ -13,6 +16,7 @@ from abpkit.kinds.timeseries.totals import Total
 from abpkit.signals.interpolation import linear_in_time
 
 ROWS_AT_ONCE = 2**14
+FEWEST_FOR_A_CURVE = 16  # Readings.
 
 
 class Standardisation(nn.Module):
@@ -83,6 +87,31 @@ class Layout:
         """The paths that are straight in time across each gap."""
         lines = linear_in_time(self.paths().values, self.seen, self.grid.times, self.grid.ages)
         return self.with_even_rates(lines)
+
+    @cached_property
+    def curves(self) -> dict[int, Curve]:
+        """In an uneven log, that of each measured number, at the rows that lack it."""
+        grid = self.grid
+        if not grid.is_uneven:
+            return {}
+        has_a_row = torch.zeros_like(grid.ages, dtype=torch.bool).index_fill_(0, grid.steps, True)
+        is_wanted = ~self.seen & has_a_row[:, None]
+        likelihood = self.state.likelihood
+        has_one = ~(likelihood.is_word | likelihood.is_total)[self.columns] & is_wanted.any(0)
+        has_one &= self.seen.sum(0) >= FEWEST_FOR_A_CURVE
+        values = self.paths().values
+        times = grid.elapsed
+        return {
+            one: Curve.of(times, values[:, one], self.seen[:, one], is_wanted[:, one])
+            for one in has_one.nonzero()[:, 0].tolist()
+        }
+
+    def interpolated(self) -> Tensor:
+        """The straight lines, or the curves where there are such."""
+        paths = self.straight_lines()
+        for feature, curve in self.curves.items():
+            paths[curve.wanted, feature] = curve.mean(paths[:, feature])
+        return paths
 
     def with_even_rates(self, paths: Tensor) -> Tensor:
         """The paths, changed in place so that each total rises in a straight line."""

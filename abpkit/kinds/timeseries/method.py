@@ -197,12 +197,14 @@ class LogMethod(Method[LogOptions, LogSchema]):
         by_column = calibration.spreads(layout.known.values.shape[1]).to(relative.device)
         by_feature = by_column[layout.columns]
         scales = by_feature * relative[sorts]
-        sparse_features = sparse.sparse_features(layout.seen)
+        sparse_features = [x for x in sparse.sparse_features(layout.seen) if x not in layout.curves]
         for index in range(count):
             rng = stream(seed, "draw", index)
             deviation = torch.empty_like(smoothed.mean)
             for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
                 deviation[:, process.features] = posterior.deviation(rng, DRAW_ITERATIONS)
+            for feature, curve in layout.curves.items():
+                deviation[curve.wanted, feature] = curve.deviation(rng).to(deviation)
             deviation = spreads.widened(deviation, scales, sorts)
             for level in smoothed.levels:
                 level.correct_deviation(deviation, rng)

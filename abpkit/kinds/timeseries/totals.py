@@ -69,8 +69,8 @@ class Total:
         return (phases == counts.argmax()) & (counts.max() >= ON_SCHEDULE * len(seen_at))
 
     def _resets(self, sums: Tensor, start: Tensor) -> Tensor:
-        """Where it starts again in a gap: on schedule, or else in time for the next reading."""
-        is_reset = self._scheduled_resets() & ~self.seen
+        """Where it starts again: on schedule, or else in a gap, in time for the next reading."""
+        is_reset = self._scheduled_resets()
         ends = (self._has_fallen & ~self._is_adjacent).nonzero()[:, 0]
         counts = is_reset.cumsum(0)
         ends = ends[counts[ends] == counts[self._previous[ends]]]
@@ -87,9 +87,9 @@ class Total:
         start = (starts.median() if len(starts) else rises.new_tensor(floor)).clamp(min=floor)
         is_reset = self._resets(sums, start)
         following = _neighbours(self.seen, self.ages)[1]
-        at_a_reset = (start + rises).minimum(
-            self.levels[following].where(following >= 0, torch.inf)
-        )
+        cycles = is_reset.cumsum(0)
+        is_bounded = (following >= 0) & (cycles[following] == cycles)
+        at_a_reset = (start + rises).minimum(self.levels[following].where(is_bounded, torch.inf))
         anchors = self.levels.where(self.seen, at_a_reset).double()
         before, after = _neighbours(self.seen | is_reset, self.ages)
         risen, to_rise = sums - sums[before], sums[after] - sums
