@@ -20,7 +20,7 @@ TURNS = {
     "kinds.scans.reconstruction.ROUNDS": 4,
     "kinds.scans.total_variation.MOST_STEPS": 2,
     "kinds.tables.ensemble.MAX_ENSEMBLE": 2,
-    "kinds.timeseries.method.DRAW_ITERATIONS": 3,
+    "kinds.timeseries.smoothed.DRAW_ITERATIONS": 3,
     "kinds.timeseries.method.ITERATIONS": 3,
     "kinds.timeseries.method.SPREAD_DRAWS": 2,
     "kinds.timeseries.steps.LEARNING_ITERATIONS": 3,

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray
 from scipy.ndimage import gaussian_filter
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 import abpkit
+from abpkit.kinds.timeseries.curves import Curve
 
 STEPS = 1440
 CYCLE = np.sin(2 * np.pi * np.arange(STEPS) / 24)
@@ -56,6 +60,12 @@ def test_a_counter_falls_only_at_its_resets(use, length):
     assert np.median(abs(filled - truth)[715:726]) < 0.03 * truth.max()
 
 
+def test_a_counter_rises_through_a_lost_day_that_ends_at_a_reset(use):
+    truth = hourly((20 * use).round().reshape(-1, 24).cumsum(1).ravel())
+    filled = abpkit.fill(cut(truth, (0, 48), (480, 504)))
+    assert filled.iloc[[23, 47, 503]].tolist() == pytest.approx([truth[23::24].mean()] * 3, rel=0.2)
+
+
 def test_a_trend_goes_on_past_its_ends_and_its_intervals_widen(rng):
     truth = hourly(200 + 0.05 * np.arange(STEPS) + CYCLE + 0.1 * rng.normal(size=STEPS).cumsum())
     filled = abpkit.fill(cut(truth, (0, 100), (1200, STEPS)).to_frame(), intervals=90)
@@ -76,7 +86,37 @@ def test_uneven_waits_count_as_what_they_are(rng):
     times = pd.Timestamp("2031") + pd.to_timedelta(waits.cumsum(), "s")
     truth = pd.Series((rng.normal(size=STEPS) * waits**0.5).cumsum(), times)
     holed = truth.mask(rng.random(STEPS) < 0.2)
-    assert error(abpkit.fill(holed), truth) < 1.04 * error(line(holed), truth)
+    assert error(abpkit.fill(holed), truth) < 1.02 * error(line(holed), truth)
+
+
+def test_a_smooth_series_at_uneven_times_is_followed_within_its_intervals(rng):
+    seconds = (1 + rng.exponential(600, STEPS).round()).cumsum()
+    tide = np.sin(seconds / 5000) + rng.normal(0, 0.002, STEPS)
+    truth = pd.Series(tide, pd.Timestamp("2031") + pd.to_timedelta(seconds, "s"), name="y")
+    holed = truth.mask(rng.random(STEPS) < 0.3)
+    filled = abpkit.fill(holed.to_frame(), intervals=90)
+    assert error(filled.y, truth) < 0.3 * error(line(holed), truth)
+    assert 0.85 < truth.between(filled.y_low, filled.y_high)[holed.isna()].mean() < 0.95
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_a_curve_is_the_posterior_of_scikit_learns_gaussian_process(rng, order):
+    def matern(length):
+        return Matern(length * (2 * order + 1) ** 0.5, nu=order + 0.5)
+
+    times = rng.exponential(1, (300, 1)).cumsum(0)
+    values = rng.multivariate_normal(np.zeros(300), matern(10)(times) + 1e-3 * np.eye(300))
+    is_gap = np.arange(300) % 50 > 45
+    tensors = map(torch.from_numpy, (times[:, 0], values, ~is_gap, is_gap))
+    curve = Curve.of(*tensors)
+    assert curve.kernel.order == order
+    kernel = curve.variance * (matern(curve.kernel.length) + WhiteKernel(curve.kernel.noise))
+    exact = GaussianProcessRegressor(kernel, optimizer=None).fit(times[~is_gap], values[~is_gap])
+    mean, deviation = exact.predict(times[is_gap], return_std=True)
+    assert (abs(curve.mean(torch.from_numpy(values)).numpy() - mean) < 0.5 * deviation).all()
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.stack([curve.deviation(generator) for _ in range(500)])
+    assert draws.std(0).numpy() == pytest.approx(deviation, rel=0.2)
 
 
 def test_a_log_keeps_within_a_shares_bounds_and_a_range(rng):

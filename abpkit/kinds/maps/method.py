@@ -9,28 +9,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from abpkit.core.factors.inference import infer_factors
-from abpkit.core.factors.learning import FactorSteps
-from abpkit.core.factors.model import FactorModel, Population
-from abpkit.core.loop import Trainer
+from abpkit.core.factors.model import Population
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
-from abpkit.data.units import Units, moments
 from abpkit.inference.posterior import anomaly_scores
 from abpkit.kinds.maps import kriging, limits, plots
 from abpkit.kinds.maps.classes import Labels, Vote, practice_votes
 from abpkit.kinds.maps.factors import (
-    KNOWN_FACTORS,
-    ONLY_WEIGHTS,
     MapFactors,
-    OtherPixelSteps,
-    principal_factors,
 )
 from abpkit.kinds.maps.filling import Filler
 from abpkit.kinds.maps.fills import Fills
 from abpkit.kinds.maps.globe import Globe
 from abpkit.kinds.maps.kriging import KrigingNetwork, kriging_steps
+from abpkit.kinds.maps.learning import FactorLearning
 from abpkit.kinds.maps.memory import Memory
 from abpkit.kinds.maps.mosaic import Mosaic
 from abpkit.kinds.maps.peers import dineof_peer, interpolation_in_time, like_clouds
@@ -38,8 +31,7 @@ from abpkit.kinds.maps.practice import practice_cases, residual_covariance
 from abpkit.kinds.maps.quantities import Quantity
 from abpkit.kinds.maps.schema import MapOptions, MapSchema
 from abpkit.kinds.maps.settling import NEAREST_DATE, Settling
-from abpkit.learning.course import MAIN
-from abpkit.learning.schedule import Budget, Rounds
+from abpkit.learning.schedule import Budget
 from abpkit.learning.single_step import SingleStep
 from abpkit.learning.stage import Stage
 from abpkit.methods.method import Method, Preview, Recover, Rows
@@ -57,7 +49,6 @@ from abpkit.validation.likeness import by_spread
 from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.withholding import Withheld
 
-USUAL_EPOCHS = 20
 OVERSHOOT = 0.1  # How far a fill may pass the observed range, as a share of that range.
 PREVIEWED = 5
 
@@ -121,9 +112,8 @@ class MapMethod(Method[MapOptions, MapSchema]):
         return Problem(store, metric, peers, peers[0].fill, _withhold)
 
     def training_split(self, store: Store) -> Split:
-        self.parts(
-            self.problem(store, self.model.observation)
-        )  # It may refuse, so before training.
+        # It may refuse, so before training.
+        self.parts(self.problem(store, self.model.observation))
         self.memory.sea, bounds = _extent(self.settling.measured_store(store))
         self.run.summary.bounds = self.settling.bounded(bounds)
         mosaic = self._mosaic()
@@ -147,10 +137,11 @@ class MapMethod(Method[MapOptions, MapSchema]):
             split = replace(split, shown=replace(split.shown, store=shown), whole=whole)
         factors = self._factors(self._mosaic())
         self.memory.remember(split.whole)
-        yield self._factor_stage(factors, split)
+        learning = FactorLearning(self.run, factors, self._factors())
+        yield learning.main_stage(split)
         if factors.mosaic:
-            yield self._other_pixels_stage(factors, factors.mosaic, split)
-        self._summarise()
+            yield learning.other_pixels_stage(factors.mosaic, split)
+        learning.summarise()
         yield from self._kriging_stage(factors, split.shown.store)
 
     def _classes_stage(self, store: Store) -> Iterator[Stage]:
@@ -162,51 +153,6 @@ class MapMethod(Method[MapOptions, MapSchema]):
         schedule = self.run.schedule("classes", Budget(updates=1), share=0.1)
         if not schedule.state.ended:
             yield Stage(SingleStep(lambda: self.vote.weights, fit), schedule)
-
-    def _keep(self, factors: MapFactors, learned: FactorModel) -> None:
-        self.model.latents.copy_(learned.latents)
-        factors.set_weights(learned.weights, factors.ever_observed)
-
-    def _initialise(self, factors: MapFactors, store: Store) -> None:
-        """Z starts at the principal components, and W where those put it."""
-        model = self.model
-        units = Units.spread_about(*moments(store[:], self.run.shard.group))
-        model.generator.set_units(units.centre, units.unit)
-        model.observation.start_noise(self.run.settings.sigma, units.unit)
-        for weight in model.generator.parameters():
-            weight.zero_()
-        start = factors.on(store)
-        inferred = start.latents[:, KNOWN_FACTORS:]
-        components = principal_factors(
-            start, inferred.shape[1], stream(self.run.settings.seed, "pca")
-        )
-        inferred[:, : components.shape[1]] = components
-        assert start.dates is not None
-        model.prior.fit_in_time(start.latents, start.dates)
-        Trainer(FactorSteps(start, partial(self._keep, factors)), ONLY_WEIGHTS).finish()
-        self._summarise()
-
-    def _summarise(self) -> None:
-        layer = self._factors().layer
-        self.run.summary.pca_mean = layer.bias.clone()
-        self.run.summary.pca_basis = torch.linalg.qr(layer.weight).Q.T.half()
-
-    def _factor_stage(self, factors: MapFactors, split: Split) -> Stage:
-        settings = self.run.settings
-        store = split.shown.store
-        if not self.run.course.main.step:
-            self._initialise(factors, store)
-        steps = FactorSteps(factors.on(store, self.model.latents), partial(self._keep, factors))
-        budget = Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
-        return Stage(steps, self.run.schedule(MAIN, budget, share=0.3))
-
-    def _other_pixels_stage(self, factors: MapFactors, mosaic: Mosaic, split: Split) -> Stage:
-        whole = self._factors()
-        rounds = Rounds(steps=len(whole.bands(len(split.whole))))
-        schedule = self.run.schedule("other pixels", Budget(epochs=1), 0.4, rounds)
-        sample = infer_factors(factors.on(split.shown.store, self.model.latents))
-        others = whole.ever_observed & ~mosaic.within(whole.ever_observed)
-        return Stage(OtherPixelSteps(whole, sample, split.whole, others), schedule)
 
     def _kriging_stage(self, factors: MapFactors, store: Store) -> Iterator[Stage]:
         schedule = self.run.schedule("kriging", Budget(updates=kriging.UPDATES))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from abpkit.kinds.timeseries.layout import Layout
+from abpkit.kinds.timeseries.levels import SHORTEST_AT_AN_END
 from abpkit.kinds.timeseries.spreads import RUN, SORTS, sorts_of_gap
 from abpkit.signals.interpolation import GapEnds
 from abpkit.validation.judging import Judge
@@ -27,6 +28,7 @@ class Blend:
     """The model's paths and the straight lines, with the sort and the length of each gap.
 
     Each is [steps, features]. Beyond a series' ends there is no line, so it is the model's path.
+    A curve reaches a few steps further.
     """
 
     layout: Layout
@@ -43,9 +45,10 @@ class Blend:
         lasts = torch.searchsorted(firsts, firsts, right=True) - 1
         has_before = counts > counts[firsts] - layout.seen[firsts].int()
         sorts, lengths = sorts_of_gap(layout.seen)
-        has_line = (
-            has_before & (counts < counts[lasts]) & ~layout.state.likelihood.is_word[layout.columns]
-        )
+        has_line = has_before & (counts < counts[lasts])
+        has_line &= ~layout.state.likelihood.is_word[layout.columns]
+        curved = list(layout.curves)
+        has_line[:, curved] |= lengths[:, curved] < SHORTEST_AT_AN_END
         return cls(layout, paths, layout.interpolated().where(has_line, paths), sorts, lengths)
 
     def at(self, weights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ describes what the other series do not explain, and the autoregression keeps all
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -99,17 +100,28 @@ class Level:
     guesses: Tensor
     wandering: Wandering
 
-    def _shift(self, paths: Tensor, shifts: Tensor) -> None:
-        """Add straight lines through the shifts of the blocks, which are zero at the readings."""
+    def _lines(self, heights: Tensor) -> Tensor:
+        """Straight lines through a height in the middle of each block, and zero at the readings."""
         gap = self.gap
         steps = torch.arange(gap.length, dtype=torch.float64)
-        knots = dict(zip(_means(steps, self.numbers).tolist(), shifts.tolist(), strict=True))
+        knots = dict(zip(_means(steps, self.numbers).tolist(), heights.tolist(), strict=True))
         if gap.start < gap.first:
             knots = {-1: 0} | knots
         if gap.last < gap.end:
             knots[gap.length] = 0
-        lines = np.interp(steps, list(knots), list(knots.values()))
-        paths[gap.first : gap.last, gap.feature] += torch.from_numpy(lines).to(paths)
+        return torch.from_numpy(np.interp(steps, list(knots), list(knots.values())))
+
+    @cached_property
+    def _averaging(self) -> Tensor:
+        """[blocks, blocks]: from the heights of such lines to their means over each block."""
+        units = torch.eye(len(self.guesses))
+        return torch.stack([_means(self._lines(unit), self.numbers) for unit in units], 1)
+
+    def _shift(self, paths: Tensor, shifts: Tensor) -> None:
+        """Add the lines that move each block's mean by its shift."""
+        gap = self.gap
+        lines = self._lines(torch.linalg.solve(self._averaging, shifts))
+        paths[gap.first : gap.last, gap.feature] += lines.to(paths)
 
     def correct_mean(self, mean: Tensor) -> None:
         self._shift(mean, self.wandering.mean - self.guesses)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -13,17 +13,17 @@ from abpkit.columns.ordering.options import LogOptions
 from abpkit.columns.plots import plot_gaps, plot_histograms
 from abpkit.columns.typical import Typical
 from abpkit.columns.validating import tying, variables_of
-from abpkit.core.autoregression.inference import GapPosterior
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
-from abpkit.kinds.timeseries import peers, sparse, spreads, structure, withholding
+from abpkit.kinds.timeseries import peers, spreads, structure, withholding
 from abpkit.kinds.timeseries.blending import Blend
 from abpkit.kinds.timeseries.grid import Grid
 from abpkit.kinds.timeseries.layout import Layout, Standardisation
-from abpkit.kinds.timeseries.levels import Level, levels_of
+from abpkit.kinds.timeseries.levels import levels_of
 from abpkit.kinds.timeseries.plots import stretches_with_gaps
 from abpkit.kinds.timeseries.schema import LogSchema
+from abpkit.kinds.timeseries.smoothed import Smoothed
 from abpkit.kinds.timeseries.state import State
 from abpkit.kinds.timeseries.steps import PathSteps, posterior_of
 from abpkit.learning.course import MAIN
@@ -40,7 +40,6 @@ from abpkit.model.autoregression import AutoregressivePrior
 from abpkit.model.observation import Observation
 from abpkit.runtime.errors import AbpError
 from abpkit.runtime.progress import Report, unreported
-from abpkit.runtime.seeds import stream
 from abpkit.validation.calibration import DETERMINED, spread_of
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.peers import Peer
@@ -49,20 +48,9 @@ from abpkit.validation.withholding import nothing, spaced
 
 USUAL_EPOCHS = 4
 ITERATIONS = 40  # Of conjugate gradients, at most.
-DRAW_ITERATIONS = 24
 SPREAD_DRAWS = 12
 CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
 CALIBRATING_STRETCHES = 4
-
-
-@dataclass(frozen=True)
-class Smoothed:
-    """The posterior of some rows' paths. mean: [steps, features], standardised."""
-
-    layout: Layout
-    mean: Tensor
-    posteriors: list[GapPosterior]
-    levels: list[Level]
 
 
 class LogMethod(Method[LogOptions, LogSchema]):
@@ -187,36 +175,9 @@ class LogMethod(Method[LogOptions, LogSchema]):
         blend = Blend.of(smoothed.layout, smoothed.mean)
         return replace(smoothed, mean=blend.at(torch.tensor(weights).view(-1, len(spreads.SORTS))))
 
-    def _draws(self, smoothed: Smoothed, seed: int, count: int) -> Iterator[Tensor]:
-        calibration = self.run.calibration
-        layout = smoothed.layout
-        sorts, _ = spreads.sorts_of_gap(layout.seen)
-        relative = smoothed.mean.new_tensor(
-            calibration.relative_spreads or [1.0] * len(spreads.SORTS)
-        )
-        by_column = calibration.spreads(layout.known.values.shape[1]).to(relative.device)
-        by_feature = by_column[layout.columns]
-        scales = by_feature * relative[sorts]
-        sparse_features = [x for x in sparse.sparse_features(layout.seen) if x not in layout.curves]
-        for index in range(count):
-            rng = stream(seed, "draw", index)
-            deviation = torch.empty_like(smoothed.mean)
-            for process, posterior in zip(self.processes, smoothed.posteriors, strict=True):
-                deviation[:, process.features] = posterior.deviation(rng, DRAW_ITERATIONS)
-            for feature, curve in layout.curves.items():
-                deviation[curve.wanted, feature] = curve.deviation(rng).to(deviation)
-            deviation = spreads.widened(deviation, scales, sorts)
-            for level in smoothed.levels:
-                level.correct_deviation(deviation, rng)
-            for feature in sparse_features:
-                own = smoothed.mean[:, feature], layout.seen[:, feature], layout.grid.ages
-                drawn = sparse.sparse_deviation(*own, rng).to(deviation)
-                deviation[:, feature] = by_feature[feature] * drawn
-            yield layout.rows(smoothed.mean + deviation)
-
     def _spread(self, smoothed: Smoothed, seed: int) -> Tensor:
         mean = smoothed.layout.rows(smoothed.mean)
-        draws = self._draws(smoothed, seed, SPREAD_DRAWS)
+        draws = smoothed.draws(self.run.calibration, seed, SPREAD_DRAWS)
         return spread_of(draws, mean, self.state.likelihood.difference)
 
     def _estimate(self, smoothed: Smoothed, seed: int) -> Estimate:
@@ -227,7 +188,7 @@ class LogMethod(Method[LogOptions, LogSchema]):
             shocks = posterior.innovations.shocks(smoothed.mean[:, process.features])
             squares[:, process.features] = posterior.innovations.whiten(shocks).square()
         anomaly = layout.grid.rows(squares).mean(1) / 2
-        draws = partial(self._draws, smoothed, seed)
+        draws = partial(smoothed.draws, self.run.calibration, seed)
         return Estimate(mean, layout.states(smoothed.mean), mean, anomaly, draws)
 
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
