@@ -179,6 +179,8 @@ class Recoveries:
         fill = estimate.mean.clone()
         for peer, strength, channels in self._winners:
             fill[:, channels] = self._fill_by(peer, strength, rows)[:, channels]
+        if problem.beyond_peers:
+            fill = estimate.mean.where(problem.beyond_peers(known).to(fill.device), fill)
         fill = problem.impose(known, problem.observation.quantise(fill))
         fill = fill.masked_fill(estimate.mean.isnan(), torch.nan)
         if problem.observation.likelihood.logits:

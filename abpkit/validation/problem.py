@@ -32,6 +32,7 @@ class Problem:
     has_results: training has more to give back than the model.
     scored: which of the signals' values are compared with any originals. None stands for all.
     scales: the least and the greatest factor by which calibration may scale the intervals.
+    beyond_peers: the values that keep the model's fill even where a peer has won.
     """
 
     store: Store
@@ -45,6 +46,7 @@ class Problem:
     scored: Callable[[Measurements], Tensor] | None = gaps_of
     scales: tuple[float, float] = (0.0, torch.inf)
     likeness: Comparison | None = None
+    beyond_peers: Callable[[Measurements], Tensor] | None = None
 
     @property
     def observation(self) -> Observation:

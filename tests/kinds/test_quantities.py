@@ -74,6 +74,15 @@ def test_a_trend_goes_on_past_its_ends_and_its_intervals_widen(rng):
     assert widths.iloc[-24:].mean() > 2 * widths.iloc[1200:1224].mean() > 0
 
 
+def test_a_trend_goes_on_even_where_a_peer_has_won(rng, monkeypatch):
+    monkeypatch.setattr("abpkit.validation.verdict.peer_wins", lambda *_: True)
+    truth = hourly(100 + 2 * np.arange(STEPS) + rng.normal(0, 2, STEPS))
+    holed = cut(truth, (0, 40), *((x, x + 3) for x in range(50, 1300, 47)), (1400, STEPS))
+    filled, scores = abpkit.fill(holed, return_evaluation=True)
+    assert scores.baseline_used
+    assert abs(filled - truth).max() < 25  # A frozen end is out by 80.
+
+
 def test_a_random_walks_intervals_are_those_of_a_brownian_bridge(rng):
     holed = cut(hourly(rng.normal(size=6000).cumsum()), (2000, 4000), (5000, 5003))
     filled = abpkit.fill(holed.to_frame(), intervals=90)

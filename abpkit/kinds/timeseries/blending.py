@@ -39,13 +39,8 @@ class Blend:
 
     @classmethod
     def of(cls, layout: Layout, paths: Tensor) -> Self:
-        ages = layout.grid.ages
-        counts = layout.seen.cumsum(0, dtype=torch.int32)
-        firsts = torch.arange(len(ages), device=ages.device) - ages
-        lasts = torch.searchsorted(firsts, firsts, right=True) - 1
-        has_before = counts > counts[firsts] - layout.seen[firsts].int()
         sorts, lengths = sorts_of_gap(layout.seen)
-        has_line = has_before & (counts < counts[lasts])
+        has_line = layout.grid.between_readings(layout.seen)
         has_line &= ~layout.state.likelihood.is_word[layout.columns]
         curved = list(layout.curves)
         has_line[:, curved] |= lengths[:, curved] < SHORTEST_AT_AN_END

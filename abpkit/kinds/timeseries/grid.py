@@ -52,6 +52,18 @@ class Grid:
         return by_slot[self.slots]
 
     @cached_property
+    def histories(self) -> tuple[Tensor, Tensor]:
+        """The first and the last step of each step's history."""
+        firsts = self.index - self.ages
+        return firsts, torch.searchsorted(firsts, firsts, right=True) - 1
+
+    def between_readings(self, seen: Tensor) -> Tensor:
+        """Of the gaps in [steps, features], those with a reading of their history on each side."""
+        firsts, lasts = self.histories
+        counts = seen.cumsum(0, dtype=torch.int32)
+        return (counts > counts[firsts] - seen[firsts].int()) & (counts < counts[lasts])
+
+    @cached_property
     def waits(self) -> Tensor:
         """The time since the step before, in usual steps. It is 1 in a log that is regular."""
         times = self.times

@@ -114,6 +114,7 @@ class LogMethod(Method[LogOptions, LogSchema]):
             keeps_observed=has_results,
             has_results=has_results,
             likeness=partial(withholding.likeness, timeline=self.timeline),
+            beyond_peers=partial(withholding.unjudged_ends, timeline=self.timeline),
         )
 
     def stages(self, split: Split) -> Iterator[Stage]:

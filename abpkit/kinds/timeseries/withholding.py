@@ -13,6 +13,7 @@ from abpkit.validation.withholding import SHARE_OF_AN_EXAMPLE, Withheld
 
 MOST_SHIFTS = 40
 LONGEST_SHARE = 0.02  # Of the steps. A longer gap is cut, or it would be all that is withheld.
+LONG_HISTORY = 100  # In steps. So few moved gaps land at its ends that those are not judged.
 FEWEST_READINGS = 30  # Of a column, so that it has an error of its own.
 DISTANCES = 16  # Sorts of a value's distance from the nearest reading: 1, 2 or 3, 4 to 7, and on.
 
@@ -66,6 +67,15 @@ def like_its_gaps(store: Store, share: float, rng: torch.Generator, timeline: Ti
         move_some(chances)
     hidden &= (seen & ~hidden).any(0)
     return Withheld(torch.arange(len(store)), grid.rows(hidden) & known.observed)
+
+
+def unjudged_ends(known: Measurements, timeline: Timeline) -> Tensor:
+    """[rows, columns]: the gaps before a long history's first reading and after its last."""
+    grid = _grid(known, timeline)
+    seen = _laid_out(grid, known.observed.cpu())
+    firsts, lasts = grid.histories
+    is_long = lasts - firsts >= LONG_HISTORY
+    return grid.rows(~seen & ~grid.between_readings(seen) & is_long[:, None])
 
 
 def gap_starts(held: Measurements, timeline: Timeline) -> Tensor:
