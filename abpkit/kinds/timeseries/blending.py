@@ -3,7 +3,8 @@
 A weight is the least-squares one on withheld values, w = Σ d e / Σ d², where d is the model's fill
 and e the truth, each less the line. What chance could explain of 1 - w is dropped.
 Where waits are uneven, a curve in real time stands for the line, and it is the model that has to
-prove itself, except where other columns are read throughout a gap.
+prove itself, except where other columns are read throughout a gap. So it has for a series that is
+read only now and then, as it never sees that one's shocks.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from abpkit.kinds.timeseries.layout import Layout
 from abpkit.kinds.timeseries.levels import SHORTEST_AT_AN_END
+from abpkit.kinds.timeseries.sparse import sparse_features
 from abpkit.kinds.timeseries.spreads import RUN, SORTS, sorts_of_gap
 from abpkit.signals.interpolation import GapEnds
 from abpkit.validation.judging import Judge
@@ -76,6 +78,7 @@ class Blend:
         weights = self.paths.new_ones(layout.known.values.shape[1], len(SORTS))
         weights[layout.columns[list(layout.curves)]] = 0
         weights[:, RUN] = 1
+        weights[layout.columns[sparse_features(layout.seen)]] = 0
         return weights
 
     def _by_column(self, values: Tensor) -> Tensor:
