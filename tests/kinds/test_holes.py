@@ -60,3 +60,11 @@ def test_scratches_aligned_sets_and_measurements_keep_the_mean(case, rng, caplog
         )
     assert case in caplog.text
     assert scores.detail is None
+
+
+def test_scratches_that_meet_in_a_small_blot_keep_the_mean(rng):
+    gaps = np.indices((1, 200, 200))[1] % 20 < 6
+    gaps[0, 100:117, 100:117] = True
+    grain = rng.integers(256, size=gaps.shape, dtype=np.uint8)
+    _, scores = abpkit.fill(grain, mask=gaps, size=32, epochs=1, return_evaluation=True)
+    assert scores.detail is None

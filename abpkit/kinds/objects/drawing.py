@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from abpkit.data.store import Store
 from abpkit.methods.validating import Verdict
-from abpkit.pictures.holes import DEEP, depths_of, draw_holes
+from abpkit.pictures.holes import DEEP, depths_of, draw_holes, holes_of
 from abpkit.pictures.medium import PictureSet
 from abpkit.pictures.upsampling import FREE_LENGTH, interpolated
 from abpkit.signals.processes import PictureProcess
@@ -23,6 +23,7 @@ FEWEST_ALIGNED = 12  # Pictures. From fewer, no object can be learned.
 MOST_UNLIKE = 300  # From more, one can be learned even if they are not aligned.
 ALIGNED = 0.15  # The share of the variance within pictures that their mean explains.
 LOOKED_AT = 24
+SHALLOW_SHARE = 0.25  # Of the gaps. Shallow holes that are fewer are where scratches meet.
 TRIED_PICTURES = 3
 TRIED_DEPTH = 24  # In pixels, at most.
 WINDOW = 8  # In such depths.
@@ -42,10 +43,21 @@ def _depth(picture: Tensor) -> int:
     return int(depths_of(picture.isnan().any(0)).max())
 
 
+def _have_holes(pictures: Iterable[Tensor], least_share: float) -> bool:
+    in_holes = in_gaps = 0
+    for picture in pictures:
+        if _depth(picture) >= 2 * DEEP:
+            return True
+        gaps = picture.isnan().any(0)
+        in_holes += int(holes_of(gaps).sum())
+        in_gaps += int(gaps.sum())
+    return in_holes > least_share * in_gaps
+
+
 def chosen_fill(wish: str, pictures: PictureSet, store: Store) -> str:
     """The value of `--fill` that suits some pictures. It says which, and why."""
     some = itertools.islice(pictures.at_own_size(), LOOKED_AT)
-    if not (pictures.missing and any(_depth(picture) >= DEEP for picture in some)):
+    if not (pictures.missing and _have_holes(some, SHALLOW_SHARE if wish == "auto" else 0)):
         log.info("The gaps are narrow enough to interpolate, so each gets its mean.")
         return "mean"
     count = store.shard.total
