@@ -58,6 +58,7 @@ def launches(options: dict[str, object]) -> float:
     kernels = replace(TWINS, **{name: as_one(twin) for name, twin in TWINS.operations().items()})
     with (
         mock.patch.object(devices, "TWINS", kernels),
+        mock.patch.object(devices, "_cpu_has_bfloat16", lambda: False),  # Its casts would count.
         mock.patch.object(graphs, "BACKEND", "eager"),
         mock.patch.object(graphs.Graph, "__call__", as_one(graphs.Graph.__call__)),
         mock.patch.object(Stage, "step", counted),

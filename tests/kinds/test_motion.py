@@ -47,6 +47,12 @@ def test_the_edge_of_a_swaying_thing_stays_sharp_in_samples():
     assert made.sum(2).mean(1).std() == pytest.approx(edges.std(), rel=0.25)
 
 
+@pytest.mark.parametrize(("obs", "optimiser"), [(None, "adamw"), ("masked:p0.3", "soap")])
+def test_only_a_clip_with_gaps_is_trained_by_soap(obs, optimiser, brief):
+    run = abpkit.train(model="dynamic", size=16, epochs=1, obs=obs)
+    assert run.model._run.settings.options.optimiser == optimiser
+
+
 def test_frames_get_grain_only_where_the_generator_misses_the_motion():
     generated, residual = torch.zeros(200, 1, 16, 16), 0.05 * torch.randn(200, 1, 16, 16)
     generated[..., :8] = torch.randn(200, 1, 16, 8)

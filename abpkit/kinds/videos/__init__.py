@@ -37,8 +37,10 @@ class Videos(Kind):
     def preferred(
         self, settings: Settings, observation: Observation, store: Store, chosen: Generator | None
     ) -> Defaults:
-        """SOAP fits our own network better, but has failed on a user's small one."""
-        return {"optimiser": "soap"} if chosen is None and settings.preset == "fast" else {}
+        """SOAP fills gaps better, but smears new frames, and has failed on a user's network."""
+        has_gaps = store.shard.group.max(store.masks is not None)
+        is_our_recipe = chosen is None and settings.preset == "fast"
+        return {"optimiser": "soap"} if has_gaps and is_our_recipe else {}
 
     def example(self, settings: Settings, discrete: bool) -> tuple[str, Array]:
         return "waves on a pool", waves(120, 64, default_rng(0))
