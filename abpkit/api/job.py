@@ -100,7 +100,7 @@ class Job:
             store.to(runtime.device)
             if self.latents is not None:
                 method.run.given_latents = first_latents(method, self.latents, store.shard.total)
-            _announce(method.run)
+            _announce(method)
             if self.compile and not _follows_gradients(method.run):
                 model = f"--model {kind_of(method.run).name}, with its exact steps,"
                 warn_of_unused(["compile"], ["compile"], model)
@@ -209,13 +209,13 @@ def _likely_cause(run: Run, given: dict[str, Any]) -> str:
     return f"{cause} Train longer, with --epochs or --minutes."
 
 
-def _announce(run: Run) -> None:
+def _announce(method: Method) -> None:
+    run = method.run
     count = run.shard.total
     processes = run.shard.group.size
     channels, *size = run.record.shape
     shape = "×".join(map(str, [*reversed(size), channels]))
     where = f"{processes} processes, " * (processes > 1) + str(run.model.runtime)
-    log.info(
-        f"Learning from {count:,} {run.medium.noun}{'s' * (count != 1)} of {shape} values, "
-        f"with d={run.settings.latent_dim} ({where})."
-    )
+    data = f"{count:,} {run.medium.noun}{'s' * (count != 1)} of {shape} values"
+    how = f", with d={run.settings.latent_dim} ({where})" if method.has_latents else ""
+    log.info(f"Learning from {data}{how}.")

@@ -51,6 +51,7 @@ class Method(Generic[OptionsT, SchemaT]):
 
     usual_spread = 1.0  # The scale of its intervals, where too few values are withheld to say.
     needs_an_adviser = False  # Whether a stage chooses anything on withheld values.
+    has_latents = True  # Whether --latent-dim and the device mean anything to it.
 
     def __init__(self, run: Run[OptionsT, SchemaT]) -> None:
         self.run = run

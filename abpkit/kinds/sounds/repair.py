@@ -100,6 +100,7 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.sound_model = SoundMethod(run)
+        self.has_latents = run.schema.needs_a_network
 
     def problem(self, store: Store, observation: Observation) -> Problem:
         problem = self.sound_model.problem(store, observation)
