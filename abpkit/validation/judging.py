@@ -105,8 +105,13 @@ class Judge:
 
     def thinned(self, n_examples: int, n_values: int) -> Self:
         """Evenly spaced examples, which keep about so many examples and withheld values or more."""
-        stride = min(len(self.rows) // n_examples, int(self.held.observed.sum()) // n_values)
-        some = slice(None, None, max(stride, 1))
+        counts = self.held.observed.flatten(1).sum(1).cpu()
+        if not counts.any():
+            return self
+        # Where every other example lacks withheld values, a stride could land on those alone.
+        judged = counts.nonzero()[:, 0]
+        stride = min(len(judged) // n_examples, int(counts.sum()) // n_values)
+        some = judged[:: max(stride, 1)]
         return type(self)(self.metric, self.rows[some], self.known[some], self.held[some])
 
     def errors(self, signals: Tensor) -> Tensor:

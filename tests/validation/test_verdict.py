@@ -96,3 +96,12 @@ def test_figures_do_not_depend_on_the_units(rng, monkeypatch):
     assert large.mae == pytest.approx(2**32 * small.mae, rel=0.01)
     assert large.psnr == pytest.approx(small.psnr, abs=0.05)
     assert large.baseline_psnr == pytest.approx(small.baseline_psnr, abs=0.05)
+
+
+def test_thinning_keeps_withheld_values_where_only_every_other_example_has_any():
+    truth = torch.ones(80, 5)
+    hidden = (torch.arange(80) % 2 == 1)[:, None].expand_as(truth)
+    known, held = (Measurements.without(truth, mask) for mask in (hidden, ~hidden))
+    thinned = Judge(DIRECT, torch.arange(80), known, held).thinned(20, 10)
+    assert thinned.rows.tolist() == list(range(1, 80, 4))
+    assert thinned.held.observed.all()
