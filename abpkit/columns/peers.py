@@ -1,7 +1,9 @@
 """The usual ways to fill a table: a chained regression, and nearest neighbours."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torch import Tensor
 from abpkit.columns.features import MOST_FEATURES
 from abpkit.core.tensors import chunks
 from abpkit.data.measurements import Measurements
-from abpkit.validation.peers import Peer
+from abpkit.validation.peers import FillPath, Peer
 from abpkit.validation.withholding import spaced
 
 REGRESSION = "chained regression"
@@ -19,6 +21,7 @@ FITTED_ROWS = 4096
 DONORS = 2048
 NEAREST_DONORS = 96  # Of which each gap takes those that have its value.
 COUNTS = (5, 10, 20, 40)
+ROWS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -94,14 +97,13 @@ def _nearest_donors(matrix: Matrix, donors: Tensor) -> Tensor:
 
 Encode = Callable[[Measurements], tuple[Tensor, Tensor]]  # To features, and which are observed.
 Decode = Callable[[Tensor], Tensor]
+Fills = Callable[[Matrix, Iterable[float]], Iterable[Tensor]]
 
 
 def table_peers(encode: Encode, decode: Decode, owners: Tensor) -> list[Peer]:
     """Both peers, for rows whose features have these `owners`."""
 
-    def peer_path(
-        fills: Callable[[Matrix, Iterable[float]], Iterable[Tensor]],
-    ) -> Callable[[Measurements, Iterable[float]], Iterator[Tensor]]:
+    def peer_path(fills: Fills) -> FillPath:
         def path(known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
             values, seen = encode(known)
             counts = seen.sum(0).clamp(min=1)
@@ -114,7 +116,7 @@ def table_peers(encode: Encode, decode: Decode, owners: Tensor) -> list[Peer]:
             for filled in fills(Matrix(centred / units, seen, owners), strengths):
                 yield known.values.where(known.observed, decode(centres + units * filled))
 
-        return path
+        return partial(_in_parts, path)
 
     def regressions(matrix: Matrix, strengths: Iterable[float]) -> Iterator[Tensor]:
         return (chained_regression(matrix) for _ in strengths)
@@ -125,3 +127,20 @@ def table_peers(encode: Encode, decode: Decode, owners: Tensor) -> list[Peer]:
     if len(owners) <= MOST_FEATURES:
         peers.append(Peer(REGRESSION, peer_path(regressions), needs_all=True))
     return peers
+
+
+def _in_parts(path: FillPath, known: Measurements, strengths: Iterable[float]) -> Iterator[Tensor]:
+    """Fill a long table a part at a time, to bound the memory.
+
+    The parts are interleaved, so that each is a fair sample even of a sorted table.
+    """
+    n_parts = math.ceil(len(known) / ROWS_AT_ONCE)
+    if n_parts <= 1:
+        yield from path(known, strengths)
+        return
+    for strength in strengths:
+        filled = torch.empty_like(known.values)
+        for first in range(n_parts):
+            rows = slice(first, None, n_parts)
+            filled[rows] = next(path(known[rows], [strength]))
+        yield filled
