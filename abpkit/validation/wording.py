@@ -20,9 +20,8 @@ def verdict_of(scores: Evaluation) -> str:
         )
     interval = ""
     if scores.lead_low is not None and scores.lead_high is not None:
-        interval = (
-            f" The 95% interval of its lead is {scores.lead_low:.0%} to {scores.lead_high:.0%}."
-        )
+        ends = percent_range(scores.lead_low, scores.lead_high)
+        interval = f" The 95% interval of its lead is {ends}."
         if scores.lead_low <= WORST_LEAD:
             interval = " Too few gaps could be held back."
         if scores.lead_low <= 0 <= scores.lead_high:
@@ -31,6 +30,13 @@ def verdict_of(scores: Evaluation) -> str:
         return f"The model did not beat {peer}.{interval}"
     lead = 1 - scores.mae / scores.baseline_mae
     return f"The model beat {peer}, with {lead:.0%} less error.{interval}"
+
+
+def percent_range(low: float, high: float) -> str:
+    """Two shares in percent, with a decimal if whole numbers would hide a sign or the width."""
+    whole_ends = round(100 * low), round(100 * high)
+    decimals = 1 if 0 in whole_ends or whole_ends[0] == whole_ends[1] else 0
+    return f"{low:.{decimals}%} to {high:.{decimals}%}"
 
 
 def column_cells(column: ColumnScores) -> tuple[str, ...]:
