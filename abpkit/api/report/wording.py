@@ -10,7 +10,7 @@ from abpkit.methods.run import Run
 from abpkit.validation.evaluation import Evaluation
 from abpkit.validation.evidence import Evidence
 from abpkit.validation.scoring import HELD_BACK
-from abpkit.validation.wording import COLUMN_HEADINGS, column_cells, verdict_of
+from abpkit.validation.wording import COLUMN_HEADINGS, column_cells, percent_range, verdict_of
 
 MOST_FINDINGS = 300
 LONGEST_FINDING = 2000
@@ -134,10 +134,11 @@ def methods(run: Run, scores: Scores) -> str:
             f"On {where or 'simulated damage'}, the mean absolute error was {evaluation.mae:.3g}, "
             f"against {others}."
         )
-        if evaluation.lead_low is not None:
+        if evaluation.lead_low is not None and evaluation.lead_high is not None:
+            ends = percent_range(evaluation.lead_low, evaluation.lead_high)
             sentences.append(
-                f"Resampling whole gaps gave a 95% interval of {evaluation.lead_low:.0%} to "
-                f"{evaluation.lead_high:.0%} for the reduction in error from {evaluation.baseline}."
+                f"Resampling whole gaps gave a 95% interval of {ends} "
+                f"for the reduction in error from {evaluation.baseline}."
             )
         sentences += [
             f"The column {x.name} was filled by {x.baseline}, which had clearly less error there."
