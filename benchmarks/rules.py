@@ -16,6 +16,7 @@ import abpkit
 from abpkit.api.choosing import formats_for
 from abpkit.columns.column import Column
 from abpkit.columns.column_types import describe_column
+from abpkit.columns.frames import columns_of
 from abpkit.columns.rules import Rules, find_rules
 from common import print_table
 
@@ -25,7 +26,7 @@ Row = dict[str, object]
 
 def rules_of(frame: pd.DataFrame) -> tuple[Rules, list[Column]]:
     columns = [describe_column(str(name), cells, None) for name, cells in frame.items()]
-    return find_rules(frame, columns, ())
+    return find_rules(columns_of(frame), columns, ())
 
 
 def count_broken(rules: Rules, columns: list[Column], truth: pd.DataFrame) -> int:

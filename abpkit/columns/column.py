@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abpkit.columns import dates, detection
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.times import DURATION
 from abpkit.media.names import key_of
 from abpkit.plan.quantities import ANGLE, CENSORED, CLASS, OFTEN_ZERO, TOTAL, Bounds
@@ -109,10 +110,8 @@ class Column:
 
     def quantities(self, cells: "Series") -> Array:
         """NaN in the gaps, and wherever a cell is nothing that this column knows."""
-        import pandas
-
         if self.levels:
-            codes, distinct = pandas.factorize(cells)
+            codes, distinct = cells.factorize()
             places = {key_of(level): place for place, level in enumerate(self.levels)}
             found = [places.get(key_of(cell), np.nan) for cell in distinct.tolist()]
             of_a_blank = 1.0 if self.kind == TICK_BOX else np.nan
@@ -121,7 +120,7 @@ class Column:
             return dates.to_days(cells, self.date_format)
         if self.limits:
             return self.standing_for(*detection.readings_of(cells))
-        return pandas.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        return as_numbers(cells)
 
     def encode(self, quantities: Array) -> Array:
         if self.shift is not None:

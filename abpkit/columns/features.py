@@ -117,17 +117,23 @@ class Features:
     def belief(self, posterior: RowPosterior, typical: Tensor) -> tuple[Tensor, Tensor]:
         """The belief, and [rows, columns]: the variance of its numbers."""
         likelihood = self.likelihood
-        responsibilities = posterior.responsibilities[..., None]
-        locations = posterior.means[..., : self.n_numbers]
-        deviations = posterior.variances[..., : self.n_numbers].clamp(min=0).sqrt()
-        locations = self.numbers(locations)
-        deviations = self.numbers(deviations)
-        component_means = likelihood.expected(locations, deviations)
-        mean = (responsibilities * component_means).sum(0)
+        expected = posterior.mean
+        mean = likelihood.plain(self.numbers(expected).clamp(*likelihood.ends))
+        variance = torch.zeros_like(mean)
+        rows, features = (~posterior.rows.seen[:, : self.n_numbers]).nonzero().T
+        columns = self.owners[features]
+        # From here on, each tensor is [components, gaps].
+        responsibilities = posterior.responsibilities[:, rows]
+        locations = posterior.means[:, rows, features]
+        deviations = posterior.variances[:, rows, features].clamp(min=0).sqrt()
+        component_means = likelihood.expected(locations, deviations, columns)
+        mean[rows, columns] = (responsibilities * component_means).sum(0)
         # The law of total variance: within the components, plus between their means.
-        within = (likelihood.plain(locations + deviations) - likelihood.plain(locations)).square()
-        variance = (responsibilities * (within + (component_means - mean).square())).sum(0)
-        return torch.cat([mean, self.chances(posterior.mean, typical)], 1), variance
+        above = likelihood.plain(locations + deviations, columns)
+        within = (above - likelihood.plain(locations, columns)).square()
+        between = (component_means - mean[rows, columns]).square()
+        variance[rows, columns] = (responsibilities * (within + between)).sum(0)
+        return torch.cat([mean, self.chances(expected, typical)], 1), variance
 
     def draw(
         self,

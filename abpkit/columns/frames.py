@@ -19,6 +19,20 @@ if TYPE_CHECKING:
 _BYTES = re.compile(r"""b('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
 
 
+def columns_of(frame: "DataFrame") -> list["Series"]:
+    """By place, as names may repeat. Asking pandas for each one afresh is slow in a wide table."""
+    return [cells for _, cells in frame.items()]
+
+
+def as_numbers(cells: "Series") -> Array:
+    """NaN wherever a cell is no number."""
+    import pandas
+
+    if cells.dtype == np.float64:
+        return np.asarray(cells.to_numpy())
+    return np.asarray(pandas.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan))
+
+
 def dense(frame: "DataFrame") -> "DataFrame":
     """A copy, in which no column is sparse."""
     copy = frame.copy()
@@ -57,6 +71,10 @@ def with_fills(cells: "Series", gaps: Array, fills: Any) -> "Series":
     """A copy, which keeps its type wherever that can hold the fills."""
     import pandas
 
+    if cells.dtype == np.float64 and getattr(fills, "dtype", None) == np.float64:
+        numbers = cells.to_numpy(copy=True)
+        numbers[gaps] = fills
+        return pandas.Series(numbers, cells.index, name=cells.name, copy=False)
     new = pandas.Series(fills).infer_objects()
     if hasattr(cells.dtype, "categories"):
         known = {key_of(level): level for level in cells.cat.categories}

@@ -19,6 +19,7 @@ LOGISTIC_DEVIATION = torch.pi / 3**0.5
 # Gauss and Hermite's three points, for half of the variance. A skewed column's fill then lies
 # between its mean, which has the least squared error, and its median, which has in logarithms.
 _POINTS, _SHARES = (-(1.5**0.5), 0.0, 1.5**0.5), (1 / 6, 2 / 3, 1 / 6)
+_ALL = slice(None)
 
 
 def _censored(columns: list[Column]) -> Tensor:
@@ -102,9 +103,12 @@ class MixedLikelihood(Likelihood):
             prediction.detach(), measurements.values, measurements.mask, *tables
         )
 
-    def plain(self, values: Tensor) -> Tensor:
-        """The values in standard deviations, with any logarithms undone."""
-        slope, offset = self.curves
+    def plain(self, values: Tensor, columns: Tensor | slice = _ALL) -> Tensor:
+        """The values in standard deviations, with any logarithms undone.
+
+        columns: that of each place along their last axis.
+        """
+        slope, offset = self.curves[:, columns]
         return (slope * values + offset).exp().where(slope > 0, values)
 
     def difference(self, estimate: Tensor, truth: Tensor) -> Tensor:
@@ -112,9 +116,12 @@ class MixedLikelihood(Likelihood):
         numbers = self.plain(estimate) - self.plain(truth)
         return (estimate.round() != truth).float().where(self.is_word, numbers)
 
-    def expected(self, location: Tensor, deviation: Tensor) -> Tensor:
+    def expected(
+        self, location: Tensor, deviation: Tensor, columns: Tensor | slice = _ALL
+    ) -> Tensor:
         """The plain numbers to expect of values that have such means and standard deviations."""
-        points = (self.plain((location + point * deviation).clamp(*self.ends)) for point in _POINTS)
+        ends = self.ends[:, columns]
+        points = (self.plain((location + x * deviation).clamp(*ends), columns) for x in _POINTS)
         return torch.stack([share * x for share, x in zip(_SHARES, points, strict=True)]).sum(0)
 
     def normalised(self, weights: Tensor) -> Tensor:

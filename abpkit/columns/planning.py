@@ -1,5 +1,6 @@
 """Decide the state of every cell of a table. Nothing else does, and nothing is learned before."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ import numpy as np
 
 from abpkit.columns import codes
 from abpkit.columns.column import KEPT, TICK_BOX, WORDS, Column
+from abpkit.columns.frames import as_numbers, columns_of
 from abpkit.columns.options import (
     ColumnOptions,
     chosen_ranges,
@@ -23,7 +25,7 @@ from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 WILD = "wild"
 STUCK = "stuck"
@@ -52,7 +54,8 @@ class Planner:
     is_unread: Array | None = None
 
     def __post_init__(self) -> None:
-        self.plans = [ColumnPlan.of(cells.isna().to_numpy()) for _, cells in self.frame.items()]
+        self.cells = columns_of(self.frame)
+        self.plans = [ColumnPlan.of(is_blank) for is_blank in self.frame.isna().to_numpy().T]
         for place, plan in enumerate(self.plans):
             if self.is_absent is not None:
                 plan.leave(self.is_absent[:, place], NO_ROW)
@@ -63,8 +66,8 @@ class Planner:
         """Find the suspects among the numbers. Some columns' `types` are known already."""
         ranges = chosen_ranges(self.options, self.names)
         numbers = {
-            place: cells.to_numpy(float, na_value=np.nan)
-            for place, (_, cells) in enumerate(self.frame.items())
+            place: as_numbers(cells)
+            for place, cells in enumerate(self.cells)
             if cells.dtype.kind in "iuf"
         }
         for place, (low, high) in ranges.items():
@@ -99,36 +102,34 @@ class Planner:
         plan.suspect(is_wild, WILD)
         plan.suspect(is_stuck, STUCK)
 
-    def trusted(self) -> "DataFrame":
-        """The frame with gaps in place of its suspects."""
-        frame = self.frame.copy(deep=False)
-        for place, plan in enumerate(self.plans):
-            if plan.count(State.SUSPECT):
-                frame.isetitem(place, frame.iloc[:, place].mask(plan.has(State.SUSPECT)))
-        return frame
+    def trusted(self) -> list["Series"]:
+        """The columns, with gaps in place of their suspects."""
+        return [
+            cells.mask(plan.has(State.SUSPECT)) if plan.count(State.SUSPECT) else cells
+            for cells, plan in zip(self.cells, self.plans, strict=True)
+        ]
 
     def types(self) -> dict[int, str]:
         """The types that the user gave, and those of the tick boxes and of occasional remarks."""
         shares = [plan.count(State.GAP) / len(plan.states) for plan in self.plans]
-        frame = self.frame
-        varied = [n for n in range(len(shares)) if len(set(map(str, frame.iloc[:1000, n]))) > 2]
+        varied = [n for n, cells in enumerate(self.cells) if _is_varied(cells)]
         usual = float(np.median([shares[place] for place in varied] or [0.0]))
         ticks = {
             place: TICK_BOX
             for place, share in enumerate(shares)
-            if share and codes.is_a_tick_box(frame.iloc[~self._absent(place), place], usual)
+            if share and codes.is_a_tick_box(self._placed_cells(place), usual)
         }
         remarks = {
             place: "text"
             for place, share in enumerate(shares)
-            if frame.dtypes.iloc[place].kind in "OUT" and codes.is_for_remarks(share, usual)
+            if self.cells[place].dtype.kind in "OUT" and codes.is_for_remarks(share, usual)
         }
         return remarks | ticks | chosen_types(self.options, self.names)
 
-    def _absent(self, place: int) -> Array:
-        return (
-            np.zeros(len(self.frame), bool) if self.is_absent is None else self.is_absent[:, place]
-        )
+    def _placed_cells(self, place: int) -> "Series":
+        """Those of a column that DATA has a place for."""
+        cells = self.cells[place]
+        return cells if self.is_absent is None else cells[~self.is_absent[:, place]]
 
     def leave_by_meaning(
         self,
@@ -182,6 +183,16 @@ class Planner:
                 if options.extrapolate is False:
                     plan.leave(extents.is_at_an_end, "by --no-extrapolate")
                 plan.leave(extents.steps > longest, "by --max-gap")
+
+
+def _is_varied(cells: "Series") -> bool:
+    """Whether its first cells have more than a mark and a blank."""
+    distinct = set()
+    for cell in itertools.islice(cells, 1000):
+        distinct.add(str(cell))
+        if len(distinct) > 2:
+            return True
+    return False
 
 
 def _finite(values: Array) -> Array:

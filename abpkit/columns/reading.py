@@ -1,7 +1,7 @@
 """From a frame to the types, the rules and the quantities of its columns, under one plan."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,7 @@ from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import AbpError, AbpWarning
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import Series
 
 FEWEST_WIDE = 100  # Columns.
 MOSTLY_SKEWED = 0.3  # Of the columns.
@@ -46,9 +46,9 @@ def read_first(planner: Planner, with_differences: bool) -> Reading:
     """Read the table that a model is to learn from, and complete its plan."""
     types = planner.types()
     planner.distrust(types)
-    frame = planner.trusted()
-    recoding = _describe(frame, planner, types, with_differences)
-    return _read(frame, planner, recoding, list(range(len(planner.names))), is_new=False)
+    table = planner.trusted()
+    recoding = _describe(table, planner, types, with_differences)
+    return _read(table, planner, recoding, list(range(len(planner.names))), is_new=False)
 
 
 def read_again(planner: Planner, recoding: Recoding, by_name: bool, distrusts: bool) -> Reading:
@@ -62,27 +62,27 @@ def read_again(planner: Planner, recoding: Recoding, by_name: bool, distrusts: b
 
 
 def _describe(
-    frame: "DataFrame", planner: Planner, types: Mapping[int, str], with_differences: bool
+    table: Sequence["Series"], planner: Planner, types: Mapping[int, str], with_differences: bool
 ) -> Recoding:
     """The columns' types, their rules, and the extra channels that those bring."""
     ranges = chosen_ranges(planner.options, planner.names)
     columns = []
     for place, name in enumerate(planner.names):
-        cells, chosen = frame.iloc[:, place], types.get(place)
+        cells, chosen = table[place], types.get(place)
         column = describe_column(name, cells, chosen)
         columns.append(bounded(column, cells, chosen, ranges.get(place), planner.chronology))
-    is_wide = len(columns) > max(len(frame), FEWEST_WIDE)
+    is_wide = len(columns) > max(len(planner.frame), FEWEST_WIDE)
     if is_wide:
-        columns = _of_a_wide_table(columns, frame, types)
+        columns = _of_a_wide_table(columns, table, types)
     if all(column.kind in KEPT for column in columns):
         raise AbpError("it has only identifiers and free text. Name a column's --type.")
     # Among more columns than rows, some would obey a rule by chance.
     has_rules = planner.options.rules is not False and not is_wide
     rules = Rules()
     if has_rules:
-        rules, columns = find_rules(frame, columns, types)
+        rules, columns = find_rules(table, columns, types)
     quantities = {
-        place: column.quantities(frame.iloc[:, place])
+        place: column.quantities(table[place])
         for place, column in enumerate(columns)
         if column.kind not in KEPT or place in rules.places
     }
@@ -96,7 +96,7 @@ def _describe(
 
 
 def _of_a_wide_table(
-    columns: list[Column], frame: "DataFrame", types: Mapping[int, str]
+    columns: list[Column], table: Sequence["Series"], types: Mapping[int, str]
 ) -> list[Column]:
     """So few rows show little of a column's range, and some columns look skewed by chance."""
     is_chance = np.mean([column.kind == "skewed" for column in columns]) < MOSTLY_SKEWED
@@ -104,21 +104,25 @@ def _of_a_wide_table(
     for place, column in enumerate(columns):
         own = column
         if is_chance and column.kind == "skewed" and not (place in types or column.limits):
-            own = describe_column(column.name, frame.iloc[:, place], "real")
+            own = describe_column(column.name, table[place], "real")
         is_measured = own.kind in MEASURED and not own.values
         widened.append(replace(own, bounds=column.bounds, reach=WIDE_REACH * is_measured))
     return widened
 
 
 def _read(
-    frame: "DataFrame", planner: Planner, recoding: Recoding, places: list[int | None], is_new: bool
+    table: Sequence["Series"],
+    planner: Planner,
+    recoding: Recoding,
+    places: list[int | None],
+    is_new: bool,
 ) -> Reading:
-    quantities = {index: np.full(len(frame), np.nan) for index in recoding.places}
+    quantities = {index: np.full(len(planner.frame), np.nan) for index in recoding.places}
     strange = {}
     for index in recoding.places:
         if (place := places[index]) is not None:
             column = recoding.columns[index]
-            quantities[index], strange[index] = _read_column(column, frame.iloc[:, place], is_new)
+            quantities[index], strange[index] = _read_column(column, table[place], is_new)
     fillable = {index: quantities[index] for index in recoding.fillable}
     planner.leave_by_meaning(recoding.columns, places, recoding.skips, fillable)
     planner.leave_as_asked()

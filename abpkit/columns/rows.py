@@ -100,6 +100,7 @@ class MixedRows(Signals[TableSchema]):
         unknown = self._unknown(observed)
         recoding = self.recoding
         decoded = recoding.decode(results[:].numpy(), self.reading.quantities, unknown)
+        columns = frames.columns_of(frame)
         for index, guesses in decoded:
             quantities = guesses
             is_wanted = unknown[index] & self._has(index, State.GAP, State.OBSERVED)
@@ -113,7 +114,8 @@ class MixedRows(Signals[TableSchema]):
             for place, rows, fills in self._in_data(index, np.flatnonzero(is_wanted), cells):
                 is_new = np.zeros(len(frame), bool)
                 is_new[rows] = True
-                frame.isetitem(place, frames.with_fills(frame.iloc[:, place], is_new, fills))
+                columns[place] = frames.with_fills(columns[place], is_new, fills)
+                frame.isetitem(place, columns[place])
                 changed[:, place] |= is_new
         return frame, changed
 

@@ -1,7 +1,7 @@
 """The evidence for each column or variable, in its own units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -24,24 +24,29 @@ class VariableJudge:
 
     judge: Judge
     variable: Variable
+    _rivals_errors: dict[str, float] = field(default_factory=dict)
 
     @cached_property
-    def _is_own(self) -> Tensor:
-        return torch.isin(self.judge.channels, torch.tensor(self.variable.channels))
+    def _own(self) -> Tensor:
+        """Its places among all the withheld values."""
+        return self.judge.by_channel.of(self.variable.channels)
+
+    @cached_property
+    def _is_withheld(self) -> Tensor:
+        return self.judge.held.observed.cpu()[:, list(self.variable.channels)]
 
     @cached_property
     def _weights(self) -> Tensor:
         # A sort of value that no real gap is like has no weight, unless all are so.
-        return self.judge.weights.cpu()[self._is_own].double() + 1e-9
+        return self.judge.weights.cpu()[self._own].double() + 1e-9
 
     @cached_property
     def count(self) -> int:
-        return int(self.judge.metric.group.sum(self._is_own.sum()))
+        return int(self.judge.metric.group.sum(torch.tensor(len(self._own))))
 
     def _errors(self, signals: Tensor) -> Tensor:
-        held = self.judge.held
-        differences = self.variable.difference(signals.cpu(), held.values.cpu())
-        return differences[held.observed.cpu()[:, list(self.variable.channels)]]
+        differences = self.variable.difference(signals.cpu(), self.judge.held.values.cpu())
+        return differences[self._is_withheld]
 
     def mean_error(self, signals: Tensor) -> float:
         sums = torch.stack(
@@ -50,10 +55,16 @@ class VariableJudge:
         total, weight = self.judge.metric.group.sum(sums).tolist()
         return float(total / weight)
 
+    def _error_of(self, rival: TunedPeer) -> float:
+        name = rival.peer.name
+        if name not in self._rivals_errors:
+            self._rivals_errors[name] = self.mean_error(rival.signals)
+        return self._rivals_errors[name]
+
     def best_of(self, rivals: Sequence[TunedPeer]) -> TunedPeer:
         if len(rivals) == 1:
             return rivals[0]
-        return min(rivals, key=lambda rival: self.mean_error(rival.signals))
+        return min(rivals, key=self._error_of)
 
     def winner(self, ours: Tensor, rivals: Sequence[TunedPeer]) -> TunedPeer | None:
         """The best peer, if it is clearly better than our signals."""
@@ -61,7 +72,7 @@ class VariableJudge:
             return None
         rival = self.best_of(rivals)
         errors = self._errors(ours), self._errors(rival.signals)
-        gaps = self.judge.gaps[self._is_own]
+        gaps = self.judge.gaps[self._own]
         return rival if peer_wins(*errors, self._weights, gaps, self.judge.metric.group) else None
 
     def scores(
@@ -83,7 +94,7 @@ class VariableJudge:
             tested=is_alike and self.count >= FEWEST_TESTED,
             mae=self.mean_error(result),
             baseline=rival.peer.name,
-            baseline_mae=self.mean_error(rival.signals),
+            baseline_mae=self._error_of(rival),
             coverage=coverage if len(ratios) >= FEWEST_FOR_COVERAGE else None,
             baseline_used=bool(used),
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from abpkit.signals.kriging.decoding import NUGGET
-from abpkit.validation.judging import Difference, Judge
+from abpkit.validation.judging import ByChannel, Difference, Judge
 from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate
 
@@ -126,8 +126,9 @@ class Misses:
         """[channels]: how much wider than at that scale each one's intervals clearly must be."""
         factors = torch.ones(n_channels)
         has_enough = self.channels.bincount() >= FEWEST_TO_WIDEN
+        by_channel = ByChannel(self.channels)
         for channel in has_enough.nonzero()[:, 0].tolist() if n_channels > 1 else ():
-            own = self[self.channels == channel]
+            own = self[by_channel.of([channel])]
             factor = own.interval_scale((scale, math.inf)) / max(scale, LEAST_SCALE)
             factors[channel] = max(factor, 1) ** beyond_chance(factor, len(own.gaps.unique()))
         return factors

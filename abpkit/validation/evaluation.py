@@ -1,6 +1,6 @@
 """The scores of a recovery, beside those of the best peer."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 WORST_LEAD = -99.0  # A peer may have no error at all, and JSON has no infinity.
@@ -98,4 +98,5 @@ class Evaluation:
 
     def as_json(self) -> dict[str, Any]:
         """Its fields, as JSON holds them."""
-        return asdict(self) | {"columns": [asdict(column) for column in self.columns]}
+        columns = [dict(vars(column)) for column in self.columns]
+        return asdict(replace(self, columns=())) | {"columns": columns}

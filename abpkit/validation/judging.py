@@ -70,6 +70,17 @@ class Metric:
         return self.difference(measured, known.values) / self.measured_unit
 
 
+class ByChannel:
+    """The places of some values, by their channels. A wide table is too slow to search for each."""
+
+    def __init__(self, channels: Tensor) -> None:
+        self._places = channels.argsort(stable=True).split(channels.bincount().tolist())
+
+    def of(self, channels: Sequence[int]) -> Tensor:
+        own = [self._places[x] for x in channels if x < len(self._places)]
+        return torch.cat(own).sort().values if own else torch.empty(0, dtype=torch.long)
+
+
 @dataclass(frozen=True)
 class Judge:
     """For some `rows` of the data. known: what training sees of them. held: what it does not."""
@@ -89,6 +100,10 @@ class Judge:
     def channels(self) -> Tensor:
         """[withheld values]: the channel of each, on the CPU."""
         return self.held.observed.cpu().nonzero()[:, 1]
+
+    @cached_property
+    def by_channel(self) -> ByChannel:
+        return ByChannel(self.channels)
 
     @cached_property
     def weights(self) -> Tensor:

@@ -14,7 +14,7 @@ from abpkit.validation.calibration import Calibration, Misses
 from abpkit.validation.contest import peer_wins
 from abpkit.validation.evaluation import ColumnScores, Evaluation
 from abpkit.validation.evidence import Evidence, cross_calibrated
-from abpkit.validation.judging import Judge
+from abpkit.validation.judging import ByChannel, Judge
 from abpkit.validation.peers import Peer, TunedPeer
 from abpkit.validation.problem import Estimate
 from abpkit.validation.scoring import HELD_BACK, Scorer
@@ -88,13 +88,14 @@ class Rivals:
         """Score a result, whose errors in some `channels` have these `ratios` to their spreads."""
         scorer = Scorer(self.judge.metric, HELD_BACK, self.best.peer.name)
         scorer.add_withheld([result.mean, result.generated, self.best.signals], self.judge)
+        by_channel = ByChannel(channels)
         columns: list[ColumnScores] = []
         for own in self.variables:
             used = self.best.peer.name * calibration.peer_won
             if calibration.channel_peers:
                 used = calibration.channel_peers[own.variable.channels[0]]
-            is_own = torch.isin(channels, torch.tensor(own.variable.channels))
-            columns.append(own.scores(result.mean, self.tuned, used, ratios[is_own]))
+            own_ratios = ratios[by_channel.of(own.variable.channels)]
+            columns.append(own.scores(result.mean, self.tuned, used, own_ratios))
         return replace(scorer.result(), baseline_used=calibration.peer_won, columns=tuple(columns))
 
 

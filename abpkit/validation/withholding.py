@@ -138,12 +138,14 @@ def like_each_column(store: Store, share: float, rng: torch.Generator) -> Withhe
     wanted = wanted.minimum(SHARE_OF_AN_EXAMPLE * seen.sum(0)).round() * (n_gaps > 0)
     hidden = torch.zeros_like(seen)
     n_hidden = torch.zeros(len(rows))
+    shares = n_gaps / len(gaps)
     for column in wanted.nonzero()[:, 0].tolist():
         count = int(wanted[column] - hidden[:, column].sum())
         offered = (seen[:, column] & ~hidden[:, column]).nonzero()[:, 0]
         crowding = n_hidden[offered] + torch.rand(len(offered), generator=rng)
         chosen = offered[crowding.argsort()[: max(count, 0)]]
-        is_joined = torch.rand(len(chosen), 1, generator=rng) < _chances_of_company(gaps, column)
+        chances = _chances_of_company(gaps, shares, column)
+        is_joined = torch.rand(len(chosen), 1, generator=rng) < chances
         hidden[chosen] |= is_joined & seen[chosen]
         n_hidden[chosen] = hidden[chosen].sum(1).float()
     hidden &= (seen & ~hidden).any(0)
@@ -153,16 +155,15 @@ def like_each_column(store: Store, share: float, rng: torch.Generator) -> Withhe
     return Withheld(rows[is_judged], hidden[is_judged])
 
 
-def _chances_of_company(gaps: Tensor, column: int) -> Tensor:
+def _chances_of_company(gaps: Tensor, usual: Tensor, column: int) -> Tensor:
     """[columns]: the chance that a gap in one column takes each other cell of its row with it.
 
     With p and q the shares of a column's gaps beside those gaps and elsewhere, it is
-    (p - q) / (1 - q), or 0 if p is not clearly the greater.
+    (p - q) / (1 - q), or 0 if p is not clearly the greater. The `usual` shares are over all rows.
     """
     is_gap = gaps[:, column]
     count = int(is_gap.sum())
     beside = gaps[is_gap].sum(0) / count
-    usual = gaps.sum(0) / len(gaps)
     elsewhere = (len(gaps) * usual - count * beside) / max(len(gaps) - count, 1)
     standard_error = (usual * (1 - usual) / count).sqrt()
     is_linked = beside - elsewhere > BEYOND_CHANCE * standard_error

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import abpkit
 from abpkit.columns.column_types import describe_column
+from abpkit.columns.frames import columns_of
 from abpkit.columns.rules import find_rules
 
 
@@ -38,7 +39,7 @@ def assert_obeyed(frame):
 
 def spelled_rules(frame):
     columns = [describe_column(str(name), cells, None) for name, cells in frame.items()]
-    rules, columns = find_rules(frame, columns, ())
+    rules, columns = find_rules(columns_of(frame), columns, ())
     return rules.spelled(columns)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.ordering import parts, spellings
 from abpkit.columns.ordering.parts import CLOCK_PARTS, Columns, Roles
 from abpkit.media.names import words_of
@@ -27,9 +28,13 @@ def is_named_as_a_time(name: str) -> bool:
     return bool(_COUNTS.fullmatch(plain) or any(map(_TIME_WORDS.fullmatch, words)))
 
 
+def _not_empty(columns: Columns) -> list[str]:
+    return [name for name, cells in columns.items() if not cells.array.isna().all()]
+
+
 def dated(columns: Columns, has_a_format: bool = False) -> Iterator[list[str]]:
     """Wishes for a date with any time of day. With a format, any column may hold the date."""
-    names = [name for name in columns if columns[name].notna().any()]
+    names = _not_empty(columns)
     named = parts.named_parts(columns, names)
     clocks = [name for name in names if spellings.holds_a_clock(columns[name])]
     within_day = [[], *([name] for name in clocks[:MOST_DATES])]
@@ -62,7 +67,7 @@ def _holds_dates(columns: Columns, name: str) -> bool:
     cells = columns[name]
     if cells.dtype.kind not in "iuf":
         return spellings.holds_dates(cells)
-    numbers = spellings.as_numbers(cells.iloc[:: len(cells) // 500 + 1])
+    numbers = as_numbers(cells)[:: len(cells) // 500 + 1]
     stamps = spellings.read_stamps(numbers) if spellings.digits_of(numbers) > 5 else None
     if stamps is None or is_named_as_a_time(name):
         return stamps is not None
@@ -74,7 +79,7 @@ def _holds_dates(columns: Columns, name: str) -> bool:
 
 def undated(columns: Columns) -> Iterator[list[str]]:
     """Columns that tell how much time has passed, by their cells or by their names."""
-    names = [name for name in columns if columns[name].notna().any()]
+    names = _not_empty(columns)
     for name in names:
         cells = columns[name]
         if spellings.holds_a_clock(cells) or spellings.holds_durations(cells):
@@ -89,7 +94,7 @@ def counters(columns: Columns) -> Iterator[list[str]]:
     """First columns that rise or fall in even steps, whatever they are called."""
     for name, cells in list(columns.items())[:COUNTERS]:
         if cells.dtype.kind in "iuf" and len(cells) >= FEWEST_COUNTED:
-            steps = np.diff(spellings.as_numbers(cells))
+            steps = np.diff(as_numbers(cells))
             usual = np.median(steps)
             if (steps * usual > 0).all() and np.isclose(steps, usual, 0.15, 0).mean() > EVEN:
                 yield [name]

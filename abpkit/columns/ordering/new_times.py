@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.ordering import forms, parts, spellings
 from abpkit.columns.ordering.parts import Columns
 from abpkit.columns.ordering.timing import Timing
@@ -46,7 +47,7 @@ def spelled_times(columns: Columns, name: str, seconds: Array, timing: Timing) -
 
 def _as_a_part(cells: "Series", code: str, stamps: Any, has_minutes: bool) -> Any:
     old = parts.part_numbers(cells)
-    if np.isnan(spellings.as_numbers(cells)).all():
+    if np.isnan(as_numbers(cells)).all():
         return stamps.strftime("%b" if cells.astype(str).str.len().max() == 3 else "%B")
     numbers = np.asarray(stamps.quarter if code == "%q" else stamps.strftime(code), float)
     if code == "%Y" and old.max() < 100:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.ordering.forms import MONTHS
-from abpkit.columns.ordering.spellings import DAY, HOUR, as_numbers, mostly, since_1970
+from abpkit.columns.ordering.spellings import DAY, HOUR, mostly, since_1970
 from abpkit.runtime.arrays import Array
 
 if TYPE_CHECKING:

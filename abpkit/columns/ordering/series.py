@@ -46,8 +46,8 @@ def columns_of_frame(frame: "DataFrame") -> Columns:
             found[INDEX] = values
         elif frame.index.nlevels > 1:
             found[f"(index {level + 1})"] = values
-    for place, name in enumerate(frame.columns):
-        found.setdefault(str(name).strip(), _starts(frame.iloc[:, place].reset_index(drop=True)))
+    for name, cells in frame.reset_index(drop=True).items():
+        found.setdefault(str(name).strip(), _starts(cells))
     return found
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.ordering.forms import MONTHS, forms_of
 from abpkit.runtime.arrays import Array
 
@@ -70,12 +71,6 @@ def since_1970(stamps: Any) -> Array:
     return np.asarray(
         (utc.tz_localize(None).as_unit("us") - pandas.Timestamp(0).as_unit("us")).total_seconds()
     )
-
-
-def as_numbers(cells: "Series") -> Array:
-    import pandas
-
-    return np.asarray(pandas.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan))
 
 
 def _some(cells: "Series", count: int = TRIED_CELLS) -> "Series":

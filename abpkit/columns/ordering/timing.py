@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abpkit.columns.frames import as_numbers
 from abpkit.columns.ordering import parts, spellings
 from abpkit.columns.ordering.parts import Columns, Roles
 from abpkit.columns.ordering.spellings import DAY, YEAR, Dates
@@ -140,7 +141,7 @@ def _undated(cells: "Series", name: str, form: str | None) -> Timing | None:
     if form is None and spellings.holds_durations(cells):
         return Timing([name], [name], spellings.read_durations(cells), False, is_a_duration=True)
     if form is None and _mostly_numbers(cells):
-        numbers = spellings.as_numbers(cells)
+        numbers = as_numbers(cells)
         return None if spellings.read_stamps(numbers) else Timing([name], [name], numbers, False)
     return None
 
@@ -159,14 +160,14 @@ def _holds_dates(cells: "Series", form: str | None) -> bool:
     """Whether a column has whole dates, and not one part of each."""
     if form:
         return form not in (*parts.PARTS, *parts.SAME_PARTS)
-    return not _mostly_numbers(cells) or bool(spellings.read_stamps(spellings.as_numbers(cells)))
+    return not _mostly_numbers(cells) or bool(spellings.read_stamps(as_numbers(cells)))
 
 
 def _dates(cells: "Series", name: str, form: str | None, time_of_day: Array) -> Dates:
     try:
         if not _mostly_numbers(cells):
             return spellings.read_dates(cells, form, time_of_day)
-        stamps = spellings.read_stamps(spellings.as_numbers(cells), form)
+        stamps = spellings.read_stamps(as_numbers(cells), form)
     except (ValueError, re.error) as error:
         raise AbpError(f"--time {name}={form}: {error}. Write such as %d/%m/%Y.") from error
     return stamps or Dates(np.full(len(cells), np.nan), form)

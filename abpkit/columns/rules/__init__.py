@@ -1,6 +1,6 @@
 """What holds in every row of a table: find it, and make every fill obey it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,7 @@ from abpkit.runtime.arrays import Array
 from abpkit.runtime.errors import quietly
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import Series
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Rules:
 
 
 def find_rules(
-    frame: "DataFrame", columns: list[Column], typed: Collection[int]
+    table: Sequence["Series"], columns: list[Column], typed: Collection[int]
 ) -> tuple[Rules, list[Column]]:
     """A table's rules, and its columns as those need them. The user `typed` some columns."""
     columns = list(columns)
@@ -72,19 +72,19 @@ def find_rules(
         for place, column in enumerate(columns)
         if place not in typed and (levels := off_and_on(column))
     }
-    groups = find_groups(_quantities(frame, switches))
+    groups = find_groups(_quantities(table, switches))
     for place in {place for group in groups for place in group.places}:
         columns[place] = switches[place]
 
     has_dates = any(column.date_format for column in columns)
     with quietly():  # Describing them has said the same.
         keys = {
-            place: as_a_key(column, frame.iloc[:, place], has_dates)
+            place: as_a_key(column, table[place], has_dates)
             for place, column in enumerate(columns)
             if column.kind in KEPT
         }
-        numbers = _as_numbers(frame, dict(enumerate(columns)) | keys, typed)
-    values = _quantities(frame, numbers)
+        numbers = _as_numbers(table, dict(enumerate(columns)) | keys, typed)
+    values = _quantities(table, numbers)
     equations = find_equations(values, numbers)
     orders = find_orders(values, numbers, equations)
     for place in Rules(equations, [], [], orders).places:
@@ -98,26 +98,26 @@ def find_rules(
     }
     same = {n: values[n] for n in related.keys() & values.keys() if related[n] is numbers[n]}
     others = {place: column for place, column in related.items() if place not in same}
-    lookups = find_lookups(same | _quantities(frame, others), related, equations)
+    lookups = find_lookups(same | _quantities(table, others), related, equations)
     for place in {place for lookup in lookups for place in lookup.places}:
         columns[place] = related[place]
 
     return Rules(equations, groups, lookups, orders), columns
 
 
-def _quantities(frame: "DataFrame", columns: dict[int, Column]) -> dict[int, Array]:
-    found = {place: column.quantities(frame.iloc[:, place]) for place, column in columns.items()}
+def _quantities(table: Sequence["Series"], columns: dict[int, Column]) -> dict[int, Array]:
+    found = {place: column.quantities(table[place]) for place, column in columns.items()}
     return {n: x for n, x in sorted(found.items()) if np.fmax.reduce(x) > np.fmin.reduce(x)}
 
 
 def _as_numbers(
-    frame: "DataFrame", columns: dict[int, Column], typed: Collection[int]
+    table: Sequence["Series"], columns: dict[int, Column], typed: Collection[int]
 ) -> dict[int, Column]:
     """The columns that can be added and compared. One with only two numbers is no yes/no here."""
     numbers = {}
     for place, column in columns.items():
         if column.kind == "yes/no" and column.numeric and place not in typed:
-            numbers[place] = describe_column(column.name, frame.iloc[:, place], "ordered")
+            numbers[place] = describe_column(column.name, table[place], "ordered")
         elif (
             column.is_exact
             and not column.levels

@@ -22,6 +22,7 @@ USUAL_COMPONENTS = 32
 MIN_ENSEMBLE = 3
 MAX_ENSEMBLE = 24
 WORK_BUDGET = 10 * 4000 * 32**2  # Members · rows · features².
+REFITS = 2
 NARROW = 32  # Fewer features than this save little work.
 SHARE_OF_FEATURES = 0.6  # Each member's first clusters are in so many, so that the members differ.
 
@@ -29,6 +30,24 @@ SHARE_OF_FEATURES = 0.6  # Each member's first clusters are in so many, so that 
 def ensemble_size(n_rows: int, n_features: int) -> int:
     affordable = WORK_BUDGET // (n_rows * max(n_features, NARROW) ** 2)
     return min(max(affordable, MIN_ENSEMBLE), MAX_ENSEMBLE)
+
+
+def _bootstrap(rows: IncompleteRows, rng: torch.Generator) -> Tensor:
+    """A weight for each row."""
+    return torch.empty(len(rows.values)).exponential_(generator=rng).to(rows.values.device)
+
+
+def refitted(mixtures: Mixtures, rows: IncompleteRows, floor: Tensor, seed: int) -> Mixtures:
+    """A copy of an ensemble after a few more steps of EM, each member on a new bootstrap."""
+    members = []
+    for index, member in enumerate(mixtures):
+        row_weights = _bootstrap(rows, stream(seed, "refit", index))
+        for _ in range(REFITS):
+            member = maximise(condition_on_observed(member, rows), row_weights, floor)
+        members.append(member)
+    copy = Mixtures()
+    copy.set(members)
+    return copy
 
 
 def _energy(posterior: RowPosterior) -> Energy:
@@ -81,10 +100,9 @@ class EnsembleSteps(Steps[RowPosterior]):
 
     def learn(self, visit: Visit, inferred: RowPosterior) -> Energy:
         index = int(visit.rows)
-        rng = stream(self.seed, "bootstrap", index)
-        row_weights = torch.empty(len(self.rows.values)).exponential_(generator=rng)
+        row_weights = _bootstrap(self.rows, stream(self.seed, "bootstrap", index))
         members = list(self.mixtures)
-        members[index] = maximise(inferred, row_weights.to(self.floor.device), self.floor)
+        members[index] = maximise(inferred, row_weights, self.floor)
         self.mixtures.set(members)
         return _energy(inferred)
 

@@ -1,9 +1,11 @@
 """An ensemble of piecewise-linear generators of rows, learned and inferred by exact steps."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,6 +28,7 @@ from abpkit.kinds.tables.ensemble import (
     EnsembleSteps,
     GaussianSteps,
     ensemble_size,
+    refitted,
 )
 from abpkit.kinds.tables.given import as_rows, given_quantities, obeying_the_rules
 from abpkit.kinds.tables.skipping import evidence_of_skips
@@ -54,6 +57,7 @@ from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.withholding import like_each_column, nothing, spaced
 
 LEARNED_ROWS = 2**14  # A longer table is learned from so many.
+SMALL_TABLE = 2048  # In rows.
 ROWS_AT_ONCE = 2**13
 DRAWN_AT_ONCE = 2048
 GAUSSIAN_EPOCHS = 6
@@ -291,12 +295,29 @@ class PiecewiseTable(TableMethod):
     def settle(self) -> None:
         self.generator.adopt(self.mixtures[0])
 
+    def _with_all_cells(self, known: Measurements) -> Self:
+        """A copy that has also learned what was withheld, which is much of a small table.
+
+        The model that is kept has not, so a run that is resumed can still be scored on those cells.
+        """
+        features = self.features
+        twin = copy.copy(self)
+        seed = self.run.settings.seed
+        twin.mixtures = refitted(self.mixtures, features.rows(known), features.floor, seed)
+        if len(self.words.weights):
+            twin.words = WordRegression()
+            twin.words.fit(features, known)
+        return twin
+
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
         likelihood = self.features.likelihood
+        has_withheld = trained and self.run.settings.held_back and not problem.complete
+        is_refitted = has_withheld and self._withheld is None and len(problem.store) <= SMALL_TABLE
+        fitted = self._with_all_cells(problem.store[:]) if is_refitted else self
 
         def recover(rows: Rows, report: Report) -> Estimate:
             known = problem.store[rows]
-            posterior = self.infer_rows(known, report)
+            posterior = fitted.infer_rows(known, report)
             latents = self.generator.encode(posterior.completed)
             # In a gap, the generator's expected value is the fill itself.
             generated = self.decode(latents).where(
@@ -307,7 +328,7 @@ class PiecewiseTable(TableMethod):
                 latents,
                 generated,
                 anomaly=posterior.energies / known.counts.clamp(min=1),
-                draws=partial(self.draws, known, seed),
+                draws=partial(fitted.draws, known, seed),
                 expected_error=self.spread_of_numbers(posterior),
                 without_generator=partial(problem.plain, known),
             )
