@@ -35,7 +35,7 @@ class TimeSeries(Kind):
     defaults = {
         "fast": USUAL
         | {"generator": "linear", "prior": "var", "obs": FINDS_GAPS, "latent_dim": 1}
-        | {"batch_size": 2**16, "updates": 4, "held_back": 0.06}
+        | {"batch_size": 2**16, "updates": 3, "held_back": 0.06}
     }
 
     def method(self, run: Run) -> Method:

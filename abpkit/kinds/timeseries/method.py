@@ -1,10 +1,12 @@
 """The paper's dynamic model for a log: a vector autoregression of the rows' states."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from abpkit.columns.ordering.options import LogOptions
 from abpkit.columns.plots import plot_gaps, plot_histograms
 from abpkit.columns.typical import Typical
 from abpkit.columns.validating import tying, variables_of
+from abpkit.core.loop import Trainer, Visit
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.data.units import UNBOUNDED, Units
@@ -46,7 +49,7 @@ from abpkit.validation.peers import Peer
 from abpkit.validation.problem import Estimate, Problem, Split
 from abpkit.validation.withholding import nothing, spaced
 
-USUAL_EPOCHS = 4
+USUAL_EPOCHS = 3
 ITERATIONS = 40  # Of conjugate gradients, at most.
 SPREAD_DRAWS = 12
 CALIBRATING_VALUES = 2**19  # Of a larger log, only some stretches are drawn for that.
@@ -125,9 +128,11 @@ class LogMethod(Method[LogOptions, LogSchema]):
         schedule = self.run.schedule(
             MAIN, Budget(settings.epochs or settings.updates or USUAL_EPOCHS)
         )
+        yield Stage(self._steps(known), schedule)
+
+    def _steps(self, known: Measurements) -> PathSteps:
         layout = self._layout(known)
-        steps = PathSteps(self.processes, layout.guess(), self.period, layout.grid.waits)
-        yield Stage(steps, schedule)
+        return PathSteps(self.processes, layout.guess(), self.period, layout.grid.waits)
 
     def _initialise(self, problem: Problem, known: Measurements) -> None:
         self.means_and_modes.count(known, self.state.features)
@@ -192,10 +197,23 @@ class LogMethod(Method[LogOptions, LogSchema]):
         draws = partial(smoothed.draws, self.run.calibration, seed)
         return Estimate(mean, layout.states(smoothed.mean), mean, anomaly, draws)
 
+    def _with_all_readings(self, known: Measurements) -> Self:
+        """A copy that has taken one more step of EM, on what was withheld too.
+
+        The model that is kept has not, so a run that is resumed can still be scored on that.
+        """
+        twin = copy.copy(self)
+        twin.processes = copy.deepcopy(self.processes)
+        visit = Visit(step=1, rows=torch.arange(1), seed=self.run.settings.seed)
+        Trainer(twin._steps(known), [visit]).finish()
+        return twin
+
     def recover(self, problem: Problem, seed: int, trained: bool) -> Recover:
+        fitted = self._with_all_readings(problem.store[:]) if trained else self
+
         def recover(rows: Rows, report: Report) -> Estimate:
-            smoothed = self._blended(self._smooth(problem.store[rows], report))
-            estimate = self._estimate(smoothed, seed)
+            smoothed = self._blended(fitted._smooth(problem.store[rows], report))
+            estimate = fitted._estimate(smoothed, seed)
             if self.run.schema.variables:  # A data set holds each fill's spread too.
                 return replace(estimate, spread=self._spread(smoothed, seed))
             return estimate
