@@ -14,9 +14,9 @@ from abpkit.kinds.sounds.prediction import Predictor, runs_of
 from abpkit.runtime.arrays import Array
 
 USUAL_RATE = 44_100
-# At that rate, each model's order and its context on either side.
-MODELS = ((512, 1024), (1024, 2048), (2048, 4096), (4096, 8192))
-REFITS = 1  # More make the gap too much its own evidence.
+# At that rate, each model's order, its context on either side, and how often it is fitted again
+# with the gap filled. More often makes the gap too much its own evidence.
+MODELS = ((1024, 2048, 1), (2048, 4096, 0), (4096, 8192, 0))
 ORDER_A_SAMPLE = 12  # A short gap needs no higher an order than so many times its length.
 LEAST_ORDER = 32
 CLUSTER = 4096  # Gaps within so many samples are inferred together.
@@ -92,7 +92,7 @@ def fit_models(sound: Array, cluster: Cluster, rate: int) -> list[Fitted]:
     scale = min(rate / USUAL_RATE, ORDER_A_SAMPLE * longest / MODELS[-1][0])
     room = min(cluster.first - cluster.start, cluster.end - cluster.last)
     fitted = []
-    for usual_order, usual_context in MODELS:
+    for usual_order, usual_context, n_refits in MODELS:
         order = min(max(round(scale * usual_order), LEAST_ORDER), max(room, 1))
         context = max(round(scale * usual_context), 8 * LEAST_ORDER)
         start = max(cluster.first - context, cluster.start)
@@ -100,7 +100,7 @@ def fit_models(sound: Array, cluster: Cluster, rate: int) -> list[Fitted]:
         core = slice(cluster.first - start, cluster.last - start)
         order, unknown = _within_reach(np.flatnonzero(np.isnan(window)), core, order)
         steps = JanssenSteps(window, unknown, order)
-        Trainer(steps, visits(REFITS)).finish()
+        Trainer(steps, visits(n_refits)).finish()
         fitted.append(Fitted(steps, core))
     return fitted
 

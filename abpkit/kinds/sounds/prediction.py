@@ -38,7 +38,6 @@ class Predictor:
         floor = NOISE_FLOOR * power
         taps = np.zeros(order + 1)
         taps[0] = 1
-        turn = np.zeros(5)
         shortest = done = 0
         for done in range(order):
             if done >= shortest:
@@ -53,8 +52,11 @@ class Predictor:
             backwards[ends - done - 1] = 0
             ahead, behind = forwards[done + 1 :], backwards[: len(sound) - done - 1]
             energy = blas.ddot(ahead, ahead) + blas.ddot(behind, behind)
-            turn[2:4] = reflection = -2 * blas.ddot(ahead, behind) / (energy + 2 * n_pairs * floor)
-            blas.drotm(ahead, behind, turn, overwrite_x=True, overwrite_y=True)
+            reflection = -2 * blas.ddot(ahead, behind) / (energy + 2 * n_pairs * floor)
+            # In place, b + k f is (1 - k²) b + k times the new f.
+            blas.daxpy(behind, ahead, a=reflection)
+            blas.dscal(1 - reflection**2, behind)
+            blas.daxpy(ahead, behind, a=reflection)
             taps[: done + 2] += reflection * taps[done + 1 :: -1]
             power = (1 - reflection**2) * energy / (2 * n_pairs)
         return cls(taps, power**0.5)
