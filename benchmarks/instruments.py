@@ -21,6 +21,7 @@ from skimage import restoration, transform
 import abpkit
 from abpkit.data.measurements import Measurements
 from abpkit.kinds.scans.camera import Camera
+from abpkit.kinds.scans.ct import find_axis
 from abpkit.kinds.scans.data_fit import DataFit
 from abpkit.kinds.scans.total_variation import TotalVariation
 from abpkit.model.component import Layout
@@ -164,9 +165,17 @@ def ct(folder: Path, with_peers: bool) -> Iterator[Row]:
     centred = ndimage.shift(sinogram, (0, side // 2 - TOOTH_AXIS), order=1, mode="nearest")
     whole = transform.iradon(centred.T, degrees)
 
-    def error(picture: NDArray) -> float:
+    def projected(picture: NDArray) -> NDArray:
         inside = np.hypot(*np.indices(picture.shape) - side // 2) < side // 2
-        return np.abs(transform.radon(picture * inside, degrees[others]).T - centred[others]).mean()
+        return transform.radon(picture * inside, degrees[others]).T
+
+    def error(picture: NDArray) -> float:
+        return np.abs(projected(picture) - centred[others]).mean()
+
+    def own_error(picture: NDArray, axis: float) -> str:
+        """About the axis that the picture was made for, against the views as they were measured."""
+        moved = ndimage.shift(projected(picture), (0, axis - side // 2), mode="nearest")
+        return f"{np.abs(moved - sinogram[others]).mean():.4g}"
 
     def psnr(picture: NDArray) -> float:
         return 10 * np.log10(whole.max() ** 2 / np.mean((picture - whole) ** 2))
@@ -174,13 +183,15 @@ def ct(folder: Path, with_peers: bool) -> Iterator[Row]:
     run, seconds = timed(lambda: abpkit.train(OUT / "views.h5"))
     ours = run.recovered[0, ..., 0]
     row: Row = {"`abp fill`": f"{error(ours):.4g}, {seconds} s", "Its PSNR": psnr(ours)}
+    row["About its own axis"] = own_error(ours, find_axis(sinogram[kept], degrees[kept]))
     row["The verdict's margin"] = f"{1 - run.evaluation.mae / run.evaluation.baseline_mae:.0%}"
     told = abpkit.train(OUT / "views.h5", obs=f"radon:axis={TOOTH_AXIS}").recovered[0, ..., 0]
-    row["Told the axis"] = f"{error(told):.4g}, {psnr(told):.4g} dB"
+    row["Told the axis"] = f"{error(told):.4g}, {psnr(told):.4g} dB, {own_error(told, TOOTH_AXIS)}"
     if with_peers:
         solutions = total_variation(sinogram[kept], degrees[kept])
         least, picture, seconds = min((error(x), x, seconds) for x, seconds in solutions)
         row |= {"Total variation": f"{least:.4g}, {seconds} s", "Its own PSNR": psnr(picture)}
+        row["About the told axis"] = own_error(picture, TOOTH_AXIS)
         row["The true margin"] = f"{1 - error(ours) / least:.0%}"
     yield row
 

@@ -240,6 +240,14 @@ def test_a_bad_file_is_named_with_its_cause(cause, abp):
     assert cause in " ".join(result.stderr.split())
 
 
+def test_the_noise_of_views_is_that_of_their_photons_and_not_their_edges(rng):
+    centres = rng.uniform(-12, 12, (90, 1, 8))
+    chords = np.sqrt(np.maximum(25 - (COLUMNS[0, :, None] - centres) ** 2, 0)).sum(2)
+    photons = 10_000 * np.exp(-2 * chords / chords.max())
+    noisy = -np.log(rng.poisson(photons) / 10_000)
+    assert ct._noise_of(noisy[None]) == pytest.approx((photons**-0.5).mean(), rel=0.25)
+
+
 def exposed(shades, rng, across=0.0):
     """With a gain of 4, an offset of 100 and a read noise of 3."""
     noise = 4 * rng.poisson(shades / 4) - shades + rng.normal(0, 3, shades.shape)
@@ -262,6 +270,13 @@ def test_a_clipped_pixel_counts_as_at_least(rng):
     mean = camera.stabilised(torch.tensor(clipped)).mean().expand(1, 1, 1)
     assert clipped.mean() < 485
     assert float(camera.restored(mean)) == pytest.approx(495, abs=2)
+
+
+def test_shades_below_a_cameras_darkest_blocks_are_not_cut_off(rng):
+    shades = CELLS + 60
+    shades[90:99, 90:99] = 30
+    filled = abpkit.fill(exposed(shades[None], rng), obs="noisy")[0]
+    assert filled[92:97, 92:97].mean() < 100 + 55
 
 
 def test_a_noisy_tiff_comes_back_as_one_with_its_type_and_its_tags(rng):

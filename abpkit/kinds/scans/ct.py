@@ -147,8 +147,18 @@ def _margins(axis: float, n_columns: int, degrees: Array) -> tuple[int, int]:
 
 
 def _noise_of(sinograms: Array) -> float:
-    """The standard deviation of the noise, from second differences along the detector."""
-    return float(np.nanmedian(np.abs(np.diff(sinograms, 2))) / (0.6745 * math.sqrt(6)))
+    """The mean standard deviation of the noise, from second differences along the detector.
+
+    An edge would count as noise, so only the flatter half of the places is used. Much of that is
+    air, and fewer photons pass elsewhere: the noise of a line integral p grows as exp(p / 2).
+    """
+    growths = np.exp(scipy.ndimage.correlate1d(sinograms, [1 / 3] * 3)[..., 1:-1] / 2)
+    bends = np.abs(np.diff(sinograms, 2)) / growths
+    slopes = np.nan_to_num(np.abs(sinograms[..., 2:] - sinograms[..., :-2]), nan=np.inf)
+    slopes = scipy.ndimage.maximum_filter1d(slopes, 3)
+    is_flat = slopes <= np.quantile(slopes, 0.5, method="lower")
+    in_air = np.nanmedian(bends[is_flat]) / (0.6745 * math.sqrt(6))
+    return float(in_air * np.nanmean(growths))
 
 
 def prepare_views(values: Any, facts: Facts, wishes: Mapping[str, Any]) -> Prepared:

@@ -328,7 +328,9 @@ def scan_units(pictures: Tensor, schema: ScanSchema) -> Units:
     smooth = functional.avg_pool2d(pictures, 4)
     below = float((-smooth).clamp(min=0).sum())
     above = float(smooth.clamp(min=0).sum())
-    if schema.positive or (below < NEGATIVE_SHARE * above and not is_complex):
+    # A camera's zero is only its darkest shade as a whole, and single pixels are darker.
+    has_a_true_zero = not (is_complex or schema.stabilised)
+    if schema.positive or (has_a_true_zero and below < NEGATIVE_SHARE * above):
         bounds[0] = 0
     centre = pictures.mean((0, 2, 3))
     variances = pictures.var((0, 2, 3))

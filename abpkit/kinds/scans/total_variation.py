@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from abpkit.kinds.scans.data_fit import DataFit
@@ -15,19 +16,23 @@ DUAL_STEPS = 4  # For each proximal step. They go on from where those of the las
 def gradient(pictures: Tensor) -> Tensor:
     """[2, count, channels, H, W]: forward differences, with zeros at the far edges."""
     slopes = pictures.new_zeros(2, *pictures.shape)
-    slopes[0, :, :, :-1] = pictures.diff(dim=2)
-    slopes[1, ..., :-1] = pictures.diff(dim=3)
+    torch.sub(pictures[:, :, 1:], pictures[:, :, :-1], out=slopes[0, :, :, :-1])
+    torch.sub(pictures[..., 1:], pictures[..., :-1], out=slopes[1, ..., :-1])
     return slopes
 
 
 def divergence(field: Tensor) -> Tensor:
     """The negative adjoint of `gradient`."""
-    return field[0] - field[0].roll(1, 2) + field[1] - field[1].roll(1, 3)
+    total = field[0] + field[1]
+    total[:, :, 1:] -= field[0, :, :, :-1]
+    total[..., 1:] -= field[1, ..., :-1]
+    return total
 
 
 def _lengths(field: Tensor) -> Tensor:
     """At each pixel, over both directions and all channels."""
-    return field.square().sum((0, 2), keepdim=True).sqrt()
+    squares = field[0].square().addcmul_(field[1], field[1])
+    return (squares if squares.shape[1] == 1 else squares.sum(1, keepdim=True)).sqrt_()
 
 
 class TotalVariation:
@@ -65,7 +70,9 @@ class TotalVariation:
     def _proximal(self, pictures: Tensor, weight: float) -> Tensor:
         """Denoising by total variation, through projected gradient steps on its dual."""
         for _ in range(DUAL_STEPS):
-            primal = self.data.allowed(pictures + divergence(self.dual) / self.curvature)
-            self.dual.add_(gradient(primal), alpha=self.curvature / 8)
-            self.dual /= (_lengths(self.dual) / weight).clamp(min=1)
-        return self.data.allowed(pictures + divergence(self.dual) / self.curvature)
+            self.dual.add_(gradient(self._primal(pictures)), alpha=self.curvature / 8)
+            self.dual /= _lengths(self.dual).div_(weight).clamp_(min=1)
+        return self._primal(pictures)
+
+    def _primal(self, pictures: Tensor) -> Tensor:
+        return self.data.allowed(pictures.add(divergence(self.dual), alpha=1 / self.curvature))

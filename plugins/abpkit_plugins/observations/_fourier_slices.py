@@ -8,7 +8,6 @@ import math
 
 import torch
 from torch import Tensor, fft
-from torch.nn import functional
 
 WIDTH = 4  # Of the window, in cells.
 BETA = 9.0  # Its shape, for that width and a grid twice as fine (Beatty et al., 2005).
@@ -35,9 +34,17 @@ class FourierSlices:
             places = (self.fine * frequencies * direction).flatten()[:, None]
             near = places.floor() + taps
             cells.append(near.long() % self.fine)
-            weights.append(_window(places - near))
-        self.cells = (cells[0][:, :, None] * self.fine + cells[1][:, None]).flatten(1)
+            # This phase moves the origin from the picture's corner to its middle.
+            phases = 2 * math.pi * (cells[-1] * (side // 2) % self.fine) / self.fine
+            weights.append(torch.polar(_window(places - near), phases))
         self.weights = (weights[0][:, :, None] * weights[1][:, None]).flatten(1)
+        rows, columns = torch.broadcast_tensors(cells[0][:, :, None], cells[1][:, None])
+        # Only half of a real picture's spectrum is held. The rest is its conjugate, mirrored.
+        is_mirrored = columns > side
+        rows = rows.where(~is_mirrored, -rows % self.fine)
+        columns = columns.where(~is_mirrored, self.fine - columns)
+        self.cells = (columns * self.fine + rows).flatten()
+        self.signs = (1 - 2 * is_mirrored.to(torch.int8)).flatten()
         self.delay = torch.exp(-2j * math.pi * frequencies * (side // 2 + shift))
         # The window's own transform, by which the picture is divided beforehand.
         positions = (torch.arange(side, device=device) - side // 2) / self.fine
@@ -47,24 +54,33 @@ class FourierSlices:
 
     def project(self, pictures: Tensor) -> Tensor:
         """From [count, H, W] to [count, views, detectors]."""
-        padded = functional.pad(pictures * self.correction, (0, self.side, 0, self.side))
-        spectra = fft.fft2(padded.roll((-(self.side // 2),) * 2, (1, 2))).flatten(1)
-        table = torch.view_as_real(spectra).transpose(0, 1).flatten(1)
-        read = functional.embedding_bag(
-            self.cells, table, mode="sum", per_sample_weights=self.weights
-        )
-        lines = torch.view_as_complex(read.view(-1, len(self.delay), len(pictures), 2))
-        views: Tensor = fft.irfft(lines.permute(2, 0, 1) * self.delay, self.length)
+        across = fft.rfft(pictures * self.correction, self.fine)
+        spectra = fft.fft(across.mT, self.fine).flatten(1)
+        lines = torch.stack([self._read(spectrum) for spectrum in spectra])
+        views: Tensor = fft.irfft(lines * self.delay, self.length)
         return views[..., : self.side]
 
     def back_project(self, views: Tensor) -> Tensor:
         """The adjoint."""
         lines = fft.rfft(views, self.length, norm="forward") * self.delay.conj()
         lines[..., 1:-1] *= 2  # They stand for the negative frequencies too.
-        spectra = lines.new_zeros(len(views), self.fine**2)
-        for spectrum, own in zip(spectra, lines.flatten(1), strict=True):
-            spectrum.index_add_(0, self.cells.flatten(), (own[:, None] * self.weights).flatten())
-        padded = fft.ifft2(spectra.view(-1, self.fine, self.fine), norm="forward").real
-        padded = padded.roll((self.side // 2,) * 2, (1, 2))
-        pictures: Tensor = padded[:, : self.side, : self.side] * self.correction
+        spectra = lines.new_zeros(len(views), self.side + 1, self.fine)
+        for spectrum, own in zip(spectra, lines, strict=True):
+            self._add(spectrum.view(-1), own)
+        across = fft.ifft(spectra, norm="forward")[..., : self.side].mT.contiguous()
+        across[..., 1:-1] /= 2  # The inverse counts these twice.
+        padded = fft.irfft(across, self.fine, norm="forward")
+        pictures: Tensor = padded[..., : self.side] * self.correction
         return pictures
+
+    def _read(self, spectrum: Tensor) -> Tensor:
+        """[views, frequencies]: the lines through one flattened spectrum."""
+        taps = spectrum.index_select(0, self.cells)
+        taps.imag.mul_(self.signs)
+        return taps.view_as(self.weights).mul_(self.weights).sum(1).view(-1, len(self.delay))
+
+    def _add(self, spectrum: Tensor, lines: Tensor) -> None:
+        """The adjoint of `_read`, in place."""
+        taps = (lines.reshape(-1, 1).conj() * self.weights).flatten()
+        taps.imag.mul_(-self.signs)
+        spectrum.index_add_(0, self.cells, taps)
