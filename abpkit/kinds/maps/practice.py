@@ -23,7 +23,7 @@ from abpkit.kinds.maps.surroundings import Surroundings, residual_from_siblings
 from abpkit.learning.schedule import Schedule
 from abpkit.runtime.seeds import stream
 
-FOLDS = 8
+FOLDS = 16
 TURNS = 4  # Each fold clouds one date in so many.
 HEAVY = 0.25  # The share of those under clouds as heavy as the real gaps have.
 PLACES_A_FOLD = 20_000
