@@ -130,6 +130,7 @@ class NumberColumn:
         if self.is_refuted:
             return None
         numbers = np.concatenate(self.parts)
+        self.parts = [numbers]  # So that a long column is not held twice.
         if self.strays or self.n_lettered:
             return numbers if are_stray(self.strays, numbers, bool(self.n_lettered)) else None
         return numbers

@@ -1,5 +1,6 @@
 """Write a text table again, with new text only in its new cells. All else stays byte for byte."""
 
+import math
 import re
 import warnings
 from collections import Counter
@@ -68,6 +69,13 @@ class Style:
         return dialect.written(padded + self.after, self.is_quoted)
 
 
+def _values_of(cells: Any) -> NDArray[Any]:
+    """A column as an array. Plain numbers stay so, as objects would take four times the memory."""
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf":
+        return np.asarray(cells)
+    return np.asarray(cells.to_numpy(object, copy=True, na_value=None))
+
+
 class Rewriter:
     """Puts the new cells, columns and rows of some contents into the table that they came from."""
 
@@ -91,9 +99,10 @@ class Rewriter:
 
     def _written(self, row: int, column: int) -> str:
         if column not in self._values:
-            cells = self.frame.iloc[:, column]
-            self._values[column] = cells.to_numpy(object, copy=True, na_value=None)
-        return self._style(column).written(self._values[column][row])
+            self._values[column] = _values_of(self.frame.iloc[:, column])
+        value = self._values[column].item(row)
+        is_gap = isinstance(value, float) and math.isnan(value)
+        return self._style(column).written(None if is_gap else value)
 
     def records(self) -> Iterator[str]:
         """The text of each line of the new file."""
