@@ -81,6 +81,25 @@ def compare(path: Path, gaps, methods: list[str], out: Path) -> dict[str, object
     return row
 
 
+def wide_table(out: Path, rank: int = 3) -> dict[str, object]:
+    """40 rows of 2,000 columns, beside an iterated, truncated SVD that is told the rank."""
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(40, rank)) @ rng.normal(size=(rank, 2000))
+    truth = (truth + 0.3 * rng.normal(size=truth.shape)).round(3)
+    hidden = rng.random(truth.shape) < HIDDEN
+    table = pandas.DataFrame(truth).add_prefix("x").mask(hidden)
+    began = time.perf_counter()
+    filled = ours(table, out).to_numpy()
+    seconds = time.perf_counter() - began
+    low_rank = table.fillna(table.mean()).to_numpy()
+    for _ in range(100):
+        left, sizes, right = np.linalg.svd(low_rank, full_matrices=False)
+        low_rank = np.where(hidden, left[:, :rank] * sizes[:rank] @ right[:rank], truth)
+    fills = {"`abp fill`": filled, "SVD": low_rank}
+    errors = {name: np.sqrt(np.mean((x - truth)[hidden] ** 2)) for name, x in fills.items()}
+    return errors | {"Seconds": f"{seconds:.1f}"}
+
+
 def covers(seed: int, is_at_random: bool, rows: int = 500, count: int = 12) -> np.ndarray:
     """Whether each pooled 95% interval holds its coefficient of y = 1 + a - b / 2 + noise."""
     rng, right = np.random.default_rng(seed), np.array([1, 1, -0.5])
@@ -117,6 +136,7 @@ if __name__ == "__main__":
         for gaps in given.gaps
         for x in given.data
     )
+    print_table([wide_table(given.out)])
     for gaps in given.gaps if given.simulations else ():
         covered = [covers(seed, gaps == "at_random") for seed in range(given.simulations)]
         print(f"Covered, {gaps}:", np.mean(covered, 0))
