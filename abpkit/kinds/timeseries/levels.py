@@ -76,19 +76,15 @@ def _slow_covariance(process: Autoregression, wavelength: int) -> Tensor:
     return torch.Tensor((colouring.mH @ colouring).real)
 
 
-def _unexplained(
-    gap: Gap, paths: Paths, process: Autoregression, steps: slice, width: int
-) -> Tensor:
-    """A feature at some steps, less its regression on those that are seen in its gap."""
+def _foretold(gap: Gap, paths: Paths, process: Autoregression, steps: slice, width: int) -> Tensor:
+    """A feature's regression, at some steps, on those that are seen in its gap."""
     features = process.features.cpu()
     is_helper = paths.seen[gap.first : gap.last, features].float().mean(0).cpu() >= MOSTLY_SEEN
-    own = paths.values[steps, gap.feature].cpu().double()
     if not is_helper.any():
-        return own
-    covariance = _slow_covariance(process, 4 * width)
-    helpers = covariance[is_helper]
+        return torch.zeros(steps.stop - steps.start, dtype=torch.float64)
+    helpers = _slow_covariance(process, 4 * width)[is_helper]
     slopes = torch.linalg.solve(helpers[:, is_helper], helpers[:, features == gap.feature])
-    return own - paths.values[steps, features[is_helper]].cpu().double() @ slopes[:, 0]
+    return torch.Tensor(paths.values[steps, features[is_helper]].cpu().double() @ slopes[:, 0])
 
 
 @dataclass(frozen=True)
@@ -148,7 +144,8 @@ def _level_of(gap: Gap, paths: Paths, process: Autoregression, period: int) -> L
     numbers = (torch.arange(steps.start, steps.stop) - origin) // width
     first_block = int(-numbers[0])
     numbers += first_block
-    levels = _means(_unexplained(gap, paths, process, steps, width), numbers)
+    levels = _means(paths.values[steps, gap.feature].cpu().double(), numbers)
+    foretold = _means(_foretold(gap, paths, process, steps, width), numbers)
     seasons = _means(paths.known[steps, 1:].cpu().double(), numbers)
     is_whole = numbers.bincount() == width
     is_known = is_whole & (_means(paths.seen[steps, gap.feature].cpu().double(), numbers) > 0.5)
@@ -164,7 +161,7 @@ def _level_of(gap: Gap, paths: Paths, process: Autoregression, period: int) -> L
     seasons = seasons[:, seasons[is_whole].abs().amax(0) > FAINT]
     blocks = torch.cat([known, own[is_edge], own])
     wandering = Wandering.of(
-        blocks, levels[blocks], seasons[blocks], len(known), int(is_edge.sum())
+        blocks, levels[blocks], foretold[blocks], seasons[blocks], len(known), int(is_edge.sum())
     )
     within = numbers[gap.first - steps.start : gap.last - steps.start] - first_block
     return Level(gap, within, levels[own], wandering)

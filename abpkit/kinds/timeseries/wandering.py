@@ -17,6 +17,9 @@ SMOOTH_LENGTHS = (3, 10, 30, 300)  # and here a slope that is one.
 NOISES = (1e-3, 0.1, 1, 10)  # These three are variances, beside that of a change in one block.
 SLOPES = (0, 0.1, 1e3)
 SEASONS = (0, 100)
+TRUSTS = (1.0, 0.0)  # In what other series foretell.
+HINDSIGHT = 2.0  # In nats. That was fitted to the same readings, which flatters its evidence.
+HEAD_START = 4.0  # In nats, for the plain random walk. It has about a third of the prior.
 HINT_ERROR = 0.2  # The variance of a hint under a random walk.
 HINT_NOISE = 10  # More, for each unit of the level that has no memory.
 CONSTANT = 1e6
@@ -48,6 +51,14 @@ def _kernels(blocks: Tensor, seasons: Tensor, is_hint: Tensor) -> Tensor:
     return (shapes[:, None] + added + CONSTANT).flatten(0, 1)
 
 
+def _log_priors(n_kernels: int) -> Tensor:
+    """A random walk's fill is the straight line, which only clear evidence should overrule."""
+    n_shapes = len(ROUGH_LENGTHS + SMOOTH_LENGTHS)
+    priors = torch.zeros(n_kernels, dtype=torch.float64)
+    priors.view(n_shapes, len(NOISES), len(SLOPES), -1)[len(ROUGH_LENGTHS) - 1, 0, 0] = HEAD_START
+    return priors
+
+
 @dataclass(frozen=True)
 class Wandering:
     """The posterior of some blocks' levels.
@@ -62,27 +73,41 @@ class Wandering:
 
     @classmethod
     def of(
-        cls, blocks: Tensor, levels: Tensor, seasons: Tensor, n_known: int, n_hints: int
+        cls,
+        blocks: Tensor,
+        levels: Tensor,
+        foretold: Tensor,
+        seasons: Tensor,
+        n_known: int,
+        n_hints: int,
     ) -> Self:
         """The numbered `blocks` are the known ones, those with a hint, and the unknown ones.
 
         A hint is a guess from the readings beside a block. It counts if the level has a memory.
         levels: of each block. seasons: [blocks, factors], such as the year's harmonics.
+        foretold: what other series say of each level. Each kernel is tried with that and without.
         """
         n_given = n_known + n_hints
         index = torch.arange(len(blocks))
         is_hint = (index >= n_known) & (index < n_given)
         roots = torch.linalg.cholesky(_kernels(blocks, seasons, is_hint))
         given = roots[:, :n_given, :n_given]
-        centre = levels[:n_known].mean()
-        white = torch.linalg.solve_triangular(given, levels[:n_given, None] - centre, upper=False)
-        variances = white[:, :n_known, 0].square().sum(1) / (n_known - 1) + 1e-20
-        volumes = given.diagonal(dim1=1, dim2=2)[:, :n_known].log().sum(1)
-        chances = (-volumes - (n_known - 1) / 2 * variances.log()).softmax(0)
-        kept = chances > NEGLIGIBLE * chances.max()
-        means = centre + (roots[kept, n_given:, :n_given] @ white[kept])[..., 0]
-        roots = roots[kept, n_given:, n_given:] * variances[kept, None, None].sqrt()
-        return cls(chances[kept] / chances[kept].sum(), means, roots, n_known)
+        trusts = torch.tensor(TRUSTS if foretold.any() else TRUSTS[:1], dtype=torch.float64)
+        offsets = foretold[:, None] * trusts
+        offsets += (levels[:, None] - offsets)[:n_known].mean(0)
+        # From here on, the first axis is the kernel's and the last is the trust's.
+        residuals = (levels[:, None] - offsets)[:n_given]
+        white = torch.linalg.solve_triangular(given, residuals, upper=False)
+        variances = white[:, :n_known].square().sum(1) / (n_known - 1) + 1e-20
+        volumes = given.diagonal(dim1=1, dim2=2)[:, :n_known].log().sum(1, keepdim=True)
+        evidence = -volumes - (n_known - 1) / 2 * variances.log() - HINDSIGHT * trusts
+        evidence += _log_priors(len(evidence))[:, None]
+        chances = (evidence - evidence.max()).exp()
+        kernels, choices = (chances > NEGLIGIBLE).nonzero().T
+        means = (offsets[n_given:] + roots[:, n_given:, :n_given] @ white)[kernels, :, choices]
+        roots = roots[kernels, n_given:, n_given:] * variances[kernels, choices, None, None].sqrt()
+        chances = chances[kernels, choices]
+        return cls(chances / chances.sum(), means, roots, n_known)
 
     @property
     def mean(self) -> Tensor:
