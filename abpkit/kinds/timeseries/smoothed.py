@@ -43,10 +43,12 @@ class Smoothed:
         by_column = calibration.spreads(layout.known.values.shape[1]).to(relative.device)
         by_feature = by_column[layout.columns]
         scales = by_feature * relative[sorts]
+        is_smoothed = sorts != spreads.SHORT
+        is_smoothed[:, list(layout.curves)] = False  # A curve has no values between its rows.
         sparse_features = [x for x in sparse.sparse_features(layout.seen) if x not in layout.curves]
         for index in range(count):
             rng = stream(seed, "draw", index)
-            deviation = spreads.widened(self._deviation(rng), scales, sorts)
+            deviation = spreads.widened(self._deviation(rng), scales, is_smoothed)
             for level in self.levels:
                 level.correct_deviation(deviation, rng)
             for feature in sparse_features:

@@ -45,7 +45,7 @@ def relative_spreads(ratios: Tensor, sorts: Tensor, sizes: Tensor) -> list[float
     return relative
 
 
-def widened(deviation: Tensor, scales: Tensor, sorts: Tensor) -> Tensor:
-    """The scaled deviations. In a long gap only the slow part changes, so a path stays as rough."""
+def widened(deviation: Tensor, scales: Tensor, is_smoothed: Tensor) -> Tensor:
+    """The scaled deviations. Where only their smoothed part is scaled, a path stays as rough."""
     slow = moving_sum(deviation, SMOOTHING_REACH) / (2 * SMOOTHING_REACH + 1)
-    return deviation + (scales - 1) * deviation.where(sorts == SHORT, slow)
+    return deviation + (scales - 1) * slow.where(is_smoothed, deviation)
