@@ -36,8 +36,8 @@ class Filler:
 
     def __post_init__(self) -> None:
         self.fitted = self._fit()
-        self._past = Stack(self._edges(self.parts[:-1], forwards=True))
-        self._future = Stack(self._edges(self.parts[:0:-1], forwards=False))
+        self._past = Stack(self._edges(self.parts[:-1], forwards=True), is_read_once=True)
+        self._future = Stack(self._edges(self.parts[:0:-1], forwards=False), is_read_once=True)
 
     def _fit(self) -> FittedMaps:
         """The joint posterior of Z and of each pixel's weights, as in the practice of kriging."""

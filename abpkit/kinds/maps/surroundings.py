@@ -121,7 +121,7 @@ class Stretch:
             self.sweep(start, forwards, days.tolist())[0]
             for start, forwards in ((before, True), (after, False))
         )
-        for part in chunks(len(days), 8 * self.maps[0].numel()):
+        for part in chunks(len(days), 16 * self.maps[0].numel()):
             yield from self._around(days[part], wanted[days[part]], told, past[part], future[part])
 
     def _around(
