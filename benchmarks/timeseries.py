@@ -20,6 +20,7 @@ from common import print_table, timed_fill
 
 HALF_WIDTH = 1.645
 DRAWS = 20
+LONG_RUN = 12
 OUT = Path("runs")
 Row = dict[str, object]
 
@@ -62,6 +63,12 @@ def error(fills: NDArray, truth: NDArray, hidden: NDArray) -> float:
     return float(np.sqrt(squares.mean()).mean())
 
 
+def is_repeated(frame: pd.DataFrame) -> NDArray:
+    """Whether each reading is in a long run of equal ones, as from a stuck sensor."""
+    lengths = frame.apply(lambda x: x.groupby(x.ne(x.shift()).cumsum()).transform("size"))
+    return lengths.to_numpy() >= LONG_RUN
+
+
 def each(figures: list[float], form: str) -> str:
     return " / ".join(format(figure, form) for figure in figures)
 
@@ -89,6 +96,7 @@ def beside_the_peers(folder: Path, with_trees: bool, cuts: int) -> Iterator[Row]
         row: Row = {
             "Log": name,
             "`abp fill`": error(ours, truth, kinds > 0),
+            "Without repeats": error(ours, truth, (kinds > 0) & ~is_repeated(frame)),
             "Straight line": error(line, truth, kinds > 0),
             "Over the line": each(
                 [error(ours, truth, x) / error(line, truth, x) for x in masks], ".2f"
