@@ -242,10 +242,10 @@ def test_a_bad_file_is_named_with_its_cause(cause, abp):
 
 def test_the_noise_of_views_is_that_of_their_photons_and_not_their_edges(rng):
     centres = rng.uniform(-12, 12, (90, 1, 8))
-    chords = np.sqrt(np.maximum(25 - (COLUMNS[0, :, None] - centres) ** 2, 0)).sum(2)
+    chords = np.sqrt(np.maximum(25 - (np.arange(-32, 32)[:, None] - centres) ** 2, 0)).sum(2)
     photons = 10_000 * np.exp(-2 * chords / chords.max())
     noisy = -np.log(rng.poisson(photons) / 10_000)
-    assert ct._noise_of(noisy[None]) == pytest.approx((photons**-0.5).mean(), rel=0.25)
+    assert ct._noise_of(noisy[None]) == pytest.approx((photons**-0.5).mean(), rel=0.15)
 
 
 def exposed(shades, rng, across=0.0):

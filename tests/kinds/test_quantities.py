@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 import abpkit
 from abpkit.kinds.timeseries.curves import Curve
+from abpkit.kinds.timeseries.wandering import Wandering
 
 STEPS = 1440
 CYCLE = np.sin(2 * np.pi * np.arange(STEPS) / 24)
@@ -88,6 +89,27 @@ def test_a_random_walks_intervals_are_those_of_a_brownian_bridge(rng):
     filled = abpkit.fill(holed.to_frame(), intervals=90)
     deviation = (filled.y_high - filled.y_low).iloc[2800:3200].mean() / (2 * 1.645)
     assert deviation == pytest.approx(2000**0.5 / 2, rel=0.4)
+
+
+@pytest.mark.parametrize("is_related", [True, False])
+def test_a_level_follows_other_series_only_if_they_explain_it(rng, is_related):
+    own, foretold = torch.tensor(rng.normal(size=(2, 72)).cumsum(1))
+    levels = 0.1 * own + is_related * foretold
+    gap = torch.arange(30, 42)
+    blocks = torch.cat([torch.arange(30), torch.arange(42, 72), gap])
+    seasons = torch.zeros(72, 0, dtype=torch.float64)
+    wandering = Wandering.of(blocks, levels[blocks], foretold[blocks], seasons, 60, 0)
+    assert error(wandering.mean.numpy(), levels[gap].numpy()) < 0.3
+
+
+def test_a_random_walks_level_stays_near_its_last_reading(rng):
+    seasons = torch.zeros(42, 0, dtype=torch.float64)
+    drifts = []
+    for steps in rng.normal(size=(20, 42, 40)):
+        levels = torch.tensor(steps.cumsum().reshape(42, 40).mean(1) / 40**0.5)
+        wandering = Wandering.of(torch.arange(42), levels, 0 * levels, seasons, 30, 0)
+        drifts.append(float(wandering.mean[-1] - levels[29]))
+    assert np.std(drifts) < 0.35 * 12**0.5  # Of how far the walk itself goes.
 
 
 def test_uneven_waits_count_as_what_they_are(rng):
