@@ -72,7 +72,8 @@ class Misses:
     """For each of n withheld values, [n]: its error, its spread, and the variance of its noise.
 
     At a scale s on the spread, the model claims that error ~ N(0, s² · spread² + noise).
-    Each value also has its channel, and the number of its gap.
+    Each value also has its channel, the number of its gap, and a target: the share of such values
+    that its channel's intervals must cover, if those that were known for sure count as covered.
     """
 
     errors: Tensor
@@ -80,6 +81,7 @@ class Misses:
     noises: Tensor
     channels: Tensor
     gaps: Tensor
+    targets: Tensor
 
     @classmethod
     def of(cls, judge: Judge, estimate: Estimate) -> Self:
@@ -89,10 +91,13 @@ class Misses:
         spreads = _measured_spread(judge, estimate)[judge.held.observed]
         # What is left of the known values is noise, which is no part of a signal's spread.
         noise = metric.misfit(estimate.mean, judge.known)[judge.known.observed].square().mean()
-        is_free = spreads > DETERMINED * spreads.nanmean()
+        least = DETERMINED * spreads.nanmean()
+        is_free = spreads > least
+        is_hit = (spreads <= least) & (errors.abs() <= least)  # As a dry hour is.
         group = metric.group
         gaps = group.size * judge.gaps + group.rank
-        own = errors, spreads, noise.expand_as(errors), judge.channels, gaps
+        targets = _targets(judge, is_free.cpu(), is_hit.cpu())
+        own = errors, spreads, noise.expand_as(errors), judge.channels, gaps, targets
         everyone = group.all_gather([part.cpu()[is_free.cpu()] for part in own])
         return cls(*map(torch.cat, zip(*everyone, strict=True)))
 
@@ -108,8 +113,8 @@ class Misses:
         deviations = torch.hypot(scale * self.spreads, self.noises.sqrt())
         return self.errors.abs() / deviations
 
-    def interval_scale(self, scales: tuple[float, float]) -> float:
-        """The scale s, between two `scales`, at which 90% of the values have
+    def interval_scale(self, scales: tuple[float, float], share: float = COVERAGE) -> float:
+        """The scale s, between two `scales`, at which a share of the values have
 
             error² ≤ 1.645² · (s² · spread² + noise).
 
@@ -119,7 +124,7 @@ class Misses:
             return 1.0
         excess = (self.errors.square() - HALF_WIDTH**2 * self.noises).clamp(min=0).sqrt()
         scores = excess / self.spreads
-        scale = float(scores.kthvalue(int(COVERAGE * len(self)) + 1).values) / HALF_WIDTH
+        scale = float(scores.kthvalue(min(int(share * len(self)) + 1, len(self))).values) / HALF_WIDTH
         return min(max(scale, scales[0]), scales[1])
 
     def widenings(self, scale: float, n_channels: int) -> Tensor:
@@ -129,9 +134,18 @@ class Misses:
         by_channel = ByChannel(self.channels)
         for channel in has_enough.nonzero()[:, 0].tolist() if n_channels > 1 else ():
             own = self[by_channel.of([channel])]
-            factor = own.interval_scale((scale, math.inf)) / max(scale, LEAST_SCALE)
+            needed = own.interval_scale((scale, math.inf), float(own.targets.mean()))
+            factor = needed / max(scale, LEAST_SCALE)
             factors[channel] = max(factor, 1) ** beyond_chance(factor, len(own.gaps.unique()))
         return factors
+
+
+def _targets(judge: Judge, is_free: Tensor, is_hit: Tensor) -> Tensor:
+    """For each withheld value, the share of its channel's free ones that must be covered."""
+    channels = judge.channels.cpu()
+    n_free, n_hits = (channels.bincount(marks.double())[channels] for marks in (is_free, is_hit))
+    allowed_misses = (1 - COVERAGE) * (n_free + n_hits)
+    return (1 - allowed_misses / n_free.clamp(min=1)).clamp(min=0)
 
 
 def beyond_chance(factor: float, n_gaps: float) -> float:

@@ -15,7 +15,8 @@ def normal_misses(scale, noise):
     deviations = ((scale * spreads).square() + noise).sqrt()
     errors = deviations * torch.randn(COUNT, generator=rng)
     channels, gaps = torch.zeros(COUNT, dtype=torch.long), torch.arange(COUNT)
-    return Misses(errors, spreads, torch.full_like(errors, noise), channels, gaps)
+    noises, targets = torch.full_like(errors, noise), torch.full_like(errors, 0.9)
+    return Misses(errors, spreads, noises, channels, gaps, targets)
 
 
 @pytest.mark.parametrize("noise", [0.0, 9.0, 50.0])

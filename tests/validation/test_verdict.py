@@ -12,7 +12,7 @@ from abpkit.kinds.scans.example import heads
 from abpkit.model.likelihood import Likelihood
 from abpkit.model.observation import Observation
 from abpkit.model.sensor import Sensor
-from abpkit.validation.calibration import Calibration
+from abpkit.validation.calibration import Calibration, Misses
 from abpkit.validation.judging import Judge, Metric
 from abpkit.validation.peers import Peer, TunedPeer
 from abpkit.validation.problem import Estimate
@@ -96,6 +96,18 @@ def test_figures_do_not_depend_on_the_units(rng, monkeypatch):
     assert large.mae == pytest.approx(2**32 * small.mae, rel=0.01)
     assert large.psnr == pytest.approx(small.psnr, abs=0.05)
     assert large.baseline_psnr == pytest.approx(small.baseline_psnr, abs=0.05)
+
+
+@pytest.mark.parametrize(("n_dry", "is_widened"), [(0, True), (1900, False)])
+def test_values_that_are_sure_and_right_count_as_covered(n_dry, is_widened):
+    """Otherwise the few wet hours of rain would widen its completions into floods."""
+    judge = judge_of(torch.zeros(2000, 2))
+    errors = 8 * torch.randn(2000, 2, generator=torch.Generator().manual_seed(0))
+    spread = torch.ones(2000, 2)
+    errors[:n_dry] = spread[:n_dry] = 0
+    mean = errors.where(judge.held.observed, 0)
+    misses = Misses.of(judge, Estimate(mean, mean, mean, mean[:, 0], None, spread))
+    assert misses.widenings(1.0, 2)[1] == pytest.approx(8 if is_widened else 1, rel=0.1)
 
 
 def test_thinning_keeps_withheld_values_where_only_every_other_example_has_any():
