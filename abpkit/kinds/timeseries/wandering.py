@@ -21,6 +21,8 @@ TRUSTS = (1.0, 0.0)  # In what other series foretell.
 HINDSIGHT = 2.0  # In nats. That was fitted to the same readings, which flatters its evidence.
 HEAD_START = 4.0  # In nats, for the plain random walk. It has about a third of the prior.
 HINT_ERROR = 0.2  # The variance of a hint under a random walk.
+# More, in draws. A hint is a forecast, and under a random walk leaves half of a block's variance.
+HINT_DOUBT = 0.9
 HINT_NOISE = 10  # More, for each unit of the level that has no memory.
 CONSTANT = 1e6
 NEGLIGIBLE = 1e-3
@@ -90,7 +92,8 @@ class Wandering:
         n_given = n_known + n_hints
         index = torch.arange(len(blocks))
         is_hint = (index >= n_known) & (index < n_given)
-        roots = torch.linalg.cholesky(_kernels(blocks, seasons, is_hint))
+        covariances = _kernels(blocks, seasons, is_hint)
+        roots = torch.linalg.cholesky(covariances)
         given = roots[:, :n_given, :n_given]
         trusts = torch.tensor(TRUSTS if foretold.any() else TRUSTS[:1], dtype=torch.float64)
         offsets = foretold[:, None] * trusts
@@ -105,7 +108,8 @@ class Wandering:
         chances = (evidence - evidence.max()).exp()
         kernels, choices = (chances > NEGLIGIBLE).nonzero().T
         means = (offsets[n_given:] + roots[:, n_given:, :n_given] @ white)[kernels, :, choices]
-        roots = roots[kernels, n_given:, n_given:] * variances[kernels, choices, None, None].sqrt()
+        roots = torch.linalg.cholesky(covariances[kernels] + HINT_DOUBT * is_hint.double().diag())
+        roots = roots[:, n_given:, n_given:] * variances[kernels, choices, None, None].sqrt()
         chances = chances[kernels, choices]
         return cls(chances / chances.sum(), means, roots, n_known)
 
