@@ -124,7 +124,8 @@ class Misses:
             return 1.0
         excess = (self.errors.square() - HALF_WIDTH**2 * self.noises).clamp(min=0).sqrt()
         scores = excess / self.spreads
-        scale = float(scores.kthvalue(min(int(share * len(self)) + 1, len(self))).values) / HALF_WIDTH
+        rank = min(int(share * len(self)) + 1, len(self))
+        scale = float(scores.kthvalue(rank).values) / HALF_WIDTH
         return min(max(scale, scales[0]), scales[1])
 
     def widenings(self, scale: float, n_channels: int) -> Tensor:

@@ -120,3 +120,14 @@ def test_what_cannot_be_predicted_is_as_loud_as_its_surroundings(chord, rng, gap
     assert 0.4 < filled[gap][third:-third].std() / truth.std() < 2
     assert np.isfinite(abpkit.infer("run", damaged).recovered).all()
     assert abpkit.synthesize("run", seconds=0.5).values.std() > 0.1 * truth.std()
+
+
+def test_a_long_gap_keeps_its_draw_where_the_peer_has_won(chord, monkeypatch):
+    monkeypatch.setattr("abpkit.api.recovering.Recoveries.uses_peer", True)
+    damaged = chord[:, 0].copy()
+    damaged[2000:2100] = damaged[6000:10_000] = np.nan
+    filled = abpkit.fill(damaged, sample_rate=RATE)
+    monkeypatch.setattr("abpkit.api.recovering.Recoveries.uses_peer", False)
+    ours = abpkit.fill(damaged, sample_rate=RATE)
+    assert (filled[2000:2100] != ours[2000:2100]).any()
+    assert (filled[6000:10_000] == ours[6000:10_000]).all()

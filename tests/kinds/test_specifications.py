@@ -248,7 +248,9 @@ def as_dataset(waves, step="D"):
     )
 
 
-def test_maps_a_second_apart_are_filled_as_well_as_those_a_day_apart(waves):
+def test_maps_a_second_apart_are_filled_as_well_as_those_a_day_apart(waves, monkeypatch):
+    # On so few maps, chance decides whether a peer's fill replaces the model's.
+    monkeypatch.setattr("abpkit.api.recovering.Recoveries._winners", [])
     errors = [
         abs(abpkit.fill(as_dataset(waves, x)).sst.values - waves[0]).mean() for x in ("s", "D")
     ]

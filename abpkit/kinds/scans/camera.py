@@ -136,7 +136,10 @@ class Camera:
             )
             values = values + self.gain * (counts - counts.mean(1, keepdims=True))[..., None]
         expected = self._anscombe(np.minimum(values, self.ceiling)).mean((1, 2))
-        return shades, np.maximum.accumulate(expected)
+        expected = np.maximum.accumulate(expected)
+        # All shades far below the offset give the least value, and the last of them is the nearest.
+        first = int(np.searchsorted(expected, expected[0] + 1e-6)) - 1
+        return shades[first:], expected[first:]
 
 
 @dataclass(frozen=True)

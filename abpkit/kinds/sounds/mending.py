@@ -85,6 +85,19 @@ def two_sided_prediction(sound: Array, is_wanted: Array, rate: int, order: int) 
     return filled
 
 
+def _audible(rate: int, is_a_texture: bool) -> float:
+    """The length in samples from which a gap may not fade."""
+    return rate * (AUDIBLE_IN_A_TEXTURE if is_a_texture else AUDIBLY_LONG)
+
+
+def may_be_drawn(sound: Array, rate: int, is_a_texture: bool) -> Array:
+    """Whether each sample is in a gap so long that a bare prediction might be heard as a hole."""
+    is_long = np.zeros(len(sound), bool)
+    for first, last in runs_of(np.isnan(sound)).tolist():
+        is_long[first:last] = last - first >= _audible(rate, is_a_texture)
+    return is_long
+
+
 class Mender:
     """The models of one channel's gaps, which are NaN. texture: that of any sound model."""
 
@@ -94,7 +107,8 @@ class Mender:
         self.sound = sound
         self.rate = rate
         self.texture = texture
-        self.audible = rate * (AUDIBLE_IN_A_TEXTURE if is_a_texture else AUDIBLY_LONG)
+        self.is_a_texture = is_a_texture
+        self.audible = _audible(rate, is_a_texture)
         gaps = runs_of(np.isnan(sound))
         is_long = np.diff(gaps)[:, 0] > LONGEST_PREDICTED * rate
         is_long |= (gaps[:, 0] < FEWEST_BESIDE) | (gaps[:, 1] > len(sound) - FEWEST_BESIDE)
@@ -129,6 +143,8 @@ class Mender:
         length = last - first
         if np.isnan(self.sound[first:last]).sum() < max(self.audible, length / 2):
             return False
+        if self.is_a_texture:  # Its rumble may be predicted, but the hiss that is heard never is.
+            return True
         middle = self.mean[first + length // 3 : last - length // 3]
         beside = self.mean[max(first - length, 0) : first], self.mean[last : last + length]
         return bool((middle**2).mean() < FADED * min(np.nanmean(side**2) for side in beside))

@@ -15,7 +15,13 @@ from torch import Tensor
 from abpkit.data.measurements import Measurements
 from abpkit.data.store import Store
 from abpkit.kinds.sounds.janssen import Cluster
-from abpkit.kinds.sounds.mending import LONGEST_PREDICTED, Mender, Texture, two_sided_prediction
+from abpkit.kinds.sounds.mending import (
+    LONGEST_PREDICTED,
+    Mender,
+    Texture,
+    may_be_drawn,
+    two_sided_prediction,
+)
 from abpkit.kinds.sounds.method import SoundMethod
 from abpkit.kinds.sounds.prediction import runs_of
 from abpkit.kinds.sounds.schema import SoundOptions, SoundSchema, joined
@@ -107,7 +113,13 @@ class RepairMethod(Method[SoundOptions, SoundSchema]):
         if problem.complete:
             return problem
         withhold = partial(like_its_gaps, rate=self.run.schema.rate)
-        return replace(problem, peers=[self._peer()], withhold=withhold)
+        return replace(problem, peers=[self._peer()], withhold=withhold, beyond_peers=self._long)
+
+    def _long(self, known: Measurements) -> Tensor:
+        """The gaps that stay ours even if the peer wins, as it would let them fade."""
+        schema = self.run.schema
+        each = (may_be_drawn(x, schema.rate, schema.is_a_texture) for x in _channels(known))
+        return _as_segments(each, known.observed)
 
     def _peer(self, judged: Tensor | None = None) -> Peer:
         """It fills all gaps, or only those that are `judged`."""

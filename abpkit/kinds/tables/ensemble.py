@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from abpkit.core.loop import Energy, Steps, Visit
+from abpkit.core.loop import Energy, Steps, Trainer, Visit
 from abpkit.core.mixture.inference import IncompleteRows, RowPosterior, condition_on_observed
 from abpkit.core.mixture.learning import maximise
 from abpkit.core.mixture.model import GaussianMixture
@@ -35,19 +35,6 @@ def ensemble_size(n_rows: int, n_features: int) -> int:
 def _bootstrap(rows: IncompleteRows, rng: torch.Generator) -> Tensor:
     """A weight for each row."""
     return torch.empty(len(rows.values)).exponential_(generator=rng).to(rows.values.device)
-
-
-def refitted(mixtures: Mixtures, rows: IncompleteRows, floor: Tensor, seed: int) -> Mixtures:
-    """A copy of an ensemble after a few more steps of EM, each member on a new bootstrap."""
-    members = []
-    for index, member in enumerate(mixtures):
-        row_weights = _bootstrap(rows, stream(seed, "refit", index))
-        for _ in range(REFITS):
-            member = maximise(condition_on_observed(member, rows), row_weights, floor)
-        members.append(member)
-    copy = Mixtures()
-    copy.set(members)
-    return copy
 
 
 def _energy(posterior: RowPosterior) -> Energy:
@@ -82,6 +69,8 @@ class EnsembleSteps(Steps[RowPosterior]):
     settled: is called when the mixtures are to be used as they stand.
     """
 
+    STREAM = "bootstrap"
+
     rows: IncompleteRows
     floor: Tensor
     mixtures: Mixtures
@@ -100,7 +89,7 @@ class EnsembleSteps(Steps[RowPosterior]):
 
     def learn(self, visit: Visit, inferred: RowPosterior) -> Energy:
         index = int(visit.rows)
-        row_weights = _bootstrap(self.rows, stream(self.seed, "bootstrap", index))
+        row_weights = _bootstrap(self.rows, stream(self.seed, self.STREAM, index))
         members = list(self.mixtures)
         members[index] = maximise(inferred, row_weights, self.floor)
         self.mixtures.set(members)
@@ -132,3 +121,23 @@ class EnsembleSteps(Steps[RowPosterior]):
             responsibilities=(-torch.cdist(centres, points).square()).softmax(0),
             means=posterior.means.expand(len(member), -1, -1),
         )
+
+
+class _Refitting(EnsembleSteps):
+    """The members go on from where they are."""
+
+    STREAM = "refit"
+
+    def infer(self, visit: Visit) -> RowPosterior:
+        return condition_on_observed(self.mixtures[int(visit.rows)], self.rows)
+
+
+def refitted(mixtures: Mixtures, rows: IncompleteRows, floor: Tensor, seed: int) -> Mixtures:
+    """A copy of an ensemble after a few more steps of EM, each member on a new bootstrap."""
+    members = list(mixtures)
+    copy = Mixtures()
+    copy.set(members)
+    steps = _Refitting(rows, floor, copy, len(members), len(members[0]), seed, lambda: None)
+    order = REFITS * list(range(len(members)))
+    Trainer(steps, [Visit(n, torch.tensor([x])) for n, x in enumerate(order)]).finish()
+    return copy
