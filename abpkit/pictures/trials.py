@@ -15,7 +15,7 @@ from abpkit.signals.processes import PictureProcess
 from abpkit.signals.resizing import shrink, with_channels
 from abpkit.validation.lead import gap_numbers
 from abpkit.validation.peers import Peer
-from abpkit.validation.withholding import pieces_of_gaps
+from abpkit.validation.withholding import pieces_of_gaps, spaced
 
 FEWEST_PIXELS = 2**15
 MOST_PIXELS = 5 * 2**20
@@ -70,8 +70,10 @@ def masks_for(pictures: dict[int, Tensor], most_pixels: int, rng: torch.Generato
     for place, own in itertools.groupby(chosen, lambda pair: pair[0]):
         offered = _gaps_elsewhere(pictures[place].isnan().any(0), rng)
         hidden = torch.zeros_like(offered)
-        for _, window in own:
-            hidden[window] = offered[window]
+        # A few scratches miss most windows of a large picture.
+        crossed = [window for window in _windows(pictures[place]) if offered[window].any()]
+        for index in spaced(len(crossed), len(list(own))).tolist():
+            hidden[crossed[index]] = offered[crossed[index]]
         masks.append((place, hidden))
     return masks
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import abpkit
+from abpkit.pictures.trials import masks_for
 
 SIDE = 96
 HOLE = np.zeros((SIDE, SIDE), bool)
@@ -68,3 +70,11 @@ def test_scratches_that_meet_in_a_small_blot_keep_the_mean(rng):
     grain = rng.integers(256, size=gaps.shape, dtype=np.uint8)
     _, scores = abpkit.fill(grain, mask=gaps, size=32, epochs=1, return_evaluation=True)
     assert scores.detail is None
+
+
+def test_a_large_pictures_few_scratches_are_imitated_in_the_windows_that_are_judged():
+    picture = torch.zeros(1, 2304, 2304)
+    picture[:, 1000:1300, 700:705] = torch.nan
+    for seed in range(5):
+        ((_, hidden),) = masks_for({0: picture}, 2**19, torch.Generator().manual_seed(seed))
+        assert hidden.any()
