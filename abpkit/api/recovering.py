@@ -57,8 +57,8 @@ class Recoveries:
 
     def __post_init__(self) -> None:
         count = len(self.problem.store)
-        self.signals = Stack()
-        self.spread = Stack()
+        self.signals = Stack(is_read_once=True)
+        self.spread = Stack(is_read_once=True)
         self.completions = [Stack() for _ in range(self.draws)]
         # One block each: a small one for each part would fragment the heap.
         self.inferred = Inferred(self.method, self.problem, self.seed)
