@@ -56,6 +56,7 @@ if torch.distributed.get_rank() == 0:
     abpkit.fill("in.nc", out="alone.nc", epochs=2)
     abpkit.fill("in.csv", out="alone.csv", epochs=2, samples=1)
     abpkit.fill("k.npy", obs="fourier", out="alone.npy", epochs=2)
+torch.distributed.destroy_process_group()  # Or gloo's threads may abort the exit.
 """
 
 
