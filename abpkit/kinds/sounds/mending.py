@@ -91,10 +91,11 @@ def _audible(rate: int, is_a_texture: bool) -> float:
 
 
 def may_be_drawn(sound: Array, rate: int, is_a_texture: bool) -> Array:
-    """Whether each sample is in a gap so long that a bare prediction might be heard as a hole."""
+    """Whether each sample is in a gap at an end, or so long that a bare prediction might fade."""
     is_long = np.zeros(len(sound), bool)
     for first, last in runs_of(np.isnan(sound)).tolist():
-        is_long[first:last] = last - first >= _audible(rate, is_a_texture)
+        is_at_an_end = min(first, len(sound) - last) < FEWEST_BESIDE
+        is_long[first:last] = is_at_an_end or last - first >= _audible(rate, is_a_texture)
     return is_long
 
 
